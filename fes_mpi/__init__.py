@@ -1,11 +1,13 @@
 """The functional ensemble sampler over MPI, for inverse problems with black-box solvers."""
 
-from fes_mpi.errors import FesError, InputError, RunError, SolverError
-from fes_mpi.likelihoods import GaussianNoise, StudentTNoise
+from fes_mpi.analysis.run import Run, open_run
+from fes_mpi.core.errors import FesError, InputError, RunError, SolverError
+from fes_mpi.core.version import VERSION as __version__
+from fes_mpi.driver.sampler import sample
+from fes_mpi.mcmc.warmup.start import Ball
+from fes_mpi.model.likelihoods import GaussianNoise, StudentTNoise
+from fes_mpi.model.problem import Problem
 from fes_mpi.priors import GaussianField
-from fes_mpi.problem import Problem
-from fes_mpi.run import Run, open_run
-from fes_mpi.sampler import sample
 from fes_mpi.solvers import (
     CommandSolver,
     DakotaSolver,
@@ -16,8 +18,6 @@ from fes_mpi.solvers import (
     PestTemplate,
     UMBridgeSolver,
 )
-from fes_mpi.version import VERSION as __version__
-from fes_mpi.warmup.start import Ball
 
 __all__ = [
     "Ball",

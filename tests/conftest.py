@@ -2,8 +2,10 @@
 
 import os
 
+import h5py
 import pytest
 
+from support.jobs import Project, read_chain
 from support.launch import MPI_SETTINGS
 from support.slurm import local_slurm
 
@@ -42,3 +44,18 @@ def slurm():
     """A real one-node SLURM of this test run's own, on loopback."""
     with local_slurm() as cluster:
         yield cluster
+
+
+@pytest.fixture(scope="session")
+def unbroken(tmp_path_factory):
+    """The chain of `Project` when nothing disturbs it. Both of its solvers give this one."""
+    project = Project(tmp_path_factory.mktemp("unbroken"))
+    project.run(0)
+    return read_chain(project.output)
+
+
+@pytest.fixture(params=["serial", "mpio"])
+def writer(request):
+    if request.param == "mpio" and not h5py.get_config().mpi:
+        pytest.skip("needs an h5py built for MPI, which scripts/test --full builds")
+    return request.param

@@ -21,8 +21,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft, special
 
-from fes_mpi.arrays import Floats
-from fes_mpi.errors import InputError, did_you_mean
+from fes_mpi.core.arrays import Floats
+from fes_mpi.core.errors import InputError, did_you_mean
 
 Estimator: TypeAlias = Literal["pooled", "walkers", "ensemble"]
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from fes_mpi.analysis.autocorrelation import autocovariance, geyer_sum
-from fes_mpi.arrays import Flags, Floats, Integers
+from fes_mpi.core.arrays import Flags, Floats, Integers
 
 R_HAT_LIMIT = 1.01
 _PARTS = 4

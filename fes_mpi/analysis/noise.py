@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fes_mpi.arrays import Definition, Floats
+from fes_mpi.core.arrays import Definition, Floats
 
 
 class Noise:

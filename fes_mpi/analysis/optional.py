@@ -3,7 +3,7 @@
 import importlib
 from types import ModuleType
 
-from fes_mpi.errors import InputError
+from fes_mpi.core.errors import InputError
 
 
 def require(module: str, extra: str) -> ModuleType:

@@ -1,7 +1,7 @@
 """Labels and units that the summary, the pictures and the export share."""
 
-from fes_mpi.arrays import Floats
-from fes_mpi.errors import RunError
+from fes_mpi.core.arrays import Floats
+from fes_mpi.core.errors import RunError
 from fes_mpi.priors.domain import restore_domain
 from fes_mpi.storage.reader import StoredRun
 

@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from fes_mpi.arrays import Floats, Integers
+from fes_mpi.core.arrays import Floats, Integers
 
 #: The most values in a chunk, unless one draw of one walker has more.
 CHUNK_VALUES = 2**21

@@ -10,13 +10,13 @@ import numpy as np
 from fes_mpi.analysis import convergence
 from fes_mpi.analysis.digest import Digest
 from fes_mpi.analysis.estimates import Estimate, estimate
-from fes_mpi.analysis.informed import FitReport, describe_fit
+from fes_mpi.analysis.fit_report import FitReport, describe_fit
 from fes_mpi.analysis.quantities import LOG_LIKELIHOOD, calls_per_draw, chain_shape, mode_label
 from fes_mpi.analysis.report import render
+from fes_mpi.analysis.run import Run
 from fes_mpi.analysis.streaming import pointwise_moments
 from fes_mpi.analysis.verdict import Verdict, judge
-from fes_mpi.arrays import Flags, Floats, NamedArrays
-from fes_mpi.run import Run
+from fes_mpi.core.arrays import Flags, Floats, NamedArrays
 from fes_mpi.storage.reader import StoredRun
 from fes_mpi.storage.store import fallback_notice
 

@@ -10,7 +10,7 @@ from fes_mpi.cli.example import example
 from fes_mpi.cli.exits import one_message, plain_warnings
 from fes_mpi.cli.results import export, plot, summary
 from fes_mpi.cli.run import run
-from fes_mpi.version import VERSION
+from fes_mpi.core.version import VERSION
 
 
 class _Commands(click.Group):

@@ -10,20 +10,20 @@ from typing import Any
 import click
 from threadpoolctl import threadpool_limits
 
-from fes_mpi import sizing
 from fes_mpi.cli import check_report as report
 from fes_mpi.cli.job import all_ranks, config_arguments, load
 from fes_mpi.cli.trial import call_once, judge, refuse_changed_solver, trial_points
 from fes_mpi.cluster.stopping import StopSignals
 from fes_mpi.config import Config
 from fes_mpi.config.loader import settings_of
-from fes_mpi.errors import InputError
-from fes_mpi.evaluation import Evaluator
+from fes_mpi.core.errors import InputError
+from fes_mpi.driver import sizing
+from fes_mpi.driver.request import Request
+from fes_mpi.driver.roles import Role, check_ranks
+from fes_mpi.mcmc.settings import Settings
+from fes_mpi.model.evaluation import Evaluator
 from fes_mpi.parallel import Team
 from fes_mpi.parallel.launcher import find_launcher
-from fes_mpi.request import Request
-from fes_mpi.roles import Role, check_ranks
-from fes_mpi.settings import Settings
 from fes_mpi.solvers.base import SolverContext
 from fes_mpi.storage.reader import StoredRun
 from fes_mpi.storage.segment import Progress

@@ -8,14 +8,15 @@ from typing import TypeAlias
 import click
 import numpy as np
 
-from fes_mpi import cost_model, sizing
+from fes_mpi.cli import cost_model
 from fes_mpi.cli.job import short_path
 from fes_mpi.cli.trial import Call, Trial
 from fes_mpi.config import Config
-from fes_mpi.likelihoods import Likelihood
-from fes_mpi.memory import format_bytes
-from fes_mpi.problem import Problem
-from fes_mpi.settings import Settings
+from fes_mpi.core.memory import format_bytes
+from fes_mpi.driver import sizing
+from fes_mpi.mcmc.settings import Settings
+from fes_mpi.model.likelihoods import Likelihood
+from fes_mpi.model.problem import Problem
 from fes_mpi.storage.segment import Progress
 
 Lines: TypeAlias = Iterator[tuple[str, str]]

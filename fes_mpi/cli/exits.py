@@ -10,8 +10,8 @@ from typing import Any
 
 import click
 
-from fes_mpi.cluster.notices import notify
-from fes_mpi.errors import FesError, InputError
+from fes_mpi.core.errors import FesError, InputError
+from fes_mpi.core.messages import notify
 
 FAILED, BAD_INPUT, STOPPED = 1, 2, 75
 

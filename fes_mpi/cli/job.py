@@ -11,7 +11,7 @@ import click
 
 from fes_mpi.cli.exits import exit_code
 from fes_mpi.config import Config, load_config
-from fes_mpi.errors import FesError
+from fes_mpi.core.errors import FesError
 from fes_mpi.parallel import Team, world
 
 # Our own messages say more about a bad path than click's would.

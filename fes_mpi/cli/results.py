@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Literal
 
 import click
 
-from fes_mpi.errors import InputError
+from fes_mpi.core.errors import InputError
 
 if TYPE_CHECKING:
     from fes_mpi.storage.reader import StoredRun

@@ -14,10 +14,10 @@ from fes_mpi.analysis.estimates import estimate
 from fes_mpi.analysis.quantities import calls_per_draw, chain_shape
 from fes_mpi.cli.exits import STOPPED
 from fes_mpi.cli.job import all_ranks, config_arguments, load, short_path
-from fes_mpi.cluster.notices import notify
 from fes_mpi.cluster.wall_time import parse_wall_time
-from fes_mpi.errors import InputError
-from fes_mpi.sampler import sample
+from fes_mpi.core.errors import InputError
+from fes_mpi.core.messages import notify
+from fes_mpi.driver.sampler import sample
 from fes_mpi.storage.reader import StoredRun
 
 _SCALARS_SHOWN = 10

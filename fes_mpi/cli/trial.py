@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fes_mpi.arrays import Floats
-from fes_mpi.errors import InputError, RunError
-from fes_mpi.evaluation import Evaluator
-from fes_mpi.likelihoods import Likelihood
-from fes_mpi.space import Space
+from fes_mpi.core.arrays import Floats
+from fes_mpi.core.errors import InputError, RunError
+from fes_mpi.mcmc.warmup.start import Ball, Start
+from fes_mpi.model.evaluation import Evaluator
+from fes_mpi.model.likelihoods import Likelihood
+from fes_mpi.model.space import Space
 from fes_mpi.storage.reader import StoredRun
-from fes_mpi.warmup.start import Ball, Start
 
 # Two answers differ by more than rounding beyond this share of their size, or of the noise.
 _ROUNDING, _NOISE_SHARE = 1e-6, 0.01

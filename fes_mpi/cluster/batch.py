@@ -4,7 +4,7 @@ import re
 import shlex
 from pathlib import Path
 
-from fes_mpi.errors import InputError
+from fes_mpi.core.errors import InputError
 
 # In the repository this is a link to the top-level slurm/, so there is one copy to maintain.
 SCRIPTS = Path(__file__).with_name("slurm")

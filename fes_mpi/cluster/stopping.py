@@ -10,8 +10,8 @@ from pathlib import Path
 from types import FrameType
 from typing import Any, Self
 
-from fes_mpi.cluster.notices import notify
-from fes_mpi.errors import Interrupted
+from fes_mpi.core.errors import Interrupted
+from fes_mpi.core.messages import notify
 
 STOP_FILE = "STOP"
 _REASONS: dict[int, str] = {

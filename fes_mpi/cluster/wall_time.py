@@ -9,8 +9,8 @@ import time
 
 import psutil
 
-from fes_mpi.cluster.notices import notify
-from fes_mpi.errors import InputError
+from fes_mpi.core.errors import InputError
+from fes_mpi.core.messages import notify
 
 _SPELLING = re.compile(r"(?:(\d{1,9})-)?(\d{1,9}(?::\d{1,9}){0,2})", re.ASCII)
 _SQUEUE_TIMEOUT_SECONDS = 20

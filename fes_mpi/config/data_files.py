@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from fes_mpi.arrays import Floats
-from fes_mpi.config.source import FileSource
-from fes_mpi.config.tables import Note, column_index, read_table
-from fes_mpi.config.text import MEBIBYTE, locate, reading
-from fes_mpi.errors import InputError, did_you_mean
+from fes_mpi.core.arrays import Floats
+from fes_mpi.core.errors import InputError, did_you_mean
+from fes_mpi.formats.source import FileSource
+from fes_mpi.formats.tables import Note, column_index, read_table
+from fes_mpi.formats.text import MEBIBYTE, locate, reading
 
 MAX_VALUES = 500_000_000
 #: A larger ``.npy`` file is mapped, not copied, so that the ranks of a node share its pages.
@@ -67,7 +67,7 @@ def _read_binary(path: Path, source: FileSource) -> Floats | None:
         start = file.read(1024)
     # MATLAB puts 512 bytes of its own in front.
     if _HDF5_MARK in (start[:8], start[512:520]):
-        from fes_mpi.storage.plain import read_dataset
+        from fes_mpi.formats.hdf5 import read_dataset
 
         _refuse_options(path, source, _TEXT_OPTIONS, "an HDF5 file")
         return read_dataset(path, source.dataset, max_values=MAX_VALUES)

@@ -9,7 +9,7 @@ from typing import Any, Literal, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from fes_mpi.errors import InputError, did_you_mean
+from fes_mpi.core.errors import InputError, did_you_mean
 
 Model = TypeVar("Model", bound=BaseModel)
 

@@ -11,11 +11,11 @@ from fes_mpi.config.sampling import KEYS as SAMPLE_KEYS
 from fes_mpi.config.sampling import read_options, read_start
 from fes_mpi.config.toml_file import read_toml
 from fes_mpi.config.values import Values
-from fes_mpi.errors import InputError
+from fes_mpi.core.errors import InputError
+from fes_mpi.mcmc.settings import Settings
+from fes_mpi.mcmc.warmup.start import checked_start
+from fes_mpi.model.problem import Problem
 from fes_mpi.priors import ScalarPrior
-from fes_mpi.problem import Problem
-from fes_mpi.settings import Settings
-from fes_mpi.warmup.start import checked_start
 
 TABLES = ("parameters", "forward", "likelihood", "log_likelihood", "sample")
 DEFAULT_OUTPUT = "out"

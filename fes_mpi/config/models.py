@@ -7,11 +7,11 @@ from typing import Any
 
 from fes_mpi import solvers
 from fes_mpi.config.calls import Reader, call, check_user_call, typed
-from fes_mpi.config.cells import is_number
 from fes_mpi.config.keys import KeyedError, as_table, blame, check_keys, choose, show
 from fes_mpi.config.values import Values, is_object
-from fes_mpi.errors import did_you_mean
-from fes_mpi.likelihoods import GaussianNoise, StudentTNoise
+from fes_mpi.core.errors import did_you_mean
+from fes_mpi.formats.cells import is_number
+from fes_mpi.model.likelihoods import GaussianNoise, StudentTNoise
 
 SOLVERS = {
     "command": solvers.CommandSolver,

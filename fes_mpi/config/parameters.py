@@ -5,7 +5,7 @@ from typing import Any
 from fes_mpi.config.calls import call, typed
 from fes_mpi.config.keys import KeyedError, as_table, blame, check_keys, choose, show
 from fes_mpi.config.values import Values
-from fes_mpi.errors import did_you_mean
+from fes_mpi.core.errors import did_you_mean
 from fes_mpi.priors import GaussianField, ScalarPrior
 
 FIELDS = {

@@ -9,8 +9,8 @@ from fes_mpi.cluster.wall_time import parse_wall_time
 from fes_mpi.config.calls import call
 from fes_mpi.config.keys import KeyedError, as_table, blame, check_keys, show
 from fes_mpi.config.values import Values, is_object
-from fes_mpi.settings import Settings
-from fes_mpi.warmup.start import Ball, Start
+from fes_mpi.mcmc.settings import Settings
+from fes_mpi.mcmc.warmup.start import Ball, Start
 
 KEYS = ("output", "start", *Settings.model_fields)
 

@@ -6,8 +6,8 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from fes_mpi.config.text import MEBIBYTE, UNDECODED, read_text
-from fes_mpi.errors import InputError
+from fes_mpi.core.errors import InputError
+from fes_mpi.formats.text import MEBIBYTE, UNDECODED, read_text
 
 MAX_BYTES = 4 * MEBIBYTE
 

@@ -8,8 +8,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from fes_mpi.config.text import locate, reading
-from fes_mpi.errors import InputError, did_you_mean
+from fes_mpi.core.errors import InputError, did_you_mean
+from fes_mpi.formats.text import locate, reading
 
 
 def find_object(reference: str, folder: Path) -> Any:

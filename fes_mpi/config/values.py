@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from fes_mpi.config.cells import is_number
 from fes_mpi.config.data_files import read_array
 from fes_mpi.config.keys import KeyedError, blame, check_keys, show, validate
-from fes_mpi.config.source import FileSource
-from fes_mpi.config.text import locate
 from fes_mpi.config.user_code import find_object
+from fes_mpi.formats.cells import is_number
+from fes_mpi.formats.source import FileSource
+from fes_mpi.formats.text import locate
 
 MAX_LINSPACE = 100_000_000
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 import fes_mpi as fes
-from fes_mpi.arrays import Floats, Parameters
+from fes_mpi.core.arrays import Floats, Parameters
 from fes_mpi.examples.exact import ExactPosterior, LinearField, centres, log_marginal_likelihood
 from fes_mpi.examples.files.advection import model
 from fes_mpi.examples.inputs import check_grid, observations

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.spatial import distance
 
 import fes_mpi as fes
-from fes_mpi.arrays import Floats
+from fes_mpi.core.arrays import Floats
 from fes_mpi.examples.files.darcy import model
 from fes_mpi.examples.inputs import check_grid, observations
 

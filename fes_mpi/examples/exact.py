@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fes_mpi.arrays import Floats, Parameters
-from fes_mpi.errors import InputError, did_you_mean
+from fes_mpi.core.arrays import Floats, Parameters
+from fes_mpi.core.errors import InputError, did_you_mean
 
 _CHUNK = 256  # draws whose observation matrices are in memory at once
 

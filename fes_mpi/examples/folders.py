@@ -3,7 +3,7 @@
 import shutil
 from pathlib import Path
 
-from fes_mpi.errors import InputError, did_you_mean
+from fes_mpi.core.errors import InputError, did_you_mean
 
 FILES = Path(__file__).with_name("files")
 CONFIG = "run.toml"

@@ -5,8 +5,8 @@ from numbers import Integral
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fes_mpi.arrays import Floats
-from fes_mpi.errors import InputError
+from fes_mpi.core.arrays import Floats
+from fes_mpi.core.errors import InputError
 from fes_mpi.examples.folders import FILES
 
 

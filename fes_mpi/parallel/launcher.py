@@ -3,8 +3,8 @@
 import os
 from dataclasses import dataclass
 
-from fes_mpi.cluster.notices import notify
-from fes_mpi.errors import InputError
+from fes_mpi.core.errors import InputError
+from fes_mpi.core.messages import notify
 
 _OTHER_MPI = (
     "Use the mpiexec of the MPI library that mpi4py loads (`fes-mpi doctor` names it), or install "

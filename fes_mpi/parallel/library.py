@@ -3,7 +3,7 @@
 import functools
 from typing import Any
 
-from fes_mpi.errors import InputError
+from fes_mpi.core.errors import InputError
 from fes_mpi.parallel.launcher import warn_of_bare_srun
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fes_mpi.arrays import Flags, Floats, Integers
+from fes_mpi.core.arrays import Flags, Floats, Integers
 from fes_mpi.parallel.team import Team
 
 

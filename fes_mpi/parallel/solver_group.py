@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-from fes_mpi.arrays import Parameters
 from fes_mpi.cluster.stopping import StopSignals
-from fes_mpi.errors import FesError, Interrupted, SolverError
+from fes_mpi.core.arrays import Parameters
+from fes_mpi.core.errors import FesError, Interrupted, SolverError
 from fes_mpi.parallel.team import Team
 
 

@@ -11,8 +11,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from fes_mpi.arrays import Integers
-from fes_mpi.errors import FesError, InputError
+from fes_mpi.core.arrays import Integers
+from fes_mpi.core.errors import FesError, InputError
 from fes_mpi.parallel.launcher import check_launcher
 from fes_mpi.parallel.library import mpi
 

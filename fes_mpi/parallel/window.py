@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fes_mpi.arrays import NamedArrays
+from fes_mpi.core.arrays import NamedArrays
 from fes_mpi.parallel.library import mpi
 from fes_mpi.parallel.team import Team
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from fes_mpi.arrays import Floats, NamedArrays
-from fes_mpi.errors import InputError
-from fes_mpi.memory import require_memory
+from fes_mpi.core.arrays import Floats, NamedArrays
+from fes_mpi.core.errors import InputError
+from fes_mpi.core.memory import require_memory
 
 #: An eigenvalue below this share of the largest is rounding noise.
 NEGLIGIBLE = 1e-14

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fes_mpi.arrays import Definition, Floats, NamedArrays
-from fes_mpi.errors import InputError
-from fes_mpi.numeric_input import (
+from fes_mpi.core.arrays import Definition, Floats, NamedArrays
+from fes_mpi.core.checks import (
     finite_array,
     per_axis,
     positive_array,
     positive_integer,
     require_all,
 )
+from fes_mpi.core.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,8 +18,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import fft, special
 
-from fes_mpi.arrays import Floats
-from fes_mpi.memory import require_memory
+from fes_mpi.core.arrays import Floats
+from fes_mpi.core.memory import require_memory
 
 #: From the lags along each axis to the covariance on their tensor product.
 LagTable = Callable[[Sequence[Floats]], Floats]

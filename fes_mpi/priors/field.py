@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from fes_mpi.arrays import Definition, Floats, NamedArrays
-from fes_mpi.errors import InputError
-from fes_mpi.numeric_input import finite_array
+from fes_mpi.core.arrays import Definition, Floats, NamedArrays
+from fes_mpi.core.checks import finite_array
+from fes_mpi.core.errors import InputError
 from fes_mpi.priors import recipes
 from fes_mpi.priors.domain import Domain, per_point
 from fes_mpi.priors.grid import Basis

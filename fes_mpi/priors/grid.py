@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from fes_mpi.arrays import Floats
-from fes_mpi.errors import InputError
+from fes_mpi.core.arrays import Floats
+from fes_mpi.core.errors import InputError
 from fes_mpi.priors.dense import DenseBasis
 from fes_mpi.priors.domain import Grid
 from fes_mpi.priors.embedding import MOST_GROWTH, embed

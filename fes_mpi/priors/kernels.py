@@ -11,15 +11,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from fes_mpi.arrays import Definition, Floats
-from fes_mpi.errors import InputError, did_you_mean
-from fes_mpi.numeric_input import (
+from fes_mpi.core.arrays import Definition, Floats
+from fes_mpi.core.checks import (
     covariance_matrix,
     fingerprint,
     per_axis,
     positive_array,
     positive_number,
 )
+from fes_mpi.core.errors import InputError, did_you_mean
 
 KernelLike = str | Callable[[Floats, Floats], Any]
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fes_mpi.arrays import Floats
-from fes_mpi.errors import InputError
-from fes_mpi.numeric_input import real_array
+from fes_mpi.core.arrays import Floats
+from fes_mpi.core.checks import real_array
+from fes_mpi.core.errors import InputError
 from fes_mpi.priors.domain import Grid, per_point
 from fes_mpi.priors.field import GaussianField, domain_of
 from fes_mpi.priors.mesh_file import Location, Mesh, import_meshio, load_mesh, mesh_domain

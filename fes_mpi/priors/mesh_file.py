@@ -11,9 +11,9 @@ from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
-from fes_mpi.arrays import Floats, Integers, NamedArrays
-from fes_mpi.errors import InputError, did_you_mean
-from fes_mpi.numeric_input import finite_array
+from fes_mpi.core.arrays import Floats, Integers, NamedArrays
+from fes_mpi.core.checks import finite_array
+from fes_mpi.core.errors import InputError, did_you_mean
 from fes_mpi.priors.domain import Scattered
 
 Location = Literal["nodes", "cells"]

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 from scipy.special import log_ndtr, ndtr
 
-from fes_mpi.arrays import Floats
+from fes_mpi.core.arrays import Floats
 
 Quantile = Callable[[Floats], Floats]
 

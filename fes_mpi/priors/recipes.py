@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fes_mpi.arrays import Definition, Floats, NamedArrays
-from fes_mpi.errors import InputError
-from fes_mpi.numeric_input import (
+from fes_mpi.core.arrays import Definition, Floats, NamedArrays
+from fes_mpi.core.checks import (
     covariance_matrix,
     finite_array,
     positive_integer,
     positive_number,
     require_all,
 )
+from fes_mpi.core.errors import InputError
 from fes_mpi.priors.dense import DenseBasis, decompose, require_dense_memory
 from fes_mpi.priors.domain import Domain, Scattered, make_grid, make_scattered, restore_domain
 from fes_mpi.priors.embedding import require_grid_memory

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from fes_mpi.arrays import Definition, Floats
-from fes_mpi.errors import InputError
-from fes_mpi.numeric_input import fingerprint, real_array
+from fes_mpi.core.arrays import Definition, Floats
+from fes_mpi.core.checks import fingerprint, real_array
+from fes_mpi.core.errors import InputError
 from fes_mpi.priors.quantiles import CLOSED_FORMS, through_scipy
 
 _PROBE = np.array([-2.9, -1.3, -0.4, 0.3, 1.1, 2.7])

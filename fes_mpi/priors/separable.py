@@ -9,7 +9,7 @@ import math
 import numpy as np
 from scipy import linalg
 
-from fes_mpi.arrays import Floats, NamedArrays
+from fes_mpi.core.arrays import Floats, NamedArrays
 from fes_mpi.priors.dense import NEGLIGIBLE, decompose
 from fes_mpi.priors.embedding import LagTable, along_axes, outer
 

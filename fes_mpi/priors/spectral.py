@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from fes_mpi.arrays import Floats, NamedArrays
+from fes_mpi.core.arrays import Floats, NamedArrays
 from fes_mpi.priors.dense import leading_eigenvectors
 from fes_mpi.priors.embedding import Embedding, Waves, along_axes, outer
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from fes_mpi.arrays import Floats
-from fes_mpi.errors import InputError, did_you_mean
-from fes_mpi.numeric_input import fingerprint
+from fes_mpi.core.arrays import Floats
+from fes_mpi.core.checks import fingerprint
+from fes_mpi.core.errors import InputError, did_you_mean
 
 Map = Callable[[Floats], Any]
 TransformLike = str | Map | tuple[Map, Map] | None

@@ -10,9 +10,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import linalg
 
-from fes_mpi.arrays import Floats
-from fes_mpi.errors import InputError
-from fes_mpi.memory import require_memory
+from fes_mpi.core.arrays import Floats
+from fes_mpi.core.errors import InputError
+from fes_mpi.core.memory import require_memory
 from fes_mpi.priors.dense import (
     DenseBasis,
     decompose,

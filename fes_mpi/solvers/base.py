@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from fes_mpi.arrays import Floats, Parameters
+from fes_mpi.core.arrays import Floats, Parameters
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from fes_mpi.errors import SolverError
+from fes_mpi.core.errors import SolverError
 from fes_mpi.solvers.retrying import Patience, StopSignalError
 from fes_mpi.solvers.watchdog import Watchdog, end_tree
 

@@ -10,8 +10,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from fes_mpi.arrays import Floats, Parameters
-from fes_mpi.errors import InputError
+from fes_mpi.core.arrays import Floats, Parameters
+from fes_mpi.core.errors import InputError
 from fes_mpi.solvers import options
 from fes_mpi.solvers.child import Child
 from fes_mpi.solvers.files import InputFile, OutputFile, Reader, Writer, read_output, write_input

@@ -7,7 +7,7 @@ import select
 from typing import TYPE_CHECKING, Any
 from urllib.parse import urlsplit
 
-from fes_mpi.errors import InputError, SolverError
+from fes_mpi.core.errors import InputError, SolverError
 from fes_mpi.solvers.files import MAX_TEXT_BYTES, decoded
 from fes_mpi.solvers.retrying import Patience
 

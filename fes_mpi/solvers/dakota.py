@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from fes_mpi.arrays import Floats, Parameters
-from fes_mpi.errors import InputError, SolverError
-from fes_mpi.numbers import parse_numbers, parse_token
+from fes_mpi.core.arrays import Floats, Parameters
+from fes_mpi.core.errors import InputError, SolverError
+from fes_mpi.formats.numbers import parse_numbers, parse_token
 from fes_mpi.solvers import options, values
 from fes_mpi.solvers.command import FileSolver
 from fes_mpi.solvers.files import decoded, output_bytes, unreadable

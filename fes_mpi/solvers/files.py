@@ -10,10 +10,10 @@ from typing import Any, Literal, TypeAlias, get_args
 import numpy as np
 from numpy.typing import NDArray
 
-from fes_mpi.arrays import Floats, Parameters
-from fes_mpi.errors import InputError, SolverError
+from fes_mpi.core.arrays import Floats, Parameters
+from fes_mpi.core.errors import InputError, SolverError
+from fes_mpi.formats.solver_tables import read_table, row_range
 from fes_mpi.solvers import options, values
-from fes_mpi.solvers.tables import read_table, row_range
 
 Format: TypeAlias = Literal["text", "npy", "raw", "hdf5"]
 #: Writes parameters to files; it gets each file's path by calling its second argument on a name.
@@ -179,7 +179,7 @@ def unreadable(path: Path, reason: object) -> SolverError:
 def _write(file: InputFile, path: Path, arrays: Mapping[str, Floats]) -> None:
     kind = _format(file)
     if kind == "hdf5":
-        from fes_mpi.storage.plain import write_datasets
+        from fes_mpi.formats.hdf5 import write_datasets
 
         write_datasets(path, {name: array.astype(file.dtype) for name, array in arrays.items()})
         return
@@ -197,7 +197,7 @@ def _write(file: InputFile, path: Path, arrays: Mapping[str, Floats]) -> None:
 def _read_array(file: OutputFile, path: Path) -> NDArray[Any]:
     kind = _format(file)
     if kind == "hdf5":
-        from fes_mpi.storage.plain import read_dataset
+        from fes_mpi.formats.hdf5 import read_dataset
 
         return read_dataset(path, file.dataset, max_values=MAX_VALUES)
     if kind == "npy":

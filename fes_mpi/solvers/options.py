@@ -7,7 +7,7 @@ from numbers import Integral, Real
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from fes_mpi.errors import InputError, did_you_mean
+from fes_mpi.core.errors import InputError, did_you_mean
 
 
 def seconds(option: str, value: Any) -> float:

@@ -6,9 +6,9 @@ import subprocess
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from fes_mpi.arrays import Floats, Parameters
-from fes_mpi.errors import InputError, SolverError
-from fes_mpi.numbers import parse_numbers
+from fes_mpi.core.arrays import Floats, Parameters
+from fes_mpi.core.errors import InputError, SolverError
+from fes_mpi.formats.numbers import parse_numbers
 from fes_mpi.solvers import options, values
 from fes_mpi.solvers.base import SolverContext
 from fes_mpi.solvers.child import TAIL_BYTES, Child

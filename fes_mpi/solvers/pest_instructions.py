@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from fes_mpi.arrays import Floats
-from fes_mpi.errors import InputError, SolverError, did_you_mean
-from fes_mpi.numbers import parse_number
+from fes_mpi.core.arrays import Floats
+from fes_mpi.core.errors import InputError, SolverError, did_you_mean
+from fes_mpi.formats.numbers import parse_number
 from fes_mpi.solvers import options
 from fes_mpi.solvers.files import Reader, decoded, output_bytes, setup_bytes, unreadable
 

@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 
-from fes_mpi.arrays import Floats, Parameters
-from fes_mpi.errors import InputError, did_you_mean
+from fes_mpi.core.arrays import Floats, Parameters
+from fes_mpi.core.errors import InputError, did_you_mean
 from fes_mpi.solvers import options, values
 from fes_mpi.solvers.files import Writer, decoded, setup_bytes
 

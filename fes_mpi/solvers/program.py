@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any
 
-from fes_mpi.errors import FesError, InputError, RunError, SolverError
+from fes_mpi.core.errors import FesError, InputError, RunError, SolverError
 from fes_mpi.solvers import environment, evidence, options
 from fes_mpi.solvers.child import Child
 from fes_mpi.solvers.command_line import CommandLine

@@ -6,8 +6,8 @@ from abc import abstractmethod
 
 import numpy as np
 
-from fes_mpi.arrays import Floats, Parameters
-from fes_mpi.errors import Interrupted, SolverError
+from fes_mpi.core.arrays import Floats, Parameters
+from fes_mpi.core.errors import Interrupted, SolverError
 from fes_mpi.solvers import options
 from fes_mpi.solvers.base import Solver, SolverContext
 

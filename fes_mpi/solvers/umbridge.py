@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from fes_mpi.arrays import Floats, Parameters
-from fes_mpi.errors import InputError, RunError, SolverError, did_you_mean
+from fes_mpi.core.arrays import Floats, Parameters
+from fes_mpi.core.errors import InputError, RunError, SolverError, did_you_mean
 from fes_mpi.solvers import options, values
 from fes_mpi.solvers.connection import Connection, Dropped, Unreachable
 from fes_mpi.solvers.retrying import Patience, RetryingSolver

@@ -5,8 +5,8 @@ from typing import Literal
 
 import numpy as np
 
-from fes_mpi.arrays import Floats, Parameters
-from fes_mpi.errors import InputError, did_you_mean
+from fes_mpi.core.arrays import Floats, Parameters
+from fes_mpi.core.errors import InputError, did_you_mean
 
 
 def choose(parameters: Parameters, names: Sequence[str] | None) -> dict[str, Floats]:

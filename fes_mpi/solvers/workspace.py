@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 
-from fes_mpi.errors import InputError, RunError
+from fes_mpi.core.errors import InputError, RunError
 from fes_mpi.solvers.watchdog import Watchdog, remove_folder
 
 #: More entries than this mean that `template` names the wrong folder, or links back to itself.

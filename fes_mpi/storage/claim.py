@@ -20,8 +20,8 @@ from typing import Self
 
 import psutil
 
-from fes_mpi.cluster.notices import notify
-from fes_mpi.errors import RunError
+from fes_mpi.core.errors import RunError
+from fes_mpi.core.messages import notify
 from fes_mpi.storage.heartbeat import Heartbeat
 
 CLAIM_FOLDER = ".claim"

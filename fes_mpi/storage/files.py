@@ -14,7 +14,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from fes_mpi.errors import RunError
+from fes_mpi.core.errors import RunError
 
 FORMAT_VERSION = 1
 CHAIN, SETUP, SEGMENTS, FAILURES = "chain.h5", "setup.h5", "segments", "failures"

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fes_mpi.arrays import Definition
+from fes_mpi.core.arrays import Definition
 
 Fingerprint = dict[str, dict[str, Any]]
 

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from fes_mpi.arrays import Floats, NamedArrays
-from fes_mpi.errors import InputError, did_you_mean
+from fes_mpi.core.arrays import Floats, NamedArrays
+from fes_mpi.core.errors import InputError, did_you_mean
 from fes_mpi.storage import files, segment
 from fes_mpi.storage.index import Entry, read_entries
 from fes_mpi.storage.segment import Header, Progress, segment_path

@@ -11,7 +11,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from fes_mpi.arrays import NamedArrays
+from fes_mpi.core.arrays import NamedArrays
 from fes_mpi.storage import files
 
 #: How much is read or gathered at once.

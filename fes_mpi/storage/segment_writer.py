@@ -6,9 +6,9 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from fes_mpi.arrays import NamedArrays
-from fes_mpi.cluster.notices import notify
-from fes_mpi.errors import InputError
+from fes_mpi.core.arrays import NamedArrays
+from fes_mpi.core.errors import InputError
+from fes_mpi.core.messages import notify
 from fes_mpi.parallel.library import io_hints
 from fes_mpi.parallel.shard import Shard
 from fes_mpi.storage import files

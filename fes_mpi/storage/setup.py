@@ -10,11 +10,11 @@ from typing import Any, Self
 import h5py
 import numpy as np
 
-from fes_mpi.arrays import Definition, NamedArrays
-from fes_mpi.errors import RunError
+from fes_mpi.core.arrays import Definition, NamedArrays
+from fes_mpi.core.errors import RunError
+from fes_mpi.core.version import VERSION
 from fes_mpi.storage import files
 from fes_mpi.storage.fingerprint import Fingerprint
-from fes_mpi.version import VERSION
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from fes_mpi.arrays import Definition, NamedArrays
-from fes_mpi.cluster.notices import notify
-from fes_mpi.errors import InputError, RunError
+from fes_mpi.core.arrays import Definition, NamedArrays
+from fes_mpi.core.errors import InputError, RunError
+from fes_mpi.core.messages import notify
 from fes_mpi.storage import files, index
 from fes_mpi.storage.claim import Claim
 from fes_mpi.storage.reader import StoredRun, holds_checkpoints

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import fft
 from threadpoolctl import threadpool_limits
 
-from fes_mpi.errors import InputError
+from fes_mpi.core.errors import InputError
 from fes_mpi.priors import GaussianField
 
 LENGTH = 0.25

@@ -15,8 +15,8 @@ from typing import Any
 
 from common import show
 
-from fes_mpi.cost_model import efficiency
-from fes_mpi.settings import Settings
+from fes_mpi.cli.cost_model import efficiency
+from fes_mpi.mcmc.settings import Settings
 
 BLOCK, SLEEP = 6, 0.05
 OPEN_MPI = {

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 
 import fes_mpi as fes
-from fes_mpi.arrays import Floats
+from fes_mpi.core.arrays import Floats
 from fes_mpi.examples import advection, darcy, langevin
 from fes_mpi.examples.exact import ExactPosterior
 

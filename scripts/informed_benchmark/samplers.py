@@ -13,8 +13,8 @@ from scipy import stats
 
 import fes_mpi as fes
 from fes_mpi.analysis.autocorrelation import integrated_time, standard_error
-from fes_mpi.analysis.informed import describe_fit
-from fes_mpi.arrays import Floats
+from fes_mpi.analysis.fit_report import describe_fit
+from fes_mpi.core.arrays import Floats
 from informed_benchmark.cases import Case, Check
 
 Result = dict[str, Any]

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fes_mpi.analysis.autocorrelation import autocovariance, geyer_sum
-from fes_mpi.arrays import Floats
+from fes_mpi.core.arrays import Floats
 
 RESOLVED_LENGTH = 5  # IATs in a run, so that the lags summed span five decay times
 RESOLVED_ERROR = 1 / 3

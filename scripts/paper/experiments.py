@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import fes_mpi as fes
-from fes_mpi.arrays import Floats
+from fes_mpi.core.arrays import Floats
 from fes_mpi.examples import advection, langevin
 from fes_mpi.examples.exact import ExactPosterior
 from paper import published

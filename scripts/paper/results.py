@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 import fes_mpi as fes
-from fes_mpi.arrays import Floats
+from fes_mpi.core.arrays import Floats
 from paper.autocorrelation_times import Estimate, estimate
 from paper.experiments import Study
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from fes_mpi.analysis.autocorrelation import integrated_time, standard_error
-from fes_mpi.arrays import Floats
+from fes_mpi.core.arrays import Floats
 from fes_mpi.examples import langevin
 from paper import published
 from paper.autocorrelation_times import Estimate

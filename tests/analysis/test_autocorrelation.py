@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from fes_mpi.analysis.autocorrelation import autocorrelation, integrated_time, standard_error
-from fes_mpi.errors import InputError
+from fes_mpi.core.errors import InputError
 from support.series import ar1
 
 ESTIMATORS = ["pooled", "walkers", "ensemble"]

@@ -9,10 +9,10 @@ from click.testing import CliRunner
 from scipy import stats
 
 import fes_mpi as fes
-from fes_mpi import memory
 from fes_mpi.analysis import streaming
 from fes_mpi.analysis.export import export_netcdf
 from fes_mpi.cli import main
+from fes_mpi.core import memory
 from support.small_runs import (
     DATA,
     ODD_RUNS,

@@ -5,7 +5,7 @@ import pytest
 
 from fes_mpi.cluster import stopping
 from fes_mpi.cluster.stopping import StopFile, StopSignals
-from fes_mpi.errors import Interrupted
+from fes_mpi.core.errors import Interrupted
 from support.waiting import wait_for
 
 

@@ -6,7 +6,7 @@ import psutil
 import pytest
 
 from fes_mpi.cluster.wall_time import parse_wall_time, seconds_left
-from fes_mpi.errors import InputError
+from fes_mpi.core.errors import InputError
 
 SPELLINGS = {
     "90": 5400,

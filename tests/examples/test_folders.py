@@ -9,8 +9,8 @@ import pytest
 import fes_mpi as fes
 from fes_mpi import examples
 from fes_mpi.config import load_config
-from fes_mpi.evaluation import Evaluator
 from fes_mpi.examples import advection, darcy, langevin
+from fes_mpi.model.evaluation import Evaluator
 
 
 def contents(folder):

@@ -11,7 +11,7 @@ import pytest
 from mpi4py import MPI
 
 import fes_mpi as fes
-from fes_mpi import sampler
+from fes_mpi.driver import sampler
 from fes_mpi.parallel import world
 from fes_mpi.parallel.window import node_shared
 from fes_mpi.storage import segment

@@ -7,7 +7,7 @@ import pytest
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
-from fes_mpi.errors import InputError
+from fes_mpi.core.errors import InputError
 from fes_mpi.priors import GaussianField, dense, recipes, restore_field
 from support.fields import assert_rows_keep_their_bits, covariance_of, kernel_matrix
 

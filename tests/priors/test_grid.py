@@ -3,7 +3,7 @@ import pytest
 from scipy.sparse.linalg import eigsh
 from scipy.spatial.distance import cdist
 
-from fes_mpi.errors import InputError
+from fes_mpi.core.errors import InputError
 from fes_mpi.priors import GaussianField, embedding
 from support.fields import covariance_of, kernel_matrix
 

@@ -4,7 +4,7 @@ import meshio
 import numpy as np
 import pytest
 
-from fes_mpi.errors import InputError
+from fes_mpi.core.errors import InputError
 from fes_mpi.priors import GaussianField, restore_field
 from fes_mpi.priors.mesh import SUFFIXES, has_mesh, read_mesh, write_mesh
 from support.fields import covariance_of, kernel_matrix

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from fes_mpi.errors import InputError
+from fes_mpi.core.errors import InputError
 from fes_mpi.priors import ScalarPrior
 from fes_mpi.priors.quantiles import CLOSED_FORMS
 from support.fields import assert_rows_keep_their_bits

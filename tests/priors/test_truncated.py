@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.sparse.linalg import eigsh
 
-from fes_mpi.errors import InputError
+from fes_mpi.core.errors import InputError
 from fes_mpi.priors import GaussianField, truncated
 from support.fields import covariance_of, kernel_matrix
 

@@ -12,7 +12,7 @@ import psutil
 import pytest
 
 from fes_mpi import SolverError
-from fes_mpi.errors import Interrupted
+from fes_mpi.core.errors import Interrupted
 from fes_mpi.solvers import CommandSolver, PersistentSolver, retrying
 from fes_mpi.solvers.base import SolverContext
 from support.launch import python_on, started

@@ -24,7 +24,7 @@ CHILD = """
 RANK = """
     import json, pathlib, sys
     from mpi4py import MPI
-    from fes_mpi.errors import Interrupted
+    from fes_mpi.core.errors import Interrupted
     from fes_mpi.solvers import CommandSolver
     from fes_mpi.solvers.base import SolverContext
 

@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fes_mpi import InputError, SolverError
+from fes_mpi.formats.hdf5 import write_datasets
+from fes_mpi.formats.solver_tables import read_table
 from fes_mpi.solvers import InputFile, OutputFile, files
-from fes_mpi.solvers.tables import read_table
-from fes_mpi.storage.plain import write_datasets
 
 seeded = settings(derandomize=True, deadline=None, database=None)
 TABLE = np.array([[1.0, 0.5], [2.0, -1.5], [3.0, 2.5]])

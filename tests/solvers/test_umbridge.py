@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from fes_mpi import InputError, RunError, SolverError
-from fes_mpi.errors import Interrupted
+from fes_mpi.core.errors import Interrupted
 from fes_mpi.solvers import UMBridgeSolver
 from support.programs import ready
 from support.umbridge_server import serving

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from fes_mpi.analysis.optional import require
 from fes_mpi.analysis.quantities import require_draws
-from fes_mpi.errors import InputError
+from fes_mpi.core.errors import InputError
 from fes_mpi.storage.reader import StoredRun
 
 _MAKER = "fes_mpi"

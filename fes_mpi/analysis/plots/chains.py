@@ -18,7 +18,7 @@ from fes_mpi.analysis.plots.style import BLUE, GREY, ORANGE, panels
 from fes_mpi.analysis.quantities import LOG_LIKELIHOOD, calls_per_draw, mode_label
 from fes_mpi.analysis.streaming import Chunk, Series, Subsample, evenly_spaced
 from fes_mpi.analysis.words import rounded
-from fes_mpi.arrays import Floats
+from fes_mpi.core.arrays import Floats
 from fes_mpi.storage.reader import StoredRun
 
 _MOST_SCALARS = 12

@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from fes_mpi.analysis.informed import direction_values
+from fes_mpi.analysis.fit_report import direction_values
 from fes_mpi.analysis.plots.maps import Line, Plane, views
 from fes_mpi.analysis.plots.style import BAND_LEVELS, BLUE, ORANGE, draw_bands, panels
 from fes_mpi.analysis.quantities import field_points
 from fes_mpi.analysis.streaming import Series, Subsample, evenly_spaced, pointwise_moments
-from fes_mpi.arrays import Floats
+from fes_mpi.core.arrays import Floats
 from fes_mpi.storage.reader import StoredRun
 
 _BAND_VALUES = 2**23

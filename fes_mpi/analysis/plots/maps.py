@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.tri import Triangulation
 
 from fes_mpi.analysis.streaming import evenly_spaced
-from fes_mpi.arrays import Floats, Integers
+from fes_mpi.core.arrays import Floats, Integers
 
 _MOST_TRIANGULATED = 100_000
 _MOST_ON_A_LINE = 2000

@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from fes_mpi.analysis.noise import noise_of
 from fes_mpi.analysis.plots.style import BAND_LEVELS, BLUE, ORANGE, draw_bands, panels
 from fes_mpi.analysis.streaming import subsample
-from fes_mpi.arrays import Floats
+from fes_mpi.core.arrays import Floats
 from fes_mpi.storage.reader import StoredRun
 
 _SAMPLED_VALUES = 2**22

@@ -6,7 +6,7 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from fes_mpi.arrays import Floats
+from fes_mpi.core.arrays import Floats
 
 BLUE, ORANGE, GREY = "#1f5fa8", "#d9631e", "#8a8a8a"
 

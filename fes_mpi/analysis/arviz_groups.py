@@ -1,0 +1,157 @@
+"""A run laid out in ArviZ's groups, as variables that are read only when they are written."""
+
+import json
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fes_mpi.analysis.noise import Noise, noise_of
+from fes_mpi.analysis.quantities import chain_shape, field_points
+from fes_mpi.analysis.streaming import Chunk, Series, chunks
+from fes_mpi.core.version import VERSION
+from fes_mpi.storage.reader import StoredRun
+
+
+@dataclass(frozen=True)
+class Variable:
+    """Floats with named dimensions; ``copy_to(target)`` assigns them to slices of `target`."""
+
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    copy_to: Callable[[Any], None]
+
+    @property
+    def nbytes(self) -> int:
+        """The size in memory, and in a file."""
+        return 8 * math.prod(self.shape)
+
+
+@dataclass
+class Group:
+    """Variables that share dimensions. A dimension counts from 0 unless `labels` has it."""
+
+    variables: dict[str, Variable] = field(default_factory=dict)
+    labels: dict[str, NDArray[Any]] = field(default_factory=dict)
+
+    @property
+    def coordinates(self) -> dict[str, NDArray[Any]]:
+        """The coordinate of every dimension in use."""
+        return {
+            dim: self.labels.get(dim, np.arange(size))
+            for variable in self.variables.values()
+            for dim, size in zip(variable.dims, variable.shape, strict=True)
+        }
+
+
+def groups_of(stored: StoredRun, *, fields: bool = True) -> dict[str, Group]:
+    """Return the groups that the run has something for. A walker is a chain."""
+    groups = {
+        **_parameters(stored, fields),
+        **_observations(stored),
+        "sample_stats": Group(dict(_sample_stats(stored))),
+    }
+    return {name: group for name, group in groups.items() if group.variables}
+
+
+def attributes_of(stored: StoredRun) -> dict[str, str | int]:
+    """Return how the run was made, as attributes that NetCDF can hold."""
+    progress = stored.progress
+    return {
+        "inference_library": "fes_mpi",
+        "inference_library_version": VERSION,
+        "comment": "Each chain is a walker of one ensemble, so the chains are not independent.",
+        "settings": json.dumps(stored.settings),
+        "versions": json.dumps(stored.versions),
+        "notes": json.dumps(list(progress.notes)),
+        "solver_failures": json.dumps(dict(progress.failures)),
+        "solver_calls": int(progress.solver_calls),
+        "warmup_calls": int(progress.warmup_calls),
+        "tuning_steps": int(progress.warmup_iterations),
+    }
+
+
+def _parameters(stored: StoredRun, with_fields: bool) -> dict[str, Group]:
+    posterior, thinned, constant = Group(), Group(), Group()
+    taken = {"chain", "draw"}
+
+    def free(name: str) -> str:
+        while name in taken:
+            name += "_"
+        taken.add(name)
+        return name
+
+    # The user's names have the first pick.
+    names = {name: free(name) for name in [*stored.scalars, *stored.fields]}
+    for name in stored.scalars:
+        posterior.variables[names[name]] = _from_series(stored.series(f"parameters/{name}"))
+    field_thin = stored.settings["field_thin"]
+    thinned.labels["draw"] = np.arange(0, chain_shape(stored)[0], field_thin)
+    for name, shape in stored.fields.items():
+        dims = [free(f"{name}_dim_{axis}") for axis in range(len(shape))]
+        if with_fields:
+            group = posterior if field_thin == 1 else thinned
+            group.variables[names[name]] = _from_series(stored.series(f"parameters/{name}"), *dims)
+            if (points := field_points(stored, name)) is not None:
+                located = _from_array(points.reshape(*shape, -1), *dims, free(f"{name}_axis"))
+                constant.variables[free(f"{name}_points")] = located
+        modes, mode_dim = stored.series(f"coefficients/{name}"), free(f"{name}_mode")
+        posterior.variables[free(f"{name}_coefficients")] = _from_series(modes, mode_dim)
+        posterior.labels[mode_dim] = np.arange(1, modes.shape[2] + 1)
+    return {"posterior": posterior, "posterior_fields": thinned, "constant_data": constant}
+
+
+def _observations(stored: StoredRun) -> dict[str, Group]:
+    variables = {}
+    if stored.data is not None:
+        variables["observed_data"] = _from_array(stored.data, "observation")
+    if "predictions" in stored.keys:
+        series = stored.series("predictions")
+        variables["predictions"] = _from_series(series, "observation")
+        if noise := noise_of(stored.likelihood):
+            add_noise = _noise_adder(stored, noise)
+            variables["posterior_predictive"] = _from_series(series, "observation", rows=add_noise)
+    return {group: Group({"data": variable}) for group, variable in variables.items()}
+
+
+def _noise_adder(stored: StoredRun, noise: Noise) -> Callable[[Chunk], NDArray[Any]]:
+    def add_noise(chunk: Chunk) -> NDArray[Any]:
+        if noise.parameter is None:
+            return noise.added_to(chunk.rows)
+        series = stored.series(f"parameters/{noise.parameter}")
+        scale = series.read(chunk.draws.start, chunk.draws.stop, chunk.walkers)
+        return noise.added_to(chunk.rows, scale.reshape(-1, 1))
+
+    return add_noise
+
+
+def _sample_stats(stored: StoredRun) -> Iterator[tuple[str, Variable]]:
+    # To ArviZ, plain "log_likelihood" means one term for each observation.
+    yield "total_log_likelihood", _from_series(stored.series("log_likelihood"))
+    for move, counts in stored.move_counts().items():
+        proposed, accepted = counts.T
+        rate = accepted / np.where(proposed > 0, proposed, np.nan)
+        yield f"acceptance_rate_{move}", _from_array(rate, "chain")
+
+
+def _from_series(
+    series: Series, *dims: str, rows: Callable[[Chunk], NDArray[Any]] = lambda chunk: chunk.rows
+) -> Variable:
+    draws, walkers, *shape = series.shape
+
+    def copy_to(target: Any) -> None:
+        for chunk in chunks(series):
+            values = rows(chunk).reshape(*chunk.values.shape[:2], *shape)
+            target[chunk.walkers, chunk.draws] = values.swapaxes(0, 1)
+
+    return Variable(("chain", "draw", *dims), (walkers, draws, *shape), copy_to)
+
+
+def _from_array(values: NDArray[Any], *dims: str) -> Variable:
+    def copy_to(target: Any) -> None:
+        target[...] = values
+
+    return Variable(dims, values.shape, copy_to)

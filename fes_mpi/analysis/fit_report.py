@@ -1,0 +1,106 @@
+"""What the informed method has learned about a problem, and where its fit falls short."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from fes_mpi.analysis.words import counted, listing
+from fes_mpi.core.arrays import Floats, Integers, NamedArrays
+from fes_mpi.mcmc.informed.mixture.density import Mixture
+from fes_mpi.mcmc.informed.peak_search import found_modes
+from fes_mpi.priors import restore_field
+from fes_mpi.storage.reader import StoredRun
+
+# A walker is named if it is beyond the fit in this share of the sweeps, and in this many.
+_BEYOND_SHARE, _BEYOND_SWEEPS = 0.25, 50
+
+
+@dataclass(frozen=True)
+class FitReport:
+    """The mixture of a run.
+
+    Attributes
+    ----------
+    directions
+        In how many directions of the fields the data weigh more than the prior, given the scalars.
+        None if there is no field.
+    components
+        The regions of the posterior that have a Gaussian of their own.
+    fes_share
+        The share of the iterations that are FES's.
+    small_modes
+        How many modes the scouts have added to the mixture. None if warm-up had no time to look.
+    """
+
+    directions: int | None
+    components: int
+    fes_share: float
+    small_modes: int | None
+    warnings: list[str]
+
+    def __str__(self) -> str:
+        parts = [counted(self.components, "component"), f"{self.fes_share:.0%} FES iterations"]
+        if self.directions is not None:
+            parts.insert(0, f"the data inform {counted(self.directions, 'direction')}")
+        if self.small_modes is None:
+            parts.append("no time to look for small modes")
+        elif self.small_modes:
+            parts.append(f"{counted(self.small_modes, 'small mode')} found")
+        return ", ".join(parts)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the report as plain values."""
+        return asdict(self)
+
+
+def describe_fit(stored: StoredRun) -> FitReport | None:
+    """Return the report on a run of the informed method; None during its warm-up."""
+    if not stored.progress.warm:
+        return None
+    tuning = stored.tuning()
+    directions = len(_informed_directions(tuning, len(stored.scalars))) if stored.fields else None
+    warnings = _beyond_fit(stored.walker_arrays()["beyond_fit"])
+    regions, fes_share = int(tuning["regions"]), float(tuning["fes_share"])
+    return FitReport(directions, regions, fes_share, found_modes(tuning), warnings)
+
+
+def direction_values(stored: StoredRun, most: int = 4) -> dict[str, Floats]:
+    """Return each field's part, (k, *shape), of the best informed directions.
+
+    Each is one prior standard deviation long, and comes before the field's transform.
+    """
+    if not stored.progress.warm:
+        return {}
+    tuning, start = stored.tuning(), len(stored.scalars)
+    directions = _informed_directions(tuning, start)[:most]
+    if not len(directions):
+        return {}
+    indices = tuning["leading"][start : start + directions.shape[1]]
+    values = {}
+    for name in stored.fields:
+        field = restore_field(stored.field_arrays(name))
+        own = (start <= indices) & (indices < start + field.size)
+        z = np.zeros((len(directions), field.size))
+        z[:, indices[own] - start] = directions[:, own]
+        values[name] = field.deviation(z)
+        start += field.size
+    return values
+
+
+def _informed_directions(tuning: NamedArrays, scalars: int) -> Floats:
+    """Return the eigenvectors, (k, modes), of the data's mean precision that exceed the prior's."""
+    return Mixture.from_arrays(tuning).informed_axes(int(tuning["regions"]), scalars, least=1)
+
+
+def _beyond_fit(counts: Integers) -> list[str]:
+    sweeps, beyond = counts.T
+    walkers = np.flatnonzero(beyond >= np.maximum(_BEYOND_SHARE * sweeps, _BEYOND_SWEEPS))
+    if not len(walkers):
+        return []
+    return [
+        f"{len(walkers)} of {len(counts)} walkers ({listing(walkers.tolist(), 8)}, counted from 0) "
+        "spent much of the run where the learned mixture has next to no weight. The posterior has "
+        "a mode or a tail there that is seldom entered or left, so its share of the draws may be "
+        "wrong. Extend the run, or start a new one with a longer warmup or more walkers."
+    ]

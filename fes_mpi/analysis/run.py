@@ -1,0 +1,149 @@
+"""A run, as users read it."""
+
+import math
+import os
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from fes_mpi.core.arrays import Floats
+from fes_mpi.core.errors import InputError, did_you_mean
+from fes_mpi.core.memory import require_memory
+from fes_mpi.storage.reader import StoredRun
+from fes_mpi.storage.store import fallback_notice
+
+if TYPE_CHECKING:
+    from fes_mpi.analysis.summary import Summary
+
+
+def open_run(path: str | os.PathLike[str]) -> "Run":
+    """Open the run in a folder, as it stands now. It may still be running; MPI is not started."""
+    stored = StoredRun(path)
+    if stored.lost:
+        warnings.warn(fallback_notice(stored.lost), stacklevel=2)
+    return Run(stored)
+
+
+class Run:
+    """The draws and records of a run, from `sample` or `open_run`.
+
+    Arrays of draws leave out warm-up. `start` and `stop` pick a range of their rows, as in a slice.
+    """
+
+    def __init__(self, stored: StoredRun) -> None:
+        self.stored = stored
+
+    def __repr__(self) -> str:
+        status = "finished" if self.finished else "unfinished"
+        return f"<Run {self.path}: {self.stored.progress.draws} draws, {status}>"
+
+    @property
+    def path(self) -> Path:
+        """The run's folder."""
+        return self.stored.folder
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the parameters."""
+        return [*self.stored.scalars, *self.stored.fields]
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The options that a resume must repeat, with the seed that was used."""
+        return dict(self.stored.settings)
+
+    @property
+    def finished(self) -> bool:
+        """Whether the run has all that was last asked of it."""
+        return self.stored.progress.finished
+
+    @property
+    def iterations(self) -> int:
+        """The iterations completed after warm-up."""
+        return self.stored.progress.iterations
+
+    @property
+    def solver_calls(self) -> int:
+        """All solver calls behind the run so far, warm-up included."""
+        return self.stored.progress.solver_calls
+
+    @property
+    def warmup_calls(self) -> int:
+        """The solver calls of the start and of warm-up."""
+        return self.stored.progress.warmup_calls
+
+    @property
+    def failures(self) -> dict[str, int]:
+        """The calls without an answer, by cause."""
+        return dict(self.stored.progress.failures)
+
+    @property
+    def acceptance(self) -> dict[str, float]:
+        """The share of each move's proposals that was accepted after warm-up."""
+        totals = {move: counts.sum(axis=0) for move, counts in self.stored.move_counts().items()}
+        return {move: float(n[1] / n[0]) for move, n in totals.items() if n[0]}
+
+    @property
+    def omega(self) -> float | None:
+        """The pCN step; None before the first checkpoint."""
+        step = self.stored.tuning().get("omega")
+        return None if step is None else float(step)
+
+    @property
+    def modes(self) -> int | None:
+        """The modes of each field in the block; None before the first checkpoint."""
+        modes = self.stored.tuning().get("modes")
+        return None if modes is None else int(modes)
+
+    @property
+    def writer(self) -> str:
+        """How the last segment was written: "mpio" or "serial"."""
+        return self.stored.progress.writer
+
+    def draws(self, name: str, *, start: int = 0, stop: int | None = None) -> Floats:
+        """A parameter's draws: (draw, walker), or for a field (draw, walker, *shape).
+
+        A field has rows only for draws 0, `field_thin`, 2 `field_thin` and so on.
+        """
+        if name not in self.names:
+            raise InputError(f"The run has no parameter {name!r}. {did_you_mean(name, self.names)}")
+        return self._read(f"parameters/{name}", start, stop)
+
+    def coefficients(self, name: str, *, start: int = 0, stop: int | None = None) -> Floats:
+        """A field's leading KL coefficients (draw, walker, mode), standard normal a priori."""
+        if name not in self.stored.fields:
+            hint = did_you_mean(name, self.stored.fields) if self.stored.fields else ""
+            raise InputError(f"The run has no field {name!r}. {hint}".rstrip())
+        return self._read(f"coefficients/{name}", start, stop)
+
+    def log_likelihood(self, *, start: int = 0, stop: int | None = None) -> Floats:
+        """The log-likelihood of the draws: (draw, walker)."""
+        return self._read("log_likelihood", start, stop)
+
+    def predictions(self, *, start: int = 0, stop: int | None = None) -> Floats:
+        """The solver's output at the draws: (draw, walker, datum)."""
+        if "predictions" not in self.stored.keys:
+            raise InputError("The run has no predictions: they need a problem with forward.")
+        return self._read("predictions", start, stop)
+
+    def summary(self) -> "Summary":
+        """Estimates, diagnostics and a verdict. Print it, or call its ``to_dict()``."""
+        from fes_mpi.analysis.summary import summarize
+
+        return summarize(self.stored)
+
+    def to_arviz(self) -> Any:
+        """The run as ArviZ data, with walkers as chains. It needs the extra ``arviz``."""
+        from fes_mpi.analysis.export import to_arviz
+
+        return to_arviz(self.stored)
+
+    def _read(self, key: str, start: int, stop: int | None) -> Floats:
+        series = self.stored.series(key)
+        rows = len(range(series.shape[0])[start:stop])
+        require_memory(
+            8 * rows * math.prod(series.shape[1:]),
+            f"Reading {rows} draws of {key}",
+            "Read a range at a time, with start and stop.",
+        )
+        return series.read(start, stop)

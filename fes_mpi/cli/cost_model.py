@@ -1,0 +1,111 @@
+"""A model of how busy ranks are, for advice and for rank counts beyond those measured.
+
+It plays the sampler's schedule of solver calls, gathers and votes on one clock per rank, with
+log-normal solver times. It covers sampling, and leaves out warm-up and output.
+"""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from fes_mpi.core.arrays import Floats, Integers
+from fes_mpi.driver.control import MOST_LAG, affordable_lag
+from fes_mpi.mcmc.settings import Settings
+
+# The sampler's own work, rounded from the overhead benchmark.
+_SECONDS_PER_CALL, _SECONDS_PER_SWEEP = 3e-6, 60e-6
+# An assumed cluster network: each round of a collective, and each byte that a rank receives.
+_SECONDS_PER_ROUND, _SECONDS_PER_BYTE = 20e-6, 1e-9
+# "informed" with a good fit makes one iteration in so many an FES iteration.
+_INFORMED_FES_PERIOD = 32
+_ITERATIONS = 128
+_MOST_SUGGESTIONS = 8
+
+
+def efficiency(
+    settings: Settings, ranks: int, *, block: int, seconds: float, spread: float = 0.0
+) -> float:
+    """The share of the ranks' time that is spent in the solver.
+
+    Parameters
+    ----------
+    block
+        The number of stretched coordinates.
+    seconds, spread
+        The mean time of a solver call, and its standard deviation as a share of that.
+    """
+    solvers = ranks // settings.ranks_per_solver
+    clocks = _Clocks(min(solvers, settings.walkers), settings.walkers, block, seconds, spread)
+    votes: deque[float] = deque()
+    for iteration in range(_ITERATIONS):
+        begun = clocks.now.copy()
+        clocks.iterate(settings.method if block else "pcn", iteration)
+        votes.append(clocks.collective_ends(0))
+        lag = affordable_lag(settings.checkpoint_every, (clocks.now - begun).max(), MOST_LAG)
+        while len(votes) > lag:
+            clocks.now = np.maximum(clocks.now, votes.popleft())
+    return clocks.solving / (solvers * float(clocks.now.max()))
+
+
+def suitable_ranks(settings: Settings) -> list[int]:
+    """Some rank counts, ascending, that give each solver the same number of walkers or nearly."""
+    walkers = settings.walkers
+    if settings.order == "sequential":
+        return [settings.ranks_per_solver]
+    counts = [count for count in range(1, walkers + 1) if walkers % count == 0]
+    if len(counts) < 4:
+        counts = sorted({1, *(math.ceil(walkers / each) for each in (1, 2, 4, 8, 16))})
+    picks = np.linspace(0, len(counts) - 1, min(len(counts), _MOST_SUGGESTIONS)).round()
+    return [counts[int(pick)] * settings.ranks_per_solver for pick in picks]
+
+
+class _Clocks:
+    def __init__(self, ranks: int, walkers: int, block: int, seconds: float, spread: float) -> None:
+        edges = np.arange(ranks + 1) * walkers // ranks
+        self._all = np.diff(edges)
+        self._even = np.diff((edges + 1) // 2)
+        self._odd = self._all - self._even
+        self._gathered_bytes = 8 * block * walkers // 2
+        self._sigma = math.sqrt(math.log1p(spread**2))
+        self._mu = math.log(max(seconds, 1e-9)) - self._sigma**2 / 2
+        self._rng = np.random.default_rng(0)
+        self._odd_arrive = 0.0
+        self.now: Floats = np.zeros(ranks)
+        self.solving = 0.0
+
+    def iterate(self, method: str, iteration: int) -> None:
+        if method == "fes":
+            self._fes()
+        elif method == "fes-joint":
+            self._solve(self._even, after=self.collective_ends(self._gathered_bytes))
+            self._solve(self._odd, after=self.collective_ends(self._gathered_bytes))
+        elif method != "informed":
+            self._solve(self._all)
+        elif iteration % _INFORMED_FES_PERIOD:
+            self._solve(self._all)
+            self._solve(self._all)
+        else:
+            self._odd_arrive = self.collective_ends(self._gathered_bytes)
+            self._fes()
+
+    def collective_ends(self, size: int) -> float:
+        """When a collective ends that every rank starts now."""
+        ranks = len(self.now)
+        travel = math.log2(ranks) * _SECONDS_PER_ROUND + (ranks > 1) * size * _SECONDS_PER_BYTE
+        return float(self.now.max()) + travel
+
+    def _fes(self) -> None:
+        self._solve(self._even, after=self._odd_arrive)
+        even_arrive = self.collective_ends(self._gathered_bytes)
+        self._solve(self._odd)
+        self._solve(self._odd, after=even_arrive)
+        self._odd_arrive = self.collective_ends(self._gathered_bytes)
+        self._solve(self._even)
+
+    def _solve(self, calls: Integers, after: float = 0.0) -> None:
+        times = self._rng.lognormal(self._mu, self._sigma, calls.sum())
+        solving = np.bincount(np.repeat(np.arange(len(calls)), calls), times, len(calls))
+        overhead = _SECONDS_PER_SWEEP + calls * _SECONDS_PER_CALL
+        self.now = np.where(calls, np.maximum(self.now, after) + solving + overhead, self.now)
+        self.solving += float(times.sum())

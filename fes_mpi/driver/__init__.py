@@ -1,0 +1,1 @@
+"""`sample`: preparing a folder, the loop, stopping, checkpoints and progress."""

@@ -1,0 +1,130 @@
+"""When to checkpoint and when to stop, and which state to stop in."""
+
+import math
+import time
+from typing import NamedTuple
+
+from fes_mpi.cluster.stopping import StopFile, StopSignals
+from fes_mpi.mcmc.state import State
+from fes_mpi.parallel.team import Team
+from fes_mpi.parallel.votes import Ballot, Vote
+
+_SIGNAL, _WALL_TIME, _STOP_FILE = 1, 2, 3
+_REASONS = {_SIGNAL: "on a signal", _WALL_TIME: "for its wall time", _STOP_FILE: "on its STOP file"}
+
+#: How many iterations ranks may drift apart. Each costs a copy of the state, to fall back on.
+MOST_LAG = 16
+HISTORY_BYTES = 1 << 26
+# Kept free at the end of a job, for the last checkpoint and for the batch script after it.
+_EXIT_SECONDS, _EXIT_SHARE = 10.0, 0.1
+
+
+def affordable_lag(checkpoint_every: float, iteration_seconds: float, most: int) -> int:
+    """How many votes may stay open. They delay a checkpoint, so slow iterations allow fewer."""
+    return math.floor(min(most, checkpoint_every / max(2 * iteration_seconds, 1e-9)))
+
+
+class Verdict(NamedTuple):
+    """What all ranks do after an iteration.
+
+    Attributes
+    ----------
+    state
+        The state to go on from or stop in: an earlier one if iterations were dropped.
+    stop
+        Why the run stops, or "".
+    """
+
+    state: State
+    checkpoint: bool = False
+    stop: str = ""
+
+
+class Control:
+    """Turns signals, clocks and the STOP file into decisions that all ranks share.
+
+    Attributes
+    ----------
+    checkpoint_seconds
+        How long a checkpoint takes; the caller keeps it up to date.
+    """
+
+    def __init__(
+        self,
+        team: Team,
+        signals: StopSignals,
+        stop_file: StopFile | None,
+        deadline: float,
+        checkpoint_every: float,
+    ) -> None:
+        self._ballot = Ballot(team)
+        self._signals, self._stop_file = signals, stop_file
+        self._deadline, self._checkpoint_every = deadline, checkpoint_every
+        self._exit_seconds = min(_EXIT_SECONDS, _EXIT_SHARE * max(0, deadline - time.monotonic()))
+        self.checkpoint_seconds = 0.0
+        self._history: dict[int, State] = {}
+        self._most_lag = self._lag = 0
+        self._stopping = 0
+        self._slow_iteration = 0.0
+        self._iteration_begun = self._checkpointed = time.monotonic()
+
+    def begin(self, state: State, state_bytes: int) -> None:
+        """Start from a state; `state_bytes` is its size on the rank with the most walkers."""
+        self._history = {state.iteration: state}
+        self._most_lag = min(MOST_LAG, max(1, HISTORY_BYTES // state_bytes))
+        self.checkpointed()
+
+    def checkpointed(self) -> None:
+        """Restart the clocks after a checkpoint."""
+        self._iteration_begun = self._checkpointed = time.monotonic()
+
+    def interrupted(self) -> bool:
+        """Whether the work at hand will be dropped, so that a solver should give up."""
+        # A signal must not break into the ballot, which would lose a vote.
+        raising, self._signals.raising = self._signals.raising, False
+        voted = self._ballot.stop_is_coming()
+        self._signals.raising = raising
+        return bool(voted or self._stopping or self.urgent_reason())
+
+    def urgent_reason(self) -> str:
+        """Why this rank cannot finish what it is doing, or ""."""
+        return _REASONS.get(self._reason_within(0.0), "")
+
+    def judge(self, state: State, *, cut_short: bool, settle: bool) -> Verdict:
+        """Vote on the iteration that led to `state`, and act on earlier votes. Collective.
+
+        With `settle`, which all ranks give alike, no vote is left open.
+        """
+        self._history[state.iteration] = state
+        self._ballot.post(self._vote(state, cut_short))
+        outcomes = list(self._ballot.outcomes(leave=0 if settle else self._lag))
+        if not outcomes:
+            return Verdict(state)
+        if any(outcome.stop or outcome.checkpoint for outcome in outcomes):
+            outcomes += self._ballot.outcomes(leave=0)
+        for outcome in outcomes:
+            if outcome.stop:
+                last_good = int(outcome.iteration - outcome.dropped)
+                return Verdict(self._history[last_good], True, _REASONS[int(outcome.stop)])
+            del self._history[int(outcome.iteration) - 1]
+        self._lag = affordable_lag(self._checkpoint_every, outcomes[-1].seconds, self._most_lag)
+        return Verdict(state, any(outcome.checkpoint for outcome in outcomes))
+
+    def _vote(self, state: State, cut_short: bool) -> Vote:
+        now = time.monotonic()
+        seconds, self._iteration_begun = now - self._iteration_begun, now
+        self._slow_iteration = max(seconds, 0.9 * self._slow_iteration)
+        self._stopping = self._stopping or self._reason_within(1.25 * self._slow_iteration)
+        if not self._stopping and self._stop_file and self._stop_file.requested():
+            self._stopping = _STOP_FILE
+        # A signal may have hit the solver too, so none of the iteration's answers can be trusted.
+        dropped = cut_short or self._signals.reason is not None
+        stop = self._stopping or (_SIGNAL if dropped else 0)
+        due = now - self._checkpointed >= self._checkpoint_every
+        return Vote(state.iteration, stop, dropped, due, seconds)
+
+    def _reason_within(self, seconds: float) -> int:
+        if self._signals.reason is not None:
+            return _SIGNAL
+        reserve = self._exit_seconds + 2 * self.checkpoint_seconds
+        return _WALL_TIME if time.monotonic() + seconds + reserve > self._deadline else 0

@@ -1,0 +1,167 @@
+"""Getting a run folder ready on all ranks: new or resumed, with the bases in place."""
+
+import contextlib
+import copy
+import secrets
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+
+from fes_mpi.core.arrays import NamedArrays
+from fes_mpi.core.errors import InputError
+from fes_mpi.core.messages import notify
+from fes_mpi.driver import sizing
+from fes_mpi.driver.recorder import series_shapes
+from fes_mpi.driver.request import Request
+from fes_mpi.model.likelihoods import Likelihood
+from fes_mpi.model.problem import Problem
+from fes_mpi.parallel.library import library_name
+from fes_mpi.parallel.team import Team
+from fes_mpi.parallel.window import node_shared
+from fes_mpi.storage.claim import Claim
+from fes_mpi.storage.fingerprint import change, differences
+from fes_mpi.storage.segment import Header, Progress
+from fes_mpi.storage.segment_writer import choose_writer
+from fes_mpi.storage.setup import Setup, library_versions
+from fes_mpi.storage.store import Store
+
+_NEARLY_ALL = 0.999
+
+
+@dataclass(frozen=True)
+class Opening:
+    """A run that is ready to be written.
+
+    Attributes
+    ----------
+    problem
+        The problem, on the run's stored bases.
+    last
+        The segment to go on from, if any.
+    notes
+        Warnings to keep with a new run.
+    store
+        On rank 0 only.
+    """
+
+    folder: Path
+    problem: Problem
+    setup: Setup
+    last: Header | None
+    notes: list[str]
+    writer: str
+    ranks: int
+    store: Store | None
+
+
+def open_for_writing(team: Team, request: Request, stack: contextlib.ExitStack) -> Opening | None:
+    """Claim and prepare the folder until `stack` closes; None if there is nothing to do."""
+    _refuse_ranks_that_differ(team, request)
+    root = _RootOpening(request, team.size, stack)
+    with team.node() as node:
+        plan = team.on_root(lambda: root.open(node.size))
+    if plan is None:
+        return None
+    bases = {
+        name: stack.enter_context(node_shared(team, root.bases.pop(name, {})))
+        for name in request.problem.space.fields
+    }
+    problem = request.problem.replacing(space=request.problem.space.with_arrays(bases))
+    return Opening(request.folder, problem, *plan, team.size, root.store)
+
+
+def _refuse_ranks_that_differ(team: Team, request: Request) -> None:
+    """They would sample a blend of posteriors, silently. Only their starts may differ."""
+    marks = dict(team.together(lambda: request.fingerprint))
+    del marks["start"]
+    options = request.settings.model_dump(exclude={"progress", "blas_threads", "wall_time"})
+    first_marks, first_options = team.broadcast((marks, options))
+
+    def compare() -> None:
+        changes = [
+            change(n, first_options[n], v) for n, v in options.items() if v != first_options[n]
+        ]
+        if changes := [*changes, *differences(first_marks, marks)]:
+            raise InputError(
+                f"Rank {team.rank} was given another run than rank 0: {'; '.join(changes)}. All "
+                "ranks need the same problem and seed, so seed any random numbers that build it. "
+                "For separate runs, give each its own comm."
+            )
+
+    team.together(compare)
+
+
+class _RootOpening:
+    """Rank 0's part. The bases and the store stay here; the rest is broadcast."""
+
+    def __init__(self, request: Request, ranks: int, stack: contextlib.ExitStack) -> None:
+        self._request, self._ranks, self._stack = request, ranks, stack
+        self._settings = request.settings
+        self.bases: dict[str, NamedArrays] = {}
+        self.store: Store | None = None
+
+    def open(self, ranks_on_node: int) -> tuple[Setup, Header | None, list[str], str] | None:
+        request, settings, folder = self._request, self._settings, self._request.folder
+        writer = choose_writer(settings.writer, folder)
+        # Before claiming, so that a finished run may be read-only and bad input leaves no folder.
+        stored = request.existing_run()
+        whole = stored is not None and stored.indexed and stored.progress.finished
+        if stored and whole and request.is_met_by(stored.progress):
+            if settings.progress:
+                notify(f"{folder} is finished already: {stored.progress.iterations} iterations.")
+            return None
+        # On a copy, which does not keep the basis that the node is about to share.
+        self.bases = {
+            name: stored.field_arrays(name) if stored else copy.copy(field).stored_arrays()
+            for name, field in request.problem.space.fields.items()
+        }
+        problem = request.problem.replacing(space=request.problem.space.with_arrays(self.bases))
+        notes = self._check(problem, stored.progress if stored else Progress(), ranks_on_node)
+        self.store = Store(folder, self._stack.enter_context(Claim(folder)))
+        self.store.remove_drafts()
+        # Again, as another job may have written until the claim.
+        was_new, stored = stored is None, request.existing_run(thorough=True)
+        if stored:
+            if was_new:
+                self.bases = {name: stored.field_arrays(name) for name in self.bases}
+            return self.store.resume(stored), stored.last, notes, writer
+        description = {
+            "settings": request.fixed_settings
+            | ({"seed": secrets.randbits(63)} if settings.seed is None else {}),
+            "fingerprint": request.fingerprint,
+            "versions": library_versions(library_name()),
+            "scalars": problem.space.scalars,
+            "fields": {name: list(field.shape) for name, field in problem.space.fields.items()},
+            "series": series_shapes(problem.space, settings, problem.prediction_size),
+        }
+        noise = (
+            problem.likelihood.definition() if isinstance(problem.likelihood, Likelihood) else {}
+        )
+        return self.store.create(description, self.bases, noise), None, notes, writer
+
+    def _check(self, problem: Problem, done: Progress, ranks_on_node: int) -> list[str]:
+        """Refuse what cannot work, warn of what works poorly, and return notes for the run."""
+        settings = self._settings
+        notes = self._request.check_ensemble(problem.space)
+        sizing.check_memory(problem, settings, self._ranks, ranks_on_node)
+        passing = sizing.check_disk(
+            problem, settings, done.iterations, self._request.folder, self._ranks
+        )
+        if 0 < settings.iterations < settings.thin:
+            passing.append(f"With thin = {settings.thin}, fewer iterations than that keep no draw.")
+        solvers = self._ranks // settings.ranks_per_solver
+        if solvers > settings.walkers:
+            passing.append(
+                f"{settings.walkers} walkers keep only {settings.walkers} of {solvers} solvers "
+                "busy. Use fewer ranks, or more walkers."
+            )
+        for message in notes + passing:
+            warnings.warn(message, stacklevel=2)
+        for name, field in problem.space.fields.items():
+            if field.variance_kept < _NEARLY_ALL and settings.progress:
+                notify(f"The modes of {name} hold {field.variance_kept:.1%} of its variance.")
+        likelihood = problem.likelihood
+        if isinstance(likelihood, Likelihood) and not likelihood.observed.all():
+            missing, count = (~likelihood.observed).sum(), likelihood.observed.size
+            notify(f"{missing} of {count} observations are empty or NaN, and are left out.")
+        return notes

@@ -1,0 +1,78 @@
+"""What a call of `sample` asks for, and the checks that need neither ranks nor a solver call."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from fes_mpi.core.errors import InputError
+from fes_mpi.mcmc.settings import FIXED, Settings
+from fes_mpi.mcmc.warmup.start import Start, check_hull, start_definition
+from fes_mpi.model.likelihoods import Likelihood
+from fes_mpi.model.problem import Problem
+from fes_mpi.model.space import Space
+from fes_mpi.storage.fingerprint import (
+    Fingerprint,
+    change,
+    changed_entries,
+    differences,
+    fingerprint,
+)
+from fes_mpi.storage.reader import StoredRun
+from fes_mpi.storage.segment import Progress
+from fes_mpi.storage.store import existing_run
+
+
+@dataclass(frozen=True)
+class Request:
+    """A problem, where to put its run, and how to sample it."""
+
+    problem: Problem
+    folder: Path
+    settings: Settings
+    start: Start
+
+    @property
+    def fixed_settings(self) -> dict[str, Any]:
+        """The options that a resume must repeat."""
+        fixed = {name: getattr(self.settings, name) for name in FIXED}
+        if self.settings.method != "informed":
+            fixed["warmup"] = self.settings.warmup_iterations
+        return fixed
+
+    @cached_property
+    def fingerprint(self) -> Fingerprint:
+        """That of the priors, the likelihood and the start."""
+        return fingerprint(self.problem.definitions() | {"start": start_definition(self.start)})
+
+    def existing_run(self, *, thorough: bool = False) -> StoredRun | None:
+        """The run to resume, if any. One that differs from this request is refused."""
+        stored = existing_run(self.folder, thorough=thorough)
+        if stored and (changes := dict.fromkeys(self._changes_from(stored))):
+            raise InputError(
+                f"{self.folder} holds a run that differs from this one: {'; '.join(changes)}. Undo "
+                "that to resume it, or choose another output folder for a new run."
+            )
+        return stored
+
+    def _changes_from(self, stored: StoredRun) -> Iterator[str]:
+        for name, value in self.fixed_settings.items():
+            if value != stored.settings.get(name) and (name, value) != ("seed", None):
+                yield change(name, stored.settings.get(name), value)
+        yield from differences(stored.setup.fingerprint, self.fingerprint)
+        if isinstance(self.problem.likelihood, Likelihood):
+            yield from changed_entries(stored.likelihood, self.problem.likelihood.definition())
+
+    def is_met_by(self, progress: Progress) -> bool:
+        """Whether a run has the iterations, or the effective sample size, that are asked for."""
+        target = self.settings.target_ess
+        reached = target is not None and progress.ess >= target
+        return progress.warm and (reached or progress.iterations >= self.settings.iterations)
+
+    def check_ensemble(self, space: Space) -> list[str]:
+        """Refuse walkers that cannot sample the space, and return warnings about poor ones."""
+        warnings = self.settings.check(space)
+        if self.settings.stretches:
+            check_hull(self.start, space, self.settings.most_modes(space))
+        return warnings

@@ -1,0 +1,114 @@
+"""What each rank does in a job: hold walkers, help another rank's solver, or wait."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from fes_mpi.cluster.stopping import StopSignals
+from fes_mpi.cluster.threads import BlasThreads
+from fes_mpi.core.errors import InputError
+from fes_mpi.driver.preparation import Opening
+from fes_mpi.mcmc.settings import Settings
+from fes_mpi.model.evaluation import Evaluator
+from fes_mpi.model.problem import Problem
+from fes_mpi.parallel.solver_group import SolverGroup
+from fes_mpi.parallel.team import Team
+from fes_mpi.solvers.base import Solver, SolverContext
+from fes_mpi.storage.files import FAILURES
+
+
+def check_ranks(problem: Problem, settings: Settings, ranks: int) -> None:
+    """Refuse a rank count that the settings cannot use."""
+    per_solver = settings.ranks_per_solver
+    if ranks % per_solver:
+        raise InputError(
+            f"ranks_per_solver = {per_solver} does not divide the job's {ranks} ranks. "
+            f"Start a multiple of {per_solver}."
+        )
+    if per_solver > 1 and (
+        isinstance(problem.solver, Solver) or not hasattr(problem.solver, "setup")
+    ):
+        raise InputError(
+            "ranks_per_solver is for a Python object whose setup(context) takes context.comm. For "
+            "a parallel program, put its launcher in the command, as in ['mpirun', '-n', '4', ...]."
+        )
+    if settings.order == "sequential" and ranks > per_solver:
+        raise InputError(
+            "order = 'sequential' moves one walker at a time, so it runs on a single rank. "
+            "Start one, or leave order out."
+        )
+
+
+class Role:
+    """This rank's place among the solvers. Building it is collective.
+
+    Attributes
+    ----------
+    holders
+        The ranks that hold walkers, if `holds_walkers`.
+    """
+
+    def __init__(
+        self, team: Team, settings: Settings, stack: contextlib.ExitStack, signals: StopSignals
+    ) -> None:
+        self._signals = signals
+        self._worker = team.rank // settings.ranks_per_solver
+        self._workers = min(team.size // settings.ranks_per_solver, settings.walkers)
+        self._group = stack.enter_context(team.split(self._worker))
+        self.is_idle = self._worker >= self._workers
+        self.holds_walkers = self._group.is_root and not self.is_idle
+        self.holders = stack.enter_context(team.split(self.holds_walkers))
+
+    def evaluator(
+        self,
+        opening: Opening,
+        threads: BlasThreads,
+        interrupted: Callable[[], bool],
+    ) -> Evaluator:
+        """The problem's evaluator on this rank, not yet set up."""
+        context = SolverContext(
+            worker=self._worker,
+            workers=self._workers,
+            comm=self._group.comm,
+            failure_folder=opening.folder / FAILURES,
+            interrupted=interrupted,
+        )
+        # Outside solvers watch for a stop themselves, and a group must finish its collectives.
+        breakable = self._group.size == 1 and not isinstance(opening.problem.solver, Solver)
+        around = _AroundSolver(threads, self._signals, breakable)
+        return Evaluator(opening.problem, context, lambda: around)
+
+    @contextlib.contextmanager
+    def leading(self, evaluator: Evaluator) -> Iterator[None]:
+        """Have the rest of this rank's group join each of the evaluator's calls."""
+        if self._group.size == 1:
+            yield
+            return
+        group = SolverGroup(self._group, evaluator.solve, self._signals)
+        evaluator.solve = group
+        try:
+            yield
+        except BaseException as error:
+            if getattr(error, "on_all_ranks", False):
+                group.dismiss()
+            raise
+        group.dismiss()
+
+    def follow(self, evaluator: Evaluator) -> None:
+        """Join the calls of the group's first rank, until it is done."""
+        SolverGroup(self._group, evaluator.solve, self._signals).follow()
+
+
+class _AroundSolver:
+    """Gives the solver its threads, and lets a signal break into a long Python function."""
+
+    def __init__(self, threads: BlasThreads, signals: StopSignals, breakable: bool) -> None:
+        self._threads, self._signals, self._breakable = threads, signals, breakable
+
+    def __enter__(self) -> None:
+        self._threads.for_solver()
+        self._signals.raising = self._breakable
+
+    def __exit__(self, *exception: Any) -> None:
+        self._signals.raising = False
+        self._threads.for_sampler()

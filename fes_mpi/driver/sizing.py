@@ -1,0 +1,107 @@
+"""What a run will need: solver calls, disk and memory."""
+
+import math
+import shutil
+from pathlib import Path
+from typing import NamedTuple
+
+from fes_mpi.core.errors import InputError
+from fes_mpi.core.memory import format_bytes, require_memory
+from fes_mpi.driver.control import HISTORY_BYTES
+from fes_mpi.driver.recorder import BUFFER_BYTES, buffered_draws, bytes_per_draw, series_shapes
+from fes_mpi.mcmc.settings import Settings
+from fes_mpi.model.problem import Problem
+
+# At once a rank holds three states, normals, a proposal, its physical values and a draw.
+_COPIES_OF_STATE = 7
+
+
+class Estimate(NamedTuple):
+    """The needs of a whole run. They leave out what warm-up adds unforeseeably.
+
+    Attributes
+    ----------
+    disk_bytes
+        The draws, and the states of the checkpoints that no clock decides.
+    checkpoint_bytes
+        The state that each further checkpoint adds.
+    memory_bytes
+        On the rank with the most walkers, besides the bases and the solver.
+    """
+
+    solver_calls: int
+    calls_per_iteration: int
+    disk_bytes: int
+    checkpoint_bytes: int
+    memory_bytes: int
+
+
+def estimate(problem: Problem, settings: Settings, ranks: int = 1) -> Estimate:
+    """Estimate a run on so many ranks."""
+    space, walkers = problem.space, settings.walkers
+    predictions = problem.prediction_size
+    block = len(space.block(settings.most_modes(space)))
+    two_moves = settings.method == "informed" or (
+        settings.method == "fes" and 0 < block < space.size
+    )
+    per_iteration = walkers * (2 if two_moves else 1)
+    warmup_calls = settings.warmup_calls or walkers + per_iteration * settings.warmup_iterations
+    shapes = series_shapes(space, settings, predictions)
+    per_draw = walkers * bytes_per_draw(shapes, space, settings.field_thin)
+    state = 8 * walkers * (space.size + predictions + 1)
+    shard = math.ceil(walkers / max(1, ranks // settings.ranks_per_solver))
+    widest = max(space.size, sum(math.prod(prior.shape) for prior in space.priors.values()))
+    draws = settings.iterations // settings.thin
+    forced = draws // buffered_draws(per_draw / walkers, shard)
+    return Estimate(
+        solver_calls=warmup_calls + per_iteration * settings.iterations,
+        calls_per_iteration=per_iteration,
+        disk_bytes=(1 + forced) * state + int(draws * per_draw),
+        checkpoint_bytes=state,
+        memory_bytes=_COPIES_OF_STATE * 8 * shard * (widest + predictions)
+        + BUFFER_BYTES
+        + HISTORY_BYTES,
+    )
+
+
+def check_memory(problem: Problem, settings: Settings, ranks: int, ranks_on_node: int) -> None:
+    """Refuse walkers that do not fit on this node."""
+    holders = min(math.ceil(ranks_on_node / settings.ranks_per_solver), settings.walkers)
+    # The buffers are bounds that a small run never reaches.
+    per_rank = estimate(problem, settings, ranks).memory_bytes - BUFFER_BYTES - HISTORY_BYTES
+    require_memory(
+        holders * per_rank,
+        f"This node's share of {settings.walkers} walkers with {problem.space.size:,} coordinates",
+        "Use more nodes, fewer walkers, or a prior with fewer modes.",
+    )
+
+
+def check_disk(
+    problem: Problem, settings: Settings, done: int, folder: Path, ranks: int = 1
+) -> list[str]:
+    """Refuse output that cannot fit after `done` iterations; only warn if the run may end early."""
+    left = settings.model_copy(update={"iterations": max(0, settings.iterations - done)})
+    existing = next(place for place in (folder, *folder.parents) if place.exists())
+    needs, free = estimate(problem, left, ranks), shutil.disk_usage(existing).free
+    needed = needs.disk_bytes
+    if needed <= free:
+        hours = (free - needed) / needs.checkpoint_bytes * max(settings.checkpoint_every, 1) / 3600
+        if hours > 24:
+            return []
+        return [
+            f"Each checkpoint stores {format_bytes(needs.checkpoint_bytes)} of state, which could "
+            f"fill {folder} in {hours:.1f} hours. For a longer run, raise checkpoint_every."
+        ]
+    remedy = (
+        "Make room, or lower iterations."
+        if done
+        else "Keep fewer draws with thin, or fewer whole fields with field_thin, or choose an "
+        "output folder with more space."
+    )
+    message = (
+        f"The output needs about {format_bytes(needed)}, and {folder} has {format_bytes(free)} "
+        f"free. {remedy}"
+    )
+    if settings.target_ess is None and settings.wall_time is None:
+        raise InputError(message)
+    return [message]

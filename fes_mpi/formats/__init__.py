@@ -1,0 +1,1 @@
+"""Numbers, tables and plain HDF5, for data files and solver files alike."""

@@ -1,0 +1,165 @@
+"""Take a text table apart: comments, title, header and rows of cells."""
+
+import csv
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from fes_mpi.core.errors import InputError
+from fes_mpi.formats.cells import is_number, is_word
+from fes_mpi.formats.columns import Columns
+from fes_mpi.formats.delimiters import BLANKS, guess_delimiter, split_line
+from fes_mpi.formats.source import FileSource
+
+#: How many lines at the top may hold a title and a header.
+TOP_LINES = 200
+
+# A spreadsheet's #N/A, #DIV/0! and ##### are cells, however much they look like comments.
+_SPREADSHEET_ERROR = r"#(?:N/A|NV|[A-Z/0]+[!?]|#{3,}(?=[,;\t]))(?![^\s,;|])"
+_COMMENT = re.compile(rf'\s*"?(?!{_SPREADSHEET_ERROR})(?:#+|%+|!+|//)')
+_END_COMMENT = re.compile(rf"(?:(?<=\d)\s++|(?<!\s)\s++(?=[#!]\s))(?!{_SPREADSHEET_ERROR})[#!].*")
+_NO_CONTENT = re.compile(r"[\s,;|]*|[\s,;|+:]*[-=_]{3}[-=_\s,;|+:]*")
+_DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?', re.IGNORECASE)
+_ROUGH_CELL = re.compile(r'[^\s,;|"]+')
+
+
+class Line(NamedTuple):
+    number: int
+    text: str
+
+
+class Row(NamedTuple):
+    number: int
+    cells: list[str]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A table's parts.
+
+    Attributes
+    ----------
+    headers
+        The rows above the data that could name the columns, from the top.
+    body
+        The lines of data.
+    gaps
+        The numbers of the blank lines among them.
+    """
+
+    path: Path
+    delimiter: str
+    width: int
+    headers: list[Row]
+    body: list[Line]
+    gaps: list[int]
+
+    def rows(self) -> Iterator[Row]:
+        """Yield the rows of data, split one at a time."""
+        return (_split(self.path, line, self.delimiter) for line in self.body)
+
+
+def find_layout(path: Path, text: str, source: FileSource) -> Layout:
+    """Find the data and the header in a file's text, guessing the delimiter if there is none."""
+    lines, comments, blanks = _sort_lines(text, source.skip_lines)
+    delimiter: str | None = source.delimiter
+    if lines and (declared := _DECLARED_DELIMITER.fullmatch(lines[0].text.strip(" "))):
+        delimiter, lines = delimiter or declared[1], lines[1:]
+    sample = [line for line in lines[:TOP_LINES] if _holds_number(line.text)]
+    if not sample:
+        shown = f" Line {lines[-1].number} is {lines[-1].text[:60]!r}." if lines else ""
+        raise InputError(f"{path} holds no rows of numbers.{shown}")
+    # The later half, since a title may hold numbers too.
+    sample = sample[len(sample) // 2 :] if len(sample) > 20 else sample
+    delimiter = delimiter or _guess(path, lines, sample, source.decimal)
+
+    columns = Columns.of([_split(path, line, delimiter).cells for line in sample])
+    top = [_split(path, line, delimiter) for line in lines[:TOP_LINES]]
+    start = _first_data_row(top, columns, source.missing_words)
+    body = lines[start:]
+    above = [line for line in comments if line.number < body[0].number]
+    headers = [row for row in top[:start] if columns.fit_header(row.cells)]
+    if start and not headers and delimiter != BLANKS:
+        _refuse_short_header(path, top[start - 1], columns.width)
+    headers = headers or _commented_headers(path, above, delimiter, columns.width)
+    gaps = [number for number in blanks if body[0].number < number < body[-1].number]
+    return Layout(path, delimiter, columns.width, headers, body, gaps)
+
+
+def _sort_lines(text: str, skip_lines: int) -> tuple[list[Line], list[Line], list[int]]:
+    """Return the lines with content, the comments without their marks, and the blank lines."""
+    lines, comments, blanks = [], [], []
+    for number, line in enumerate(text.split("\n")[skip_lines:], skip_lines + 1):
+        if _NO_CONTENT.fullmatch(line):
+            blanks.append(number)
+        elif mark := _COMMENT.match(line):
+            comments.append(Line(number, line[mark.end() :].strip(" ")))
+        elif ("#" in line or "!" in line) and '"' not in line:
+            lines.append(Line(number, _END_COMMENT.sub("", line)))
+        else:
+            lines.append(Line(number, line))
+    return lines, comments, blanks
+
+
+def _holds_number(line: str) -> bool:
+    words = (match[0] for match in _ROUGH_CELL.finditer(line))
+    return any(is_number(split_line(word, BLANKS)[0]) for word in words)
+
+
+def _guess(path: Path, lines: list[Line], sample: list[Line], decimal: str | None) -> str:
+    headings = [line for line in lines[:TOP_LINES] if not _holds_number(line.text)]
+    headings = [line for line in headings if line.number < sample[-1].number]
+    heading = headings[-1] if headings else Line(0, "")
+    rows = [line for line in sample if line.number > heading.number]
+    delimiter = guess_delimiter([line.text for line in rows], heading.text, decimal)
+    if delimiter is None:
+        line = next(line for line in rows if "," in line.text)
+        raise InputError(
+            f"{path}, line {line.number}: the comma in {line.text.strip()[:60]!r} could part two "
+            'columns or mark decimals. Say which, with delimiter = "," or decimal = ",".'
+        )
+    return delimiter
+
+
+def _split(path: Path, line: Line, delimiter: str) -> Row:
+    try:
+        return Row(line.number, split_line(line.text, delimiter))
+    except csv.Error as error:
+        raise InputError(f"{path}, line {line.number}: {error}.") from None
+
+
+def _first_data_row(top: list[Row], columns: Columns, missing: set[str]) -> int:
+    """Skip a title and a header, but no row that could be data, however mistyped."""
+    start = 0
+    for index, (_, cells) in enumerate(top[:-1]):
+        if missing.intersection(cell.casefold() for cell in cells if cell):
+            break
+        if columns.fit_header(cells):
+            start = index + 1
+        elif not any(map(is_word, cells)) or columns.fit_data(cells):
+            break
+        elif index == start and columns.fit_title(cells):
+            start += 1
+    return start
+
+
+def _refuse_short_header(path: Path, row: Row, width: int) -> None:
+    """Decimal commas between commas give every row more cells than the header has names."""
+    if 1 < len(row.cells) < width and all(map(is_word, row.cells)):
+        raise InputError(
+            f"{path}, line {row.number}: {', '.join(row.cells)[:60]!r} names {len(row.cells)} "
+            f"columns, and the rows have {width} cells. If they hold decimal commas, part them "
+            f"with semicolons. If this line is a title, set skip_lines = {row.number}."
+        )
+
+
+def _commented_headers(path: Path, above: list[Line], delimiter: str, width: int) -> list[Row]:
+    """Return the last comment above the data if it could name the columns, as NumPy writes it."""
+    for line in above[-1:]:
+        for candidate in (delimiter, ",", BLANKS):
+            row = _split(path, line, candidate)
+            if len(row.cells) == width and not any(map(is_number, row.cells)):
+                return [row]
+    return []

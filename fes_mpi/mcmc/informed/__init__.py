@@ -1,0 +1,1 @@
+"""The informed method: moves that warm-up learns from the solver's answers."""

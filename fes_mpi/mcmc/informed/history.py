@@ -1,0 +1,136 @@
+"""The recent solver calls and states of warm-up, kept in the walkers' records."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fes_mpi.core.arrays import Floats, NamedArrays
+from fes_mpi.mcmc.informed import misfits
+from fes_mpi.mcmc.informed.leading import Layout
+from fes_mpi.mcmc.informed.mixture.partition import anchored_scalars
+from fes_mpi.mcmc.informed.mixture.regions import log_volumes
+from fes_mpi.mcmc.informed.mixture.samples import FOLDS, Calls, States, effective_size
+from fes_mpi.mcmc.state import State
+from fes_mpi.model.likelihoods import Likelihood
+from fes_mpi.model.problem import Problem
+
+_MOST_VALUES = 2**24  # over all walkers, in single precision
+_FEWEST_CALLS, _MOST_CALLS = 1500, 40_000
+_RECENT_SHARE = 0.6  # of warm-up so far
+_PAGES = 8  # appending copies one page, not the whole history
+_HOPELESS = 30.0  # nats below the worst tenth of the walkers
+_USABLE_SHARE = 0.2  # the effective size at which an earlier ensemble is still reweighted
+_PREFIX = "history_"
+_KINDS = "calls", "call_likelihoods", "states", "state_likelihoods"
+
+
+class History:
+    """Writes each rank's part of the history, and reads the whole of it for a fit."""
+
+    def __init__(self, layout: Layout, walkers: int) -> None:
+        self._layout, self._walkers = layout, walkers
+
+    def add_calls(
+        self, problem: Problem, state: State, z: Floats, log_likelihood: Floats, predictions: Floats
+    ) -> None:
+        """Keep one solver call of each of the rank's walkers."""
+        x = z.take(self._layout.leading, axis=1)
+        outputs = misfits.outputs_of(problem, z, predictions)
+        with np.errstate(over="ignore"):
+            self._append(state, "calls", np.hstack([x, outputs], dtype=np.float32))
+        self._append(state, "call_likelihoods", log_likelihood.copy())
+
+    def add_states(self, state: State) -> None:
+        """Keep where the rank's walkers stand, and forget what has grown too old."""
+        x = state.z.take(self._layout.leading, axis=1)
+        power = np.full(len(x), state.tuning["beta"])
+        self._append(state, "states", x.astype(np.float32))
+        self._append(state, "state_likelihoods", np.column_stack([state.log_likelihood, power]))
+        oldest = (state.iteration - self._window(state)) // self._page_length(state)
+        for kind in _KINDS:
+            for key in _pages(state.records, kind)[:-1]:
+                if int(key.rpartition("_")[2]) < oldest:
+                    del state.records[key]
+
+    def of(self, state: State) -> NamedArrays:
+        """Return the rank's part of the history."""
+        return {key: rows for key, rows in state.records.items() if key.startswith(_PREFIX)}
+
+    def calls(
+        self, problem: Problem, parts: list[NamedArrays], state: State, typical: float
+    ) -> Calls:
+        """Return the calls in all ranks' `parts` that are not far below `typical` in likelihood."""
+        beta, width = float(state.tuning["beta"]), len(self._layout.leading)
+        recent = 2 * self._window(state)
+        rows, log_likelihood = (
+            _join(parts, kind, recent) for kind in ("calls", "call_likelihoods")
+        )
+        folds = self._folds(log_likelihood.shape[1])
+        rows, log_likelihood = rows.reshape(len(folds), -1), log_likelihood.ravel()
+        useful = (beta * (typical - log_likelihood) < _HOPELESS) & np.isfinite(rows).all(axis=1)
+        x, outputs = (part.astype(float) for part in np.hsplit(rows[useful], [width]))
+        log_likelihood = beta * log_likelihood[useful]
+        if isinstance(problem.likelihood, Likelihood):
+            residuals = outputs * math.sqrt(beta)
+        else:
+            residuals = misfits.stand_in(outputs, log_likelihood) if outputs.size else outputs
+        volumes = np.full(len(x), -np.inf)
+        if residuals.size and anchored_scalars(self._layout.scalars):
+            volumes = log_volumes(rows[:, : self._layout.scalars].astype(float))[useful]
+        rest = log_likelihood + np.vecdot(residuals, residuals) / 2
+        return Calls(x, residuals, folds[useful], rest, volumes)
+
+    def states(self, parts: list[NamedArrays], state: State) -> States:
+        """Return the states of all ranks' `parts`, reweighted to the likelihood's present power."""
+        recent = self._window(state)
+        x, likelihoods = (_join(parts, kind, recent) for kind in ("states", "state_likelihoods"))
+        log_weights = (state.tuning["beta"] - likelihoods[..., 1]) * likelihoods[..., 0]
+        weights = np.exp(log_weights - log_weights.max(axis=0))
+        sizes = np.array([effective_size(ensemble) for ensemble in weights.T])
+        sizes[:-1][sizes[:-1] < _USABLE_SHARE * self._walkers] = 0
+        weights = (weights * sizes / weights.sum(axis=0)).ravel()
+        folds, x = self._folds(x.shape[1]), x.reshape(len(weights), -1)
+        # Copies, from rejections and from resampling, must not pass for independent points.
+        _, first, copies = np.unique(
+            likelihoods[..., 0].ravel() + 1j * x.sum(axis=1), return_index=True, return_inverse=True
+        )
+        weights = np.bincount(copies, weights).astype(float)
+        first, weights = first[weights > 1e-3], weights[weights > 1e-3]
+        return States(x[first].astype(float), weights, folds[first])
+
+    def _append(self, state: State, kind: str, rows: NDArray[Any]) -> None:
+        key = f"{_PREFIX}{kind}_{state.iteration // self._page_length(state):06d}"
+        earlier = [state.records[key]] if key in state.records else []
+        state.records[key] = np.concatenate([*earlier, rows[:, np.newaxis]], axis=1)
+
+    def _folds(self, each: int) -> NDArray[np.int64]:
+        return np.repeat(np.arange(self._walkers) * FOLDS // self._walkers, each)
+
+    def _iterations_for(self, calls: float) -> int:
+        return max(3, math.ceil(calls / (2 * self._walkers)))
+
+    def _longest(self, state: State) -> int:
+        values_per_call = 1.5 * len(self._layout.leading) + state.predictions.shape[1]
+        calls = min(_MOST_VALUES / values_per_call, _MOST_CALLS)
+        return self._iterations_for(max(calls, _FEWEST_CALLS))
+
+    def _page_length(self, state: State) -> int:
+        return math.ceil(self._longest(state) / _PAGES)
+
+    def _window(self, state: State) -> int:
+        """The number of iterations that a fit looks back on."""
+        recent = max(int(_RECENT_SHARE * state.iteration), self._iterations_for(_FEWEST_CALLS))
+        return min(recent, self._longest(state))
+
+
+def _pages(records: NamedArrays, kind: str) -> list[str]:
+    return sorted(key for key in records if key.rpartition("_")[0] == _PREFIX + kind)
+
+
+def _join(parts: list[NamedArrays], kind: str, recent: int) -> NDArray[Any]:
+    """Join the ranks and the pages of one kind of record, (walker, entry, ...)."""
+    pages = _pages(parts[0], kind)
+    by_rank = [np.concatenate([part[key] for key in pages], axis=1)[:, -recent:] for part in parts]
+    return np.concatenate(by_rank)

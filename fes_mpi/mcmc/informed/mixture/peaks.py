@@ -1,0 +1,70 @@
+"""Components for the peaks of the posterior that a mixture misses."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fes_mpi.core.arrays import Floats
+from fes_mpi.mcmc.informed.mixture.density import Gaussian, Mixture
+from fes_mpi.mcmc.informed.mixture.shear import Shear
+
+_LEAST_MASS = 1e-5
+_UNCOVERED = 2.5  # nats, in posterior / mixture over its usual value
+# A small mode is proposed far more often than its mass asks, so that no walker stays in it long.
+_WEIGHT_PER_ROOT_MASS, _MOST_WEIGHT = 0.2, 0.2
+_WIDENINGS, _WIDENING_SHARES = (1.1, 2.0), np.array([0.6, 0.4])
+_MOST_AT_ONCE = 24
+
+
+class Peak(NamedTuple):
+    """A local maximum of the posterior in a subspace: place (d,) and precision (d, d)."""
+
+    place: Floats
+    precision: Floats
+    log_likelihood: float
+
+    @property
+    def log_evidence(self) -> float:
+        """Laplace's approximation of the integral of prior times likelihood around the peak."""
+        volume = -np.log(np.maximum(np.linalg.eigvalsh(self.precision), 1)).sum() / 2
+        return float(self.log_likelihood - self.place @ self.place / 2 + volume)
+
+
+def cover(mixture: Mixture, peaks: list[Peak], basis: Floats, usual: float) -> tuple[Mixture, int]:
+    """Return the mixture with components for the peaks that it misses, and how many those are.
+
+    Parameters
+    ----------
+    basis : (d, width)
+        Orthonormal rows that span the peaks' subspace.
+    usual
+        The walkers' median log of likelihood times prior over mixture, which is about the log
+        evidence.
+    """
+    width, added = basis.shape[1], 0
+    for peak in sorted(peaks, key=lambda peak: -peak.log_evidence):
+        mass = np.exp(min(peak.log_evidence - usual, 0))
+        if mass < _LEAST_MASS or added == _MOST_AT_ONCE:
+            break
+        point = peak.place[np.newaxis] @ basis[:, : mixture.width]
+        if peak.log_likelihood - mixture.weigh(point)[0][0] < usual + _UNCOVERED:
+            continue
+        weight = min(mass + _WEIGHT_PER_ROOT_MASS * np.sqrt(mass), _MOST_WEIGHT)
+        known = [mixture.component(k, width) for k in range(len(mixture.weights))]
+        new = [_component(peak, basis, widening, mixture.shear) for widening in _WIDENINGS]
+        weights = np.append((1 - weight) * mixture.weights, weight * _WIDENING_SHARES)
+        mixture, added = Mixture.of(known + new, weights, mixture.shear), added + 1
+    return mixture, added
+
+
+def _component(peak: Peak, basis: Floats, widening: float, shear: Shear) -> Gaussian:
+    """Return the normal law about a peak, in the coordinates that `shear` has straightened."""
+    curvatures, axes = np.linalg.eigh(peak.precision)
+    scales = (1 + np.maximum(curvatures - 1, 0) / widening**2) ** -0.5
+    law = Gaussian.from_factor(peak.place @ basis, basis, axes * scales)
+    if not len(shear.outputs):
+        return law
+    # A central difference is the exact derivative of a quadratic.
+    every = np.eye(basis.shape[1])
+    factor = (shear.apply(law.colour(every)) - shear.apply(law.colour(-every))).T / 2
+    return Gaussian.from_factor(shear.apply(law.mean[np.newaxis])[0], every, factor)

@@ -1,0 +1,104 @@
+"""How far each kind of move takes the walkers for a solver call, and so how often to make it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fes_mpi.core.arrays import Floats, Integers
+from fes_mpi.mcmc.state import State
+from fes_mpi.parallel.shard import Shard
+
+KINDS = ("jump", "step", "fes")
+
+# No move is given up: jumps find modes, and the others free walkers that jumps leave stuck.
+_JUMP_SHARES = 0.15, 0.75
+_FES_SHARES = 1 / 32, 0.85
+_FES_SHARES_IN_WARMUP = 1 / 12, 0.5  # enough of FES to tune it, and of the others to fit to
+_MEMORY = 0.5  # the weight of earlier stages
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+class Travel(NamedTuple):
+    """Squared distances moved in a stage, in units of the ensemble's variance.
+
+    Attributes
+    ----------
+    distances : (kinds, watched)
+        For each watched quantity, averaged over the walkers.
+    calls : (kinds,)
+        Solver calls per walker.
+    memory
+        The largest correlation, over the walkers, of a quantity's first and last values.
+    """
+
+    distances: Floats
+    calls: Floats
+    memory: float
+
+    @property
+    def total(self) -> float:
+        """The distance by all moves, for the slowest quantities. An independent draw makes 2."""
+        return float(np.quantile(self.distances.sum(axis=0), 0.1))
+
+
+def watch(state: State, watched: Integers) -> Floats:
+    """Return the quantities, (walker, watched + 1), by which mixing is judged."""
+    return np.column_stack([state.z.take(watched, axis=1), state.log_likelihood])
+
+
+def add_travel(state: State, kind: str, before: Floats, after: Floats, calls: int) -> None:
+    """Count a move of the rank's walkers between two results of `watch`."""
+    walkers, quantities = before.shape
+    empty = np.zeros((walkers, len(KINDS), quantities + 1))
+    travel = state.records.get("travel", empty).copy()
+    with np.errstate(over="ignore"):
+        travel[:, KINDS.index(kind)] += np.column_stack([(after - before) ** 2, [calls] * walkers])
+    state.records["travel"] = travel
+    state.records.setdefault("departure", before)
+
+
+def take_travel(shard: Shard, state: State, watched: Integers) -> Travel:
+    """Return the travel since the last time. Collective."""
+    travel = shard.gather(state.records.pop("travel")).mean(axis=0)
+    first, last = shard.gather(state.records.pop("departure")), shard.gather(watch(state, watched))
+    with np.errstate(all="ignore"):
+        distances = travel[:, :-1] / last.var(axis=0)
+        products = (first - first.mean(axis=0)) * (last - last.mean(axis=0))
+        correlations = products.mean(axis=0) / (first.std(axis=0) * last.std(axis=0))
+    # Beyond that, the ensemble is still shrinking, or the quantity is constant.
+    most = 4 * travel[:, -1:]
+    return Travel(np.fmin(distances, most), travel[:, -1], float(np.nan_to_num(correlations).max()))
+
+
+def initial_tuning() -> dict[str, Floats]:
+    """Return the entries that this module keeps."""
+    return {"jump_share": np.array(0.5), "fes_share": np.array(_FES_SHARES[0])}
+
+
+def update(state: State, travel: Travel) -> None:
+    """Share the calls among the kinds of move by their benefit, the distance for a call."""
+    tuning = state.tuning
+    tuning["distances"] = travel.distances + _MEMORY * tuning.get("distances", np.array(0))
+    tuning["distance_calls"] = travel.calls + _MEMORY * tuning.get("distance_calls", np.array(0))
+    # The harmonic mean, since a move is only as good as it is for the slowest quantities.
+    rates = tuning["distances"] / np.maximum(tuning["distance_calls"], 1e-9)[:, np.newaxis]
+    jump, step, fes = 1 / np.mean(1 / (rates + 1e-9), axis=1)
+    # Jumps that are seldom accepted keep moving the same few walkers, so their mean flatters them.
+    fair = jump * min(jump / 2, 1) ** 0.5
+    share = np.clip(fair / (fair + step), *_JUMP_SHARES)
+    learned = share * jump + (1 - share) * step
+    tuning["jump_share"] = np.array(share)
+    tuning["fes_share"] = np.array(np.clip(fes**2 / (fes**2 + learned**2), *_FES_SHARES))
+
+
+def fes_is_due(state: State) -> bool:
+    """Whether this iteration is one of FES. They are evenly spaced, as ranks wait at each."""
+    share = float(state.tuning["fes_share"])
+    if not state.warm:
+        share = float(np.clip(share, *_FES_SHARES_IN_WARMUP))
+    return int((state.iteration + 1) * share) > int(state.iteration * share)
+
+
+def jump_is_due(state: State, sweep: int) -> bool:
+    """Whether the iteration's learned sweep number `sweep`, 0 or 1, is a jump."""
+    return (2 * state.iteration + sweep) * _GOLDEN % 1 < float(state.tuning["jump_share"])

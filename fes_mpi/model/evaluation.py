@@ -1,0 +1,235 @@
+"""The log-likelihood of coordinates: synthesis, solver calls and their failures."""
+
+import contextlib
+import time
+from collections import Counter
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+
+from fes_mpi.core.arrays import Floats, Parameters
+from fes_mpi.core.errors import InputError, Interrupted, SolverError
+from fes_mpi.model.likelihoods import Likelihood
+from fes_mpi.model.problem import Problem
+from fes_mpi.solvers.base import SolverContext
+
+# Between faster calls than this, looking for a stop request would cost more than it saves.
+_SECONDS_BETWEEN_LOOKS = 0.002
+
+
+class Evaluator:
+    """Calls a problem's solver; as a context manager it sets the solver up and closes it.
+
+    Parameters
+    ----------
+    around_solver
+        Gives a context manager that is entered for each batch of solver calls.
+
+    Attributes
+    ----------
+    solve
+        What a call goes to: the problem's solver, or a stand-in for it.
+    failures, last_failure, seconds
+        Failed calls by cause, the last one's message, and the time spent in the solver.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        context: SolverContext | None = None,
+        around_solver: Callable[[], AbstractContextManager[Any]] = contextlib.nullcontext,
+    ) -> None:
+        self.problem = problem
+        self.solve = problem.solver
+        self.output_size = problem.output_size
+        self.context = replace(
+            context or SolverContext(),
+            output_size=self.output_size,
+            returns_log_likelihood=problem.likelihood is None,
+        )
+        self.failures: Counter[str] = Counter()
+        self.last_failure = ""
+        self.seconds = 0.0
+        self._around_solver = around_solver
+        self._is_set_up = False
+        self._read_by_likelihood = list(problem.space.priors) if problem.likelihood else []
+        if isinstance(problem.likelihood, Likelihood):
+            self._read_by_likelihood = list(problem.likelihood.scalar_names)
+
+    def __enter__(self) -> Self:
+        self.setup()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def setup(self) -> None:
+        """Set the solver up, if it wants that."""
+        if setup := getattr(self.problem.solver, "setup", None):
+            # After a stop request no call follows, so an unfinished setup does no harm.
+            with contextlib.suppress(Interrupted):
+                setup(self.context)
+            self._is_set_up = True
+
+    def close(self) -> None:
+        """Close the solver, if it wants that."""
+        wants_setup = hasattr(self.problem.solver, "setup")
+        close = getattr(self.problem.solver, "close", None)
+        if close and (self._is_set_up or not wants_setup):
+            close()
+
+    @property
+    def prediction_size(self) -> int:
+        """The length of the predictions; 0 if there are none, or none yet."""
+        return 0 if self.problem.likelihood is None else self.output_size or 0
+
+    def __call__(self, z: Floats) -> tuple[Floats, Floats]:
+        """Return the log-likelihoods (n,) and predictions (n, m) of coordinates (n, size).
+
+        Where the solver fails, the log-likelihood is minus infinity and the predictions are zero.
+        """
+        if not len(z):
+            return np.empty(0), np.empty((0, self.prediction_size))
+        batch = self.problem.space.to_physical(z)
+        # The solver may work in place on what the likelihood is yet to read.
+        handed = batch | {name: batch[name].copy() for name in self._read_by_likelihood}
+        begun = time.perf_counter()
+        with self._around_solver():
+            if self.problem.vectorized:
+                outputs, failed = self._solve_together(handed, z)
+            else:
+                outputs, failed = self._solve_each(handed, len(z))
+        self.seconds += time.perf_counter() - begun
+        if self.problem.likelihood is None:
+            values, outputs = outputs[:, 0].copy(), np.empty((len(z), 0))
+        elif not failed and np.isfinite(outputs).all():
+            values = self._likelihood(outputs, batch)
+        else:
+            values = self._likelihood_of_finite(outputs, batch, failed)
+        if failed:
+            values[failed] = -np.inf
+        if not values.max() < np.inf:
+            broken = ~(values < np.inf)
+            self._count("non-finite", "the log-likelihood is NaN or +inf", int(broken.sum()))
+            values[broken] = -np.inf
+        return values, outputs
+
+    def _solve_together(self, batch: Parameters, z: Floats) -> tuple[Floats, list[int]]:
+        if self.context.interrupted():
+            raise Interrupted
+        try:
+            return self._as_rows(self.solve(batch), len(z)), []
+        except SolverError:
+            # Which walkers share a batch depends on the rank count, so find the guilty rows.
+            return self._solve_each(self.problem.space.to_physical(z), len(z))
+
+    def _solve_each(self, batch: Parameters, rows: int) -> tuple[Floats, list[int]]:
+        solver, clock = self.solve, time.perf_counter
+        outputs = np.zeros((rows, self.output_size or 0))
+        failed, next_look = [], 0.0
+        for row, parameters in enumerate(self._each(batch, rows)):
+            if clock() > next_look:
+                if self.context.interrupted():
+                    raise Interrupted
+                next_look = clock() + _SECONDS_BETWEEN_LOOKS
+            try:
+                result = solver(parameters)
+            except SolverError as error:
+                self._count(error.cause, str(error))
+                failed.append(row)
+                continue
+            if isinstance(result, float) and self.output_size == 1:
+                outputs[row, 0] = result
+                continue
+            result = self._as_rows(result, 1)
+            if result.size != outputs.shape[1]:
+                outputs = np.zeros((rows, result.size))
+            outputs[row] = result
+        return outputs, failed
+
+    def _each(self, batch: Parameters, rows: int) -> list[Parameters]:
+        """Split a batch into the arguments of single calls."""
+        # Filling by name takes half the time of a dict(zip(...)) for each call.
+        calls: list[Parameters] = [{} for _ in range(rows)]
+        for name, values in batch.items():
+            if self.problem.vectorized:
+                values = values[:, np.newaxis]
+            elif values.ndim == 1:
+                values = values.tolist()
+            for call, value in zip(calls, values, strict=True):
+                call[name] = value
+        return calls
+
+    def _as_rows(self, result: Any, rows: int) -> Floats:
+        """Copy a solver's result to an array (rows, output_size)."""
+        if result is None:
+            raise InputError(
+                "The solver returned None. Return numbers, or raise fes_mpi.SolverError where "
+                "there is no answer."
+            )
+        try:
+            array = np.array(result, dtype=np.float64, order="C")
+        except (TypeError, ValueError):
+            raise InputError(
+                f"The solver returned a {type(result).__name__} that is no array of numbers. "
+                "Return one flat array."
+            ) from None
+        if self.output_size is None:
+            self.output_size = max(1, array.size // rows)
+        if array.size != rows * self.output_size or (rows > 1 and len(array) != rows):
+            what = "log-likelihood" if self.problem.likelihood is None else "prediction per datum"
+            shape = (rows, self.output_size) if self.problem.vectorized else (self.output_size,)
+            raise InputError(
+                f"The solver returned shape {array.shape}, where {shape} is needed. "
+                f"Return one {what}."
+            )
+        return array.reshape(rows, self.output_size)
+
+    def _likelihood(self, predictions: Floats, batch: Parameters) -> Floats:
+        likelihood = self.problem.likelihood
+        assert likelihood is not None
+        if isinstance(likelihood, Likelihood):
+            return likelihood(predictions, batch)
+        values = np.array(self._own_likelihood(likelihood, predictions, batch), dtype=np.float64)
+        if values.size != len(predictions):
+            raise InputError(
+                f"The likelihood returned shape {values.shape} for {len(predictions)} sets of "
+                "predictions. Return one log-likelihood for each, summed over the data."
+            )
+        return values.reshape(-1)
+
+    def _own_likelihood(self, likelihood: Any, predictions: Floats, batch: Parameters) -> Any:
+        # It gets copies, as it may work in place on what is yet to be stored or tried again.
+        if self.problem.vectorized:
+            with contextlib.suppress(SolverError):
+                return likelihood(predictions.copy(), {n: v.copy() for n, v in batch.items()})
+        rows = predictions.copy()[:, np.newaxis] if self.problem.vectorized else predictions.copy()
+        values = []
+        for row, parameters in zip(rows, self._each(batch, len(rows)), strict=True):
+            try:
+                values.append(np.squeeze(likelihood(row, parameters)))
+            except SolverError as error:
+                self._count(error.cause, str(error))
+                values.append(np.array(-np.inf))
+        return values
+
+    def _likelihood_of_finite(
+        self, outputs: Floats, batch: Parameters, failed: list[int]
+    ) -> Floats:
+        usable = np.asarray(np.isfinite(outputs).all(axis=1))
+        if not usable.all():
+            self._count("non-finite", "the predictions hold NaN or inf", int((~usable).sum()))
+        usable[failed] = False
+        outputs[~usable] = 0.0
+        values = np.full(len(outputs), -np.inf)
+        if usable.any():
+            kept = {name: column[usable] for name, column in batch.items()}
+            values[usable] = self._likelihood(outputs[usable], kept)
+        return values
+
+    def _count(self, cause: str, message: str, calls: int = 1) -> None:
+        self.failures[cause] += calls
+        self.last_failure = message

@@ -1,0 +1,105 @@
+"""An inverse problem: priors, a solver and a likelihood."""
+
+import copy
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from fes_mpi.core.arrays import Definition, Floats, Parameters
+from fes_mpi.core.errors import InputError, did_you_mean
+from fes_mpi.model.likelihoods import Likelihood
+from fes_mpi.model.space import Space
+from fes_mpi.solvers.base import Solver
+
+
+class Problem:
+    """A Bayesian inverse problem.
+
+    Parameters
+    ----------
+    parameters
+        The prior of each parameter by name: a `GaussianField`, or a continuous distribution from
+        `scipy.stats`.
+    forward
+        Maps a dict of parameters to 1-D predictions: a function, an outside solver, or a callable
+        object whose ``setup(context)`` and ``close()``, if it has them, run once per rank.
+    likelihood
+        A noise model, or a function ``(predictions, parameters) -> log-likelihood``.
+    log_likelihood
+        In place of `forward` and `likelihood`, for a code that returns only a log-likelihood.
+    vectorized
+        The functions take and return a leading batch axis.
+    """
+
+    def __init__(
+        self,
+        parameters: Mapping[str, Any],
+        forward: Callable[[Parameters], Any] | None = None,
+        likelihood: Likelihood | Callable[[Floats, Parameters], Any] | None = None,
+        *,
+        log_likelihood: Callable[[Parameters], Any] | None = None,
+        vectorized: bool = False,
+    ) -> None:
+        self.space = Space(parameters)
+        self.solver = _the_solver(forward, likelihood, log_likelihood)
+        self.likelihood = likelihood
+        self.vectorized = vectorized
+        if vectorized and isinstance(self.solver, Solver):
+            raise InputError(
+                f"A {type(self.solver).__name__} takes one set of parameters a call. "
+                "Leave out vectorized."
+            )
+        for name in likelihood.scalar_names if isinstance(likelihood, Likelihood) else ():
+            if name not in self.space.scalars:
+                hint = did_you_mean(name, self.space.scalars) if self.space.scalars else ""
+                raise InputError(
+                    f"The likelihood reads {name!r}, which is no scalar parameter. "
+                    f"Give it a prior in parameters. {hint}".rstrip()
+                )
+
+    @property
+    def data(self) -> Floats | None:
+        """The observations, if the likelihood is a noise model."""
+        return self.likelihood.data if isinstance(self.likelihood, Likelihood) else None
+
+    @property
+    def output_size(self) -> int | None:
+        """How many numbers the solver must return, if that is known before a call."""
+        if self.likelihood is None:
+            return 1
+        return None if self.data is None else self.data.size
+
+    @property
+    def prediction_size(self) -> int:
+        """How many predictions a draw keeps, as far as that is known before a call."""
+        return 0 if self.data is None else self.data.size
+
+    def definitions(self) -> dict[str, Definition]:
+        """What a resume must leave unchanged, under the names that a message would use."""
+        found: dict[str, Definition] = {"parameters": {"names": ", ".join(self.space.priors)}}
+        found |= {f"prior of {n}": prior.definition() for n, prior in self.space.priors.items()}
+        if isinstance(self.likelihood, Likelihood):
+            found["likelihood"] = self.likelihood.definition()
+        else:
+            given_as = "log_likelihood" if self.likelihood is None else "a function of predictions"
+            found["likelihood"] = {"kind": given_as}
+        return found
+
+    def replacing(self, **attributes: Any) -> "Problem":
+        """A copy with another `space` or `solver`."""
+        problem = copy.copy(self)
+        vars(problem).update(attributes)
+        return problem
+
+
+def _the_solver(forward: Any, likelihood: Any, log_likelihood: Any) -> Callable[[Parameters], Any]:
+    given = {"forward": forward, "likelihood": likelihood, "log_likelihood": log_likelihood}
+    given = {name: value for name, value in given.items() if value is not None}
+    if set(given) not in ({"forward", "likelihood"}, {"log_likelihood"}):
+        raise InputError(
+            "A problem needs forward together with likelihood, or log_likelihood alone; "
+            f"it got {' and '.join(given) or 'none of them'}."
+        )
+    for name, value in given.items():
+        if not callable(value):
+            raise InputError(f"{name} must be callable, but is a {type(value).__name__}.")
+    return log_likelihood if forward is None else forward

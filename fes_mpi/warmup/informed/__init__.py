@@ -1,1 +1,0 @@
-"""How the informed method learns its proposals from the solver calls of warm-up."""

@@ -1,0 +1,35 @@
+import pytest
+
+from fes_mpi.cli.cost_model import efficiency, suitable_ranks
+from fes_mpi.mcmc.settings import Settings
+
+
+def busy(ranks, spread=0.0, **options):
+    return efficiency(Settings(**options), ranks, block=5, seconds=1.0, spread=spread)
+
+
+@pytest.mark.parametrize(
+    ("ranks", "options", "expected"),
+    [
+        (1, {}, 1),
+        (100, {}, 1),
+        (100, {"method": "fes-joint"}, 1 / 2),
+        (200, {}, 1 / 2),
+        (40, {"method": "pcn"}, 2.5 / 3),
+        (100, {"ranks_per_solver": 4}, 1),
+    ],
+)
+def test_even_solver_times_give_the_share_that_counting_gives(ranks, options, expected):
+    assert busy(ranks, **options) == pytest.approx(expected, abs=0.01)
+
+
+def test_uneven_times_cost_less_with_more_walkers_a_rank_and_with_less_communication():
+    assert busy(16, 0.5, walkers=16) < busy(16, 0.5, walkers=64) < busy(16, 0.5, walkers=256) < 1
+    assert busy(16, 0.5, walkers=64, checkpoint_every=1e4) < busy(
+        16, 0.5, walkers=64, checkpoint_every=1e4, method="informed"
+    )
+
+
+def test_suggested_ranks_share_the_walkers_evenly():
+    assert suitable_ranks(Settings(walkers=12, ranks_per_solver=2)) == [2, 4, 6, 8, 12, 24]
+    assert suitable_ranks(Settings(walkers=31)) == [1, 2, 4, 8, 16, 31]

@@ -1,0 +1,116 @@
+"""The same informed chain on any ranks, stopped or not. Run as a script, this is the MPI job."""
+
+import itertools
+import json
+import os
+import signal
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import fes_mpi as fes
+from fes_mpi.mcmc.informed.peak_search import Phase
+from fes_mpi.parallel import world
+from support import informed, toy
+from support.launch import run_python
+
+OPTIONS = {"walkers": 22, "iterations": 70}
+
+
+def stopping(solver, stop_at):
+    """The solver, but that one of its calls signals a stop."""
+    calls = itertools.count(1)
+
+    def signalling(p):
+        if next(calls) == stop_at:
+            os.kill(os.getpid(), signal.SIGUSR1)
+        return solver(p)
+
+    return signalling
+
+
+def curved(stop_at=None):
+    """Curved enough for several regions, and failing in places."""
+
+    def solver(p):
+        return np.where(p["a"][:, None] > 1.8, np.nan, toy.forward(p))
+
+    return toy.problem(stopping(solver, stop_at), sd=0.15)
+
+
+def squared(stop_at=None):
+    """With small modes for the scouts to find."""
+    noise = fes.GaussianNoise([1.2, 0.8, 1.5], sd=0.1)
+    return informed.observing(stopping(np.square, stop_at), noise, mean=1.0)
+
+
+# Each problem, with the rank counts of a broken run's jobs and the calls at which they stop.
+CASES = {
+    "curved": (curved, [(3, 25), (1, 110), (4, 71)]),
+    "squared": (squared, [(3, 25), (1, 31), (4, 17)]),
+}
+
+
+def on_first(ranks, problem, folder, stop_at=None, **options):
+    team = world()
+    with team.split(team.rank < ranks) as part:
+        if team.rank < ranks:
+            own = problem(stop_at if team.rank == ranks - 1 else None)
+            informed.sample(folder, own, comm=part.comm, **OPTIONS, **options)
+        team.barrier()
+    run = fes.open_run(folder)
+    team.barrier()
+    return run
+
+
+def fingerprint(run):
+    return toy.digest(run), run.stored.walker_arrays()["beyond_fit"].tolist()
+
+
+def place_of(run):
+    tuning = run.stored.tuning()
+    if run.stored.progress.warm:
+        return "sampling"
+    return Phase(tuning["scouting"]).name if "scouting" in tuning else float(tuning["beta"])
+
+
+def job(case, folder):
+    problem, jobs = CASES[case]
+    whole = [fingerprint(on_first(ranks, problem, folder / str(ranks))) for ranks in (2, 3)]
+    places = []
+    for number, (ranks, stop_at) in enumerate(itertools.cycle(jobs)):
+        writer = ["auto", "serial"][number % 2]
+        run = on_first(ranks, problem, folder / "broken", stop_at, writer=writer)
+        if run.finished:
+            break
+        places.append(place_of(run))
+    if world().is_root:
+        (folder / "job.json").write_text(json.dumps([[*whole, fingerprint(run)], places]))
+
+
+def compare_with_one_rank(case, folder):
+    """Return the run on one rank, and where the broken run was stopped."""
+    alone = informed.sample(folder / "alone", CASES[case][0](), **OPTIONS)
+    run_python(4, "-m", "mpi4py", __file__, case, folder, timeout=280)
+    fingerprints, places = json.loads((folder / "job.json").read_text())
+    assert fingerprints == [list(fingerprint(alone))] * 3
+    return alone, places
+
+
+def test_the_chain_is_the_same_on_any_ranks_and_across_stops(tmp_path):
+    alone, places = compare_with_one_rank("curved", tmp_path)
+    assert alone.stored.tuning()["regions"] > 1
+    assert alone.failures
+    assert places[0] < 1  # while tempering
+    assert {1.0, "sampling"} <= set(places)
+
+
+def test_so_it_is_with_scouts(tmp_path):
+    alone, places = compare_with_one_rank("squared", tmp_path)
+    assert alone.stored.tuning()["found_modes"] > 0
+    assert {"CLIMBING", "SETTLING"} <= set(places)
+
+
+if __name__ == "__main__":
+    job(sys.argv[1], Path(sys.argv[2]))
