@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from fes_mpi.analysis.words import counted, listing
-from fes_mpi.core.arrays import Floats, Integers, NamedArrays
-from fes_mpi.mcmc.informed.mixture.density import Mixture
-from fes_mpi.mcmc.informed.peak_search import found_modes
+from fes_mpi.core.arrays import Floats, Integers
+from fes_mpi.mcmc.informed.tuning import InformedTuning
+from fes_mpi.mcmc.stored import from_arrays
 from fes_mpi.priors import restore_field
 from fes_mpi.storage.reader import StoredRun
 
@@ -30,7 +30,7 @@ class FitReport:
     fes_share
         The share of the iterations that are FES's.
     small_modes
-        How many modes the scouts have added to the mixture. None if warm-up had no time to look.
+        How many small peaks were added to the mixture. None if warm-up had no time to look.
     """
 
     directions: int | None
@@ -58,11 +58,11 @@ def describe_fit(stored: StoredRun) -> FitReport | None:
     """Return the report on a run of the informed method; None during its warm-up."""
     if not stored.progress.warm:
         return None
-    tuning = stored.tuning()
+    tuning = from_arrays(InformedTuning, stored.tuning())
     directions = len(_informed_directions(tuning, len(stored.scalars))) if stored.fields else None
     warnings = _beyond_fit(stored.walker_arrays()["beyond_fit"])
-    regions, fes_share = int(tuning["regions"]), float(tuning["fes_share"])
-    return FitReport(directions, regions, fes_share, found_modes(tuning), warnings)
+    found = tuning.search.peaks_found
+    return FitReport(directions, tuning.regions, tuning.mix.fes_share, found, warnings)
 
 
 def direction_values(stored: StoredRun, most: int = 4) -> dict[str, Floats]:
@@ -72,11 +72,11 @@ def direction_values(stored: StoredRun, most: int = 4) -> dict[str, Floats]:
     """
     if not stored.progress.warm:
         return {}
-    tuning, start = stored.tuning(), len(stored.scalars)
+    tuning, start = from_arrays(InformedTuning, stored.tuning()), len(stored.scalars)
     directions = _informed_directions(tuning, start)[:most]
     if not len(directions):
         return {}
-    indices = tuning["leading"][start : start + directions.shape[1]]
+    indices = tuning.leading[start : start + directions.shape[1]]
     values = {}
     for name in stored.fields:
         field = restore_field(stored.field_arrays(name))
@@ -88,9 +88,9 @@ def direction_values(stored: StoredRun, most: int = 4) -> dict[str, Floats]:
     return values
 
 
-def _informed_directions(tuning: NamedArrays, scalars: int) -> Floats:
+def _informed_directions(tuning: InformedTuning, scalars: int) -> Floats:
     """Return the eigenvectors, (k, modes), of the data's mean precision that exceed the prior's."""
-    return Mixture.from_arrays(tuning).informed_axes(int(tuning["regions"]), scalars, least=1)
+    return tuning.mixture.informed_axes(tuning.regions, scalars, least=1)
 
 
 def _beyond_fit(counts: Integers) -> list[str]:

@@ -3,14 +3,13 @@
 import math
 import textwrap
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING
 
+from fes_mpi.analysis.diagnostics import Diagnostics, RunFacts
 from fes_mpi.analysis.estimates import Estimate
 from fes_mpi.analysis.quantities import LOG_LIKELIHOOD, mode_label
+from fes_mpi.analysis.verdict import Verdict
 from fes_mpi.analysis.words import counted, listing, rounded
-
-if TYPE_CHECKING:
-    from fes_mpi.analysis.summary import RunFacts, Summary
+from fes_mpi.mcmc.registry import method_named
 
 _WIDTH = 100
 _MODES_SHOWN = 5
@@ -20,9 +19,8 @@ _MODES_LEGEND = f"Of the modes, standard normal a priori: the first {_MODES_SHOW
 _WRITERS = {"mpio": "mpio (parallel HDF5, all ranks)", "serial": "serial (through rank 0)"}
 
 
-def render(summary: "Summary") -> str:
+def render(summary: Diagnostics, verdict: Verdict) -> str:
     """Return the text of a summary, which ends with the verdict."""
-    verdict = summary.verdict
     sections = [
         _labelled(_about_run(summary.run)),
         _table(summary),
@@ -38,9 +36,9 @@ def render(summary: "Summary") -> str:
     return "\n\n".join("\n".join(lines) for lines in sections if lines)
 
 
-def _about_run(run: "RunFacts") -> list[tuple[str, str]]:
+def _about_run(run: RunFacts) -> list[tuple[str, str]]:
     method = [run.method, counted(run.walkers, "walker")]
-    if run.modes is not None and run.method != "pcn":
+    if run.modes is not None and method_named(run.method).uses_modes:
         method.append(counted(run.modes, "mode"))
     if run.omega is not None:
         method.append(f"omega {run.omega:.3g}")
@@ -58,7 +56,7 @@ def _about_run(run: "RunFacts") -> list[tuple[str, str]]:
     ]
 
 
-def _table(summary: "Summary") -> list[str]:
+def _table(summary: Diagnostics) -> list[str]:
     if summary.log_likelihood is None:
         return []
     rows = [_HEADER, *(_row(name, found) for name, found in summary.scalars.items())]
@@ -112,7 +110,7 @@ def _row(label: str, found: Estimate) -> list[str]:
     ]
 
 
-def _details(summary: "Summary") -> Iterator[tuple[str, str]]:
+def _details(summary: Diagnostics) -> Iterator[tuple[str, str]]:
     for name, field in summary.fields.items():
         text = (
             f"{name}, {' x '.join(map(str, field.mean.shape))} values, "
@@ -141,7 +139,7 @@ def _details(summary: "Summary") -> Iterator[tuple[str, str]]:
         yield "Note", note
 
 
-def _failures(summary: "Summary") -> str:
+def _failures(summary: Diagnostics) -> str:
     failed = sum(summary.failures.values())
     if not failed:
         return "none"

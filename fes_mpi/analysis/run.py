@@ -4,16 +4,15 @@ import math
 import os
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from fes_mpi.analysis.quantities import acceptance_rates, tuned_number
+from fes_mpi.analysis.summary import Summary, summarize
 from fes_mpi.core.arrays import Floats
 from fes_mpi.core.errors import InputError, did_you_mean
 from fes_mpi.core.memory import require_memory
 from fes_mpi.storage.reader import StoredRun
 from fes_mpi.storage.store import fallback_notice
-
-if TYPE_CHECKING:
-    from fes_mpi.analysis.summary import Summary
 
 
 def open_run(path: str | os.PathLike[str]) -> "Run":
@@ -80,20 +79,17 @@ class Run:
     @property
     def acceptance(self) -> dict[str, float]:
         """The share of each move's proposals that was accepted after warm-up."""
-        totals = {move: counts.sum(axis=0) for move, counts in self.stored.move_counts().items()}
-        return {move: float(n[1] / n[0]) for move, n in totals.items() if n[0]}
+        return acceptance_rates(self.stored)
 
     @property
     def omega(self) -> float | None:
         """The pCN step; None before the first checkpoint."""
-        step = self.stored.tuning().get("omega")
-        return None if step is None else float(step)
+        return tuned_number(self.stored, "omega")
 
     @property
     def modes(self) -> int | None:
         """The modes of each field in the block; None before the first checkpoint."""
-        modes = self.stored.tuning().get("modes")
-        return None if modes is None else int(modes)
+        return tuned_number(self.stored, "modes")
 
     @property
     def writer(self) -> str:
@@ -126,10 +122,8 @@ class Run:
             raise InputError("The run has no predictions: they need a problem with forward.")
         return self._read("predictions", start, stop)
 
-    def summary(self) -> "Summary":
+    def summary(self) -> Summary:
         """Estimates, diagnostics and a verdict. Print it, or call its ``to_dict()``."""
-        from fes_mpi.analysis.summary import summarize
-
         return summarize(self.stored)
 
     def to_arviz(self) -> Any:

@@ -2,102 +2,32 @@
 
 import dataclasses
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from fes_mpi.analysis import convergence
+from fes_mpi.analysis.diagnostics import Diagnostics, FieldMoments, RunFacts
 from fes_mpi.analysis.digest import Digest
 from fes_mpi.analysis.estimates import Estimate, estimate
-from fes_mpi.analysis.fit_report import FitReport, describe_fit
-from fes_mpi.analysis.quantities import LOG_LIKELIHOOD, calls_per_draw, chain_shape, mode_label
+from fes_mpi.analysis.fit_report import describe_fit
+from fes_mpi.analysis.quantities import (
+    acceptance_rates,
+    calls_per_draw,
+    chain_shape,
+    method_of,
+    tuned_number,
+)
 from fes_mpi.analysis.report import render
-from fes_mpi.analysis.run import Run
 from fes_mpi.analysis.streaming import pointwise_moments
 from fes_mpi.analysis.verdict import Verdict, judge
-from fes_mpi.core.arrays import Flags, Floats, NamedArrays
+from fes_mpi.core.arrays import Flags, NamedArrays
 from fes_mpi.storage.reader import StoredRun
 from fes_mpi.storage.store import fallback_notice
 
 
-@dataclass(frozen=True)
-class RunFacts:
-    """How a run was made and how far it has come. `iterations` and `draws` leave out warm-up."""
-
-    folder: str
-    method: str
-    walkers: int
-    draws: int
-    thin: int
-    iterations: int
-    warmup_iterations: int
-    finished: bool
-    solver_calls: int
-    warmup_calls: int
-    modes: int | None
-    omega: float | None
-    ranks: int
-    writer: str
-    seconds: float
-
-
-@dataclass(frozen=True)
-class FieldMoments:
-    """A field's pointwise posterior mean and sd, in its own shape, from `draws` of each walker."""
-
-    mean: Floats
-    sd: Floats
-    draws: int
-
-
-@dataclass(frozen=True, repr=False)
-class Summary:
-    """What a run says of the posterior, and how far to trust it. `str` gives the text.
-
-    Attributes
-    ----------
-    scalars, coefficients, log_likelihood
-        An `Estimate` for each scalar, for each field's leading standard normal coefficients and
-        for the log-likelihood. Empty, or None, before the first draw; so is `fields`.
-    acceptance
-        The rate of each move, after warm-up.
-    stuck_walkers
-        Those that hardly ever accept a move, or lie far below the others in likelihood.
-    failures
-        Failed solver calls, by cause.
-    time_shares
-        The share of all ranks' time in "solver", "waiting", "output" and the rest, "sampler".
-    missing_observations
-        The indices of those that the likelihood leaves out.
-    informed
-        What the informed method learned.
-    """
-
-    run: RunFacts
-    scalars: dict[str, Estimate]
-    coefficients: dict[str, list[Estimate]]
-    log_likelihood: Estimate | None
-    fields: dict[str, FieldMoments]
-    acceptance: dict[str, float]
-    stuck_walkers: list[int]
-    failures: dict[str, int]
-    time_shares: dict[str, float]
-    observations: int | None
-    missing_observations: list[int]
-    notes: list[str]
-    informed: FitReport | None
-
-    @property
-    def estimates(self) -> dict[str, Estimate]:
-        """All the estimates, by the labels of the text."""
-        modes = {
-            mode_label(field, index): mode
-            for field, modes in self.coefficients.items()
-            for index, mode in enumerate(modes)
-        }
-        last = {LOG_LIKELIHOOD: self.log_likelihood} if self.log_likelihood else {}
-        return {**self.scalars, **modes, **last}
+class Summary(Diagnostics):
+    """A run's `Diagnostics` with their verdict. `str` gives the text."""
 
     @property
     def verdict(self) -> Verdict:
@@ -110,13 +40,13 @@ class Summary:
         return _plain({**vars(self), "informed": informed, "verdict": self.verdict})
 
     def __repr__(self) -> str:
-        return render(self)
+        return render(self, self.verdict)
 
 
 @np.errstate(over="ignore", invalid="ignore")  # a variance that overflows is reported as unknown
 def summarize(stored: StoredRun) -> Summary:
     """Diagnose a run, live or finished, in memory that does not grow with its length."""
-    facts = _facts(stored)
+    facts, learns = _facts(stored), method_of(stored).learns
     scalars, coefficients, fields, log_likelihood, stuck = {}, {}, {}, None, []
     if facts.draws:
         scalars = {name: _estimates(stored, f"parameters/{name}")[0] for name in stored.scalars}
@@ -126,7 +56,7 @@ def summarize(stored: StoredRun) -> Summary:
             fields[name] = FieldMoments(*pointwise_moments(series), draws=series.shape[0])
         digest = Digest(stored.series("log_likelihood"))
         (log_likelihood,) = _estimate_columns(stored, digest)
-        stuck = np.flatnonzero(_stuck(digest, stored.move_counts(), facts.method)).tolist()
+        stuck = np.flatnonzero(_stuck(digest, stored.move_counts(), learns)).tolist()
     data = stored.data
     return Summary(
         run=facts,
@@ -134,14 +64,14 @@ def summarize(stored: StoredRun) -> Summary:
         coefficients=coefficients,
         log_likelihood=log_likelihood,
         fields=fields,
-        acceptance=Run(stored).acceptance,
+        acceptance=acceptance_rates(stored),
         stuck_walkers=stuck,
         failures={cause: count for cause, count in stored.progress.failures.items() if count},
         time_shares=_time_shares(stored.progress.seconds),
         observations=None if data is None else len(data),
         missing_observations=[] if data is None else np.flatnonzero(np.isnan(data)).tolist(),
         notes=[*stored.progress.notes, *([fallback_notice(stored.lost)] if stored.lost else [])],
-        informed=describe_fit(stored) if facts.method == "informed" else None,
+        informed=describe_fit(stored) if learns else None,
     )
 
 
@@ -174,9 +104,9 @@ def _estimate_columns(stored: StoredRun, digest: Digest) -> list[Estimate]:
     ]
 
 
-def _stuck(log_likelihood: Digest, counts: NamedArrays, method: str) -> Flags:
+def _stuck(log_likelihood: Digest, counts: NamedArrays, learns: bool) -> Flags:
     accepted = [count[:, 1] for count in counts.values()]
-    if method == "informed":  # each of its moves changes every coordinate, so any one will do
+    if learns:  # each learned move changes every coordinate, so any one will do
         accepted = [np.sum(accepted, axis=0)]
     stuck = convergence.left_behind(log_likelihood.tracks, log_likelihood.walker_means[:, 0])
     for each_move in accepted:
@@ -185,7 +115,7 @@ def _stuck(log_likelihood: Digest, counts: NamedArrays, method: str) -> Flags:
 
 
 def _facts(stored: StoredRun) -> RunFacts:
-    settings, progress, run = stored.settings, stored.progress, Run(stored)
+    settings, progress = stored.settings, stored.progress
     draws, walkers = chain_shape(stored)
     return RunFacts(
         folder=str(stored.folder),
@@ -198,8 +128,8 @@ def _facts(stored: StoredRun) -> RunFacts:
         finished=progress.finished,
         solver_calls=progress.solver_calls,
         warmup_calls=progress.warmup_calls,
-        modes=run.modes if stored.fields else None,
-        omega=run.omega if stored.fields else None,
+        modes=tuned_number(stored, "modes") if stored.fields else None,
+        omega=tuned_number(stored, "omega") if stored.fields else None,
         ranks=progress.ranks,
         writer=progress.writer,
         seconds=progress.seconds.get("total", 0.0),

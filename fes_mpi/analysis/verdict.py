@@ -3,14 +3,13 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 from fes_mpi.analysis.convergence import R_HAT_LIMIT
+from fes_mpi.analysis.diagnostics import Diagnostics
 from fes_mpi.analysis.estimates import Estimate
 from fes_mpi.analysis.words import listing, rounded
-
-if TYPE_CHECKING:
-    from fes_mpi.analysis.summary import Summary
+from fes_mpi.mcmc.registry import method_named
 
 #: Below this ESS the tail quantiles are rough (Vehtari et al., 2021).
 _AMPLE_ESS = 400
@@ -38,7 +37,7 @@ class Verdict:
     advice: list[str]
 
 
-def judge(summary: "Summary") -> Verdict:
+def judge(summary: Diagnostics) -> Verdict:
     """Return the verdict on a summary."""
     run = summary.run
     if not run.draws:
@@ -74,7 +73,7 @@ def judge(summary: "Summary") -> Verdict:
     return Verdict("ok", text, [], advice)
 
 
-def _warnings(summary: "Summary", judged: dict[str, Estimate]) -> Iterator[str]:
+def _warnings(summary: Diagnostics, judged: dict[str, Estimate]) -> Iterator[str]:
     if apart := [label for label, found in judged.items() if found.walkers_disagree]:
         yield (
             f"Parts of the ensemble disagree on {listing(apart)}: each walker looks mixed, but "
@@ -105,7 +104,7 @@ def _warnings(summary: "Summary", judged: dict[str, Estimate]) -> Iterator[str]:
         yield from summary.informed.warnings
 
 
-def _on_length(summary: "Summary", judged: dict[str, Estimate]) -> Iterator[str]:
+def _on_length(summary: Diagnostics, judged: dict[str, Estimate]) -> Iterator[str]:
     run = summary.run
     if not all(found.reliable for found in judged.values()):
         draws = max(2 * run.draws, *(found.draws_needed for found in judged.values()))
@@ -125,9 +124,9 @@ def _on_length(summary: "Summary", judged: dict[str, Estimate]) -> Iterator[str]
         )
 
 
-def _on_moves(summary: "Summary") -> Iterator[str]:
+def _on_moves(summary: Diagnostics) -> Iterator[str]:
     run = summary.run
-    if run.method == "informed" or run.iterations * run.walkers < 1000:
+    if method_named(run.method).learns or run.iterations * run.walkers < 1000:
         return
     for move, rate in summary.acceptance.items():
         if rate < 0.05:
@@ -138,14 +137,16 @@ def _on_moves(summary: "Summary") -> Iterator[str]:
             )
             yield f"The {move} move accepts only {rate:.1%} of its proposals. {remedy}"
     if summary.fields and run.omega is not None and run.omega < 0.2:
-        more_modes = 'more modes (modes = "auto"), or ' if run.method != "pcn" else ""
+        more_modes = (
+            'more modes (modes = "auto"), or ' if method_named(run.method).uses_modes else ""
+        )
         yield (
             f"The pCN step is small (omega = {run.omega:.2g}), so the fields change slowly. "
             f'Try {more_modes}method = "informed".'
         )
 
 
-def _on_time(summary: "Summary") -> Iterator[str]:
+def _on_time(summary: Diagnostics) -> Iterator[str]:
     run, shares = summary.run, summary.time_shares
     if run.seconds < 60 * run.ranks:  # start-up rules the shares of a short run
         return

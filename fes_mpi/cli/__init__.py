@@ -10,6 +10,7 @@ from fes_mpi.cli.example import example
 from fes_mpi.cli.exits import one_message, plain_warnings
 from fes_mpi.cli.results import export, plot, summary
 from fes_mpi.cli.run import run
+from fes_mpi.core.messages import plain_messages
 from fes_mpi.core.version import VERSION
 
 
@@ -24,7 +25,7 @@ class _Commands(click.Group):
             return super().make_context(*args, **kwargs)
 
     def invoke(self, ctx: click.Context) -> Any:
-        with one_message(), plain_warnings():
+        with plain_messages(), one_message(), plain_warnings():
             return super().invoke(ctx)
 
 

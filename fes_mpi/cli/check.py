@@ -31,7 +31,7 @@ from fes_mpi.storage.segment_writer import choose_writer
 
 
 @click.command()
-@config_arguments
+@config_arguments("check")
 @click.option(
     "--draws",
     type=click.IntRange(min=0),
@@ -87,7 +87,7 @@ def _check_on_ranks(team: Team, config: Config, draws: int) -> None:
             elif not role.is_idle:
                 role.follow(evaluator)
 
-        team.conclude(work)
+        team.run_and_share_errors(work)
 
 
 def _check_inputs(config: Config) -> StoredRun | None:

@@ -14,6 +14,7 @@ from fes_mpi.cli.trial import Call, Trial
 from fes_mpi.config import Config
 from fes_mpi.core.memory import format_bytes
 from fes_mpi.driver import sizing
+from fes_mpi.mcmc.registry import build_method
 from fes_mpi.mcmc.settings import Settings
 from fes_mpi.model.likelihoods import Likelihood
 from fes_mpi.model.problem import Problem
@@ -76,7 +77,7 @@ def forecast(problem: Problem, settings: Settings, trial: Trial, done: Progress)
     if done.warm:
         calls = whole.calls_per_iteration * max(settings.iterations - done.iterations, 0)
     yield "Solver", f"{duration(trial.seconds)} per call; about {calls:,} calls to make"
-    block = len(problem.space.block(settings.most_modes(problem.space)))
+    block = build_method(settings, problem.space).block_size
     shares = {
         ranks: cost_model.efficiency(
             settings, ranks, block=block, seconds=trial.seconds, spread=trial.spread

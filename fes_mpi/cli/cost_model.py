@@ -11,14 +11,14 @@ import numpy as np
 
 from fes_mpi.core.arrays import Floats, Integers
 from fes_mpi.driver.control import MOST_LAG, affordable_lag
+from fes_mpi.mcmc.method import Pace
+from fes_mpi.mcmc.registry import method_named
 from fes_mpi.mcmc.settings import Settings
 
 # The sampler's own work, rounded from the overhead benchmark.
 _SECONDS_PER_CALL, _SECONDS_PER_SWEEP = 3e-6, 60e-6
 # An assumed cluster network: each round of a collective, and each byte that a rank receives.
 _SECONDS_PER_ROUND, _SECONDS_PER_BYTE = 20e-6, 1e-9
-# "informed" with a good fit makes one iteration in so many an FES iteration.
-_INFORMED_FES_PERIOD = 32
 _ITERATIONS = 128
 _MOST_SUGGESTIONS = 8
 
@@ -38,9 +38,10 @@ def efficiency(
     solvers = ranks // settings.ranks_per_solver
     clocks = _Clocks(min(solvers, settings.walkers), settings.walkers, block, seconds, spread)
     votes: deque[float] = deque()
+    paces = method_named(settings.method).paces if block else (Pace.ONE_CALL,)
     for iteration in range(_ITERATIONS):
         begun = clocks.now.copy()
-        clocks.iterate(settings.method if block else "pcn", iteration)
+        clocks.iterate(paces[iteration % len(paces)], sent_ahead=len(paces) == 1)
         votes.append(clocks.collective_ends(0))
         lag = affordable_lag(settings.checkpoint_every, (clocks.now - begun).max(), MOST_LAG)
         while len(votes) > lag:
@@ -74,20 +75,17 @@ class _Clocks:
         self.now: Floats = np.zeros(ranks)
         self.solving = 0.0
 
-    def iterate(self, method: str, iteration: int) -> None:
-        if method == "fes":
+    def iterate(self, pace: Pace, *, sent_ahead: bool) -> None:
+        if pace == Pace.OVERLAPPED:
+            if not sent_ahead:
+                self._odd_arrive = self.collective_ends(self._gathered_bytes)
             self._fes()
-        elif method == "fes-joint":
+        elif pace == Pace.HALVES:
             self._solve(self._even, after=self.collective_ends(self._gathered_bytes))
             self._solve(self._odd, after=self.collective_ends(self._gathered_bytes))
-        elif method != "informed":
-            self._solve(self._all)
-        elif iteration % _INFORMED_FES_PERIOD:
-            self._solve(self._all)
-            self._solve(self._all)
         else:
-            self._odd_arrive = self.collective_ends(self._gathered_bytes)
-            self._fes()
+            for _ in range(2 if pace == Pace.TWO_CALLS else 1):
+                self._solve(self._all)
 
     def collective_ends(self, size: int) -> float:
         """When a collective ends that every rank starts now."""

@@ -11,7 +11,7 @@ from typing import Any
 import click
 
 from fes_mpi.core.errors import FesError, InputError
-from fes_mpi.core.messages import notify
+from fes_mpi.core.messages import log
 
 FAILED, BAD_INPUT, STOPPED = 1, 2, 75
 
@@ -32,7 +32,7 @@ def one_message() -> Iterator[None]:
         raise
     except FesError as error:
         _leave_unless_first(exit_code(error))
-        notify(f"Error: {error}")
+        log.error(f"Error: {error}")
         raise click.exceptions.Exit(exit_code(error)) from None
 
 
@@ -43,7 +43,7 @@ def plain_warnings() -> Iterator[None]:
 
     def show(message: Any, category: type[Warning], filename: str, *rest: Any) -> None:
         if category is UserWarning and Path(filename).is_relative_to(_PACKAGE):
-            notify(f"Warning: {message}")
+            log.warning(f"Warning: {message}")
         else:
             usual(message, category, filename, *rest)
 

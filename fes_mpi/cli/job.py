@@ -10,31 +10,53 @@ from typing import Any
 import click
 
 from fes_mpi.cli.exits import exit_code
+from fes_mpi.cluster.wall_time import parse_wall_time
 from fes_mpi.config import Config, load_config
-from fes_mpi.core.errors import FesError
+from fes_mpi.core.errors import FesError, InputError
+from fes_mpi.mcmc.settings import Settings
 from fes_mpi.parallel import Team, world
 
 # Our own messages say more about a bad path than click's would.
 ANY_PATH = click.Path(path_type=Path, readable=False)
 
-_ARGUMENTS = [
-    click.argument("path", metavar="CONFIG", type=ANY_PATH),
-    click.option("--output", type=ANY_PATH, metavar="DIR", help="The run's folder."),
-    click.option(
-        "--iterations",
-        type=click.IntRange(min=0),
-        metavar="N",
-        help="The total after warm-up; a larger number extends the run.",
-    ),
-    click.option("--warmup", type=click.IntRange(min=0), metavar="N", help="Warm-up iterations."),
-]
+
+def _valid_duration(context: click.Context, option: click.Parameter, text: str | None) -> Any:
+    try:
+        if text is not None:
+            parse_wall_time(text)
+    except InputError:
+        raise click.BadParameter(
+            f"{text!r} is no time limit. Write it as for sbatch --time: minutes (90), "
+            "hours:minutes:seconds (1:30:00) or days-hours (2-12)."
+        ) from None
+    return text
 
 
-def config_arguments(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command the CONFIG argument, and the options that override its ``[sample]``."""
-    for decorate in reversed(_ARGUMENTS):
-        command = decorate(command)
-    return command
+_FLAG_BY_KIND: dict[str, dict[str, Any]] = {
+    "count": {"type": click.IntRange(min=0), "metavar": "N"},
+    "amount": {"type": click.FloatRange(min=0, min_open=True), "metavar": "N"},
+    "duration": {"callback": _valid_duration, "metavar": "TIME"},
+}
+
+
+def config_arguments(name: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give the command `name` the CONFIG argument, and its flags that override ``[sample]``."""
+    decorators = [
+        click.argument("path", metavar="CONFIG", type=ANY_PATH),
+        click.option("--output", type=ANY_PATH, metavar="DIR", help="The run's folder."),
+        *(
+            click.option(f"--{key.replace('_', '-')}", help=each.flag, **_FLAG_BY_KIND[each.kind])
+            for key, each in Settings.options().items()
+            if name in each.commands
+        ),
+    ]
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return decorate
 
 
 def load(path: Path, output: Path | None, **overrides: Any) -> Config:

@@ -14,41 +14,15 @@ from fes_mpi.analysis.estimates import estimate
 from fes_mpi.analysis.quantities import calls_per_draw, chain_shape
 from fes_mpi.cli.exits import STOPPED
 from fes_mpi.cli.job import all_ranks, config_arguments, load, short_path
-from fes_mpi.cluster.wall_time import parse_wall_time
-from fes_mpi.core.errors import InputError
-from fes_mpi.core.messages import notify
+from fes_mpi.core.messages import log
 from fes_mpi.driver.sampler import sample
 from fes_mpi.storage.reader import StoredRun
 
 _SCALARS_SHOWN = 10
 
 
-def _valid_wall_time(context: click.Context, option: click.Parameter, text: str | None) -> Any:
-    try:
-        if text is not None:
-            parse_wall_time(text)
-    except InputError:
-        raise click.BadParameter(
-            f"{text!r} is no time limit. Write it as for sbatch --time: minutes (90), "
-            "hours:minutes:seconds (1:30:00) or days-hours (2-12)."
-        ) from None
-    return text
-
-
 @click.command()
-@config_arguments
-@click.option(
-    "--wall-time",
-    metavar="TIME",
-    callback=_valid_wall_time,
-    help="Checkpoint and stop within this time, as for sbatch --time: 90 (minutes), 1:30:00, 2-12.",
-)
-@click.option(
-    "--target-ess",
-    type=click.FloatRange(min=0, min_open=True),
-    metavar="N",
-    help="Finish early once the smallest effective sample size reaches N.",
-)
+@config_arguments("run")
 @click.pass_context
 def run(context: click.Context, path: Path, output: Path | None, **overrides: Any) -> None:
     """Sample the posterior that a TOML file describes.
@@ -60,7 +34,7 @@ def run(context: click.Context, path: Path, output: Path | None, **overrides: An
     with all_ranks() as team:
         config = team.together(lambda: load(path, output, **overrides))
         for note in config.notes if team.is_root else ():
-            notify(note)
+            log.warning(note)
         result = sample(config.problem, config.output, **config.options)
         if result.finished:
             # The other ranks sleep here, where they would spin in MPI_Finalize.

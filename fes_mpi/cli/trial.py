@@ -59,7 +59,8 @@ def trial_points(space: Space, start: Start, draws: int) -> Iterator[tuple[str, 
 def call_once(evaluator: Evaluator, label: str, z: Floats) -> Call:
     """Call the solver at coordinates of shape (size,)."""
     failures, seconds = evaluator.failures.total(), evaluator.seconds
-    values, predictions = evaluator(z[np.newaxis])
+    batch = evaluator(z[np.newaxis])
+    values, predictions = batch.log_likelihood, batch.predictions
     failure = evaluator.last_failure if evaluator.failures.total() > failures else None
     answer = predictions[0] if predictions.size else values
     return Call(label, z, float(values[0]), answer, evaluator.seconds - seconds, failure)
@@ -138,8 +139,8 @@ def _on_repeat(evaluator: Evaluator, earlier: Call, again: Call) -> Iterator[str
 
 
 def _on_batch(evaluator: Evaluator, answered: list[Call]) -> Iterator[str]:
-    values, predictions = evaluator(np.array([call.z for call in answered]))
-    together = predictions if predictions.size else values[:, np.newaxis]
+    batch = evaluator(np.array([call.z for call in answered]))
+    together = batch.predictions if batch.predictions.size else batch.log_likelihood[:, np.newaxis]
     for call, answer in zip(answered, together, strict=True):
         if _differs_beyond_rounding(evaluator, call, answer):
             raise RunError(

@@ -11,7 +11,7 @@ from types import FrameType
 from typing import Any, Self
 
 from fes_mpi.core.errors import Interrupted
-from fes_mpi.core.messages import notify
+from fes_mpi.core.messages import log
 
 STOP_FILE = "STOP"
 _REASONS: dict[int, str] = {
@@ -84,11 +84,11 @@ class StopFile:
         if not self._exists():
             return
         if os.environ.get("SLURM_RESTART_COUNT", "0") != "0":
-            notify(f"This requeued job obeys {self._path}. Submit a new job to carry on.")
+            log.warning(f"This requeued job obeys {self._path}. Submit a new job to carry on.")
             return
         with contextlib.suppress(OSError):  # What cannot be removed is obeyed.
             self._path.unlink()
-            notify(f"Removed {self._path}, which was left from before; carrying on.")
+            log.info(f"Removed {self._path}, which was left from before; carrying on.")
 
     def requested(self) -> bool:
         """Whether the file has appeared. The file system is asked once a second at most."""

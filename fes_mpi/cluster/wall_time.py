@@ -10,7 +10,7 @@ import time
 import psutil
 
 from fes_mpi.core.errors import InputError
-from fes_mpi.core.messages import notify
+from fes_mpi.core.messages import log
 
 _SPELLING = re.compile(r"(?:(\d{1,9})-)?(\d{1,9}(?::\d{1,9}){0,2})", re.ASCII)
 _SQUEUE_TIMEOUT_SECONDS = 20
@@ -25,7 +25,9 @@ def seconds_left(wall_time: float | str | None) -> float | None:
     limit = math.inf if wall_time is None else parse_wall_time(wall_time)
     in_job = slurm_seconds_left()
     if in_job is None and wall_time is None:
-        notify("squeue did not tell when this job ends. Set wall_time to stop in time without it.")
+        log.warning(
+            "squeue did not tell when this job ends. Set wall_time to stop in time without it."
+        )
     left = min(limit - _seconds_spent(), math.inf if in_job is None else in_job)
     return None if math.isinf(left) else max(left, 0.0)
 

@@ -9,6 +9,7 @@ from fes_mpi.cluster.wall_time import parse_wall_time
 from fes_mpi.config.calls import call
 from fes_mpi.config.keys import KeyedError, as_table, blame, check_keys, show
 from fes_mpi.config.values import Values, is_object
+from fes_mpi.mcmc.registry import parse_settings
 from fes_mpi.mcmc.settings import Settings
 from fes_mpi.mcmc.warmup.start import Ball, Start
 
@@ -19,16 +20,19 @@ def read_options(table: dict[str, Any], values: Values) -> dict[str, Any]:
     """Return the options that the table sets, less `output` and `start`, once they are valid."""
     check_keys("sample", table, KEYS)
     options = {}
+    declared = Settings.options()
     for name, value in table.items():
+        if name not in declared:
+            continue
         key = f"sample.{name}"
-        if name == "walk_covariance":
+        if declared[name].kind == "matrix":
             options[name] = np.atleast_2d(values.array(key, value))
-        elif name == "wall_time":
+        elif declared[name].kind == "duration":
             options[name] = _wall_time(key, value)
-        elif name in Settings.model_fields:
+        else:
             options[name] = values.object(key, value) if is_object(value) else value
     with blame("sample"):
-        Settings.parse(**options)
+        parse_settings(options)
     return options
 
 

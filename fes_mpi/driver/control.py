@@ -5,7 +5,7 @@ import time
 from typing import NamedTuple
 
 from fes_mpi.cluster.stopping import StopFile, StopSignals
-from fes_mpi.mcmc.state import State
+from fes_mpi.mcmc.state import AnyState
 from fes_mpi.parallel.team import Team
 from fes_mpi.parallel.votes import Ballot, Vote
 
@@ -24,7 +24,7 @@ def affordable_lag(checkpoint_every: float, iteration_seconds: float, most: int)
     return math.floor(min(most, checkpoint_every / max(2 * iteration_seconds, 1e-9)))
 
 
-class Verdict(NamedTuple):
+class Decision(NamedTuple):
     """What all ranks do after an iteration.
 
     Attributes
@@ -35,7 +35,7 @@ class Verdict(NamedTuple):
         Why the run stops, or "".
     """
 
-    state: State
+    state: AnyState
     checkpoint: bool = False
     stop: str = ""
 
@@ -62,13 +62,13 @@ class Control:
         self._deadline, self._checkpoint_every = deadline, checkpoint_every
         self._exit_seconds = min(_EXIT_SECONDS, _EXIT_SHARE * max(0, deadline - time.monotonic()))
         self.checkpoint_seconds = 0.0
-        self._history: dict[int, State] = {}
+        self._history: dict[int, AnyState] = {}
         self._most_lag = self._lag = 0
         self._stopping = 0
         self._slow_iteration = 0.0
         self._iteration_begun = self._checkpointed = time.monotonic()
 
-    def begin(self, state: State, state_bytes: int) -> None:
+    def begin(self, state: AnyState, state_bytes: int) -> None:
         """Start from a state; `state_bytes` is its size on the rank with the most walkers."""
         self._history = {state.iteration: state}
         self._most_lag = min(MOST_LAG, max(1, HISTORY_BYTES // state_bytes))
@@ -90,7 +90,7 @@ class Control:
         """Why this rank cannot finish what it is doing, or ""."""
         return _REASONS.get(self._reason_within(0.0), "")
 
-    def judge(self, state: State, *, cut_short: bool, settle: bool) -> Verdict:
+    def judge(self, state: AnyState, *, cut_short: bool, settle: bool) -> Decision:
         """Vote on the iteration that led to `state`, and act on earlier votes. Collective.
 
         With `settle`, which all ranks give alike, no vote is left open.
@@ -99,18 +99,18 @@ class Control:
         self._ballot.post(self._vote(state, cut_short))
         outcomes = list(self._ballot.outcomes(leave=0 if settle else self._lag))
         if not outcomes:
-            return Verdict(state)
+            return Decision(state)
         if any(outcome.stop or outcome.checkpoint for outcome in outcomes):
             outcomes += self._ballot.outcomes(leave=0)
         for outcome in outcomes:
             if outcome.stop:
                 last_good = int(outcome.iteration - outcome.dropped)
-                return Verdict(self._history[last_good], True, _REASONS[int(outcome.stop)])
+                return Decision(self._history[last_good], True, _REASONS[int(outcome.stop)])
             del self._history[int(outcome.iteration) - 1]
         self._lag = affordable_lag(self._checkpoint_every, outcomes[-1].seconds, self._most_lag)
-        return Verdict(state, any(outcome.checkpoint for outcome in outcomes))
+        return Decision(state, any(outcome.checkpoint for outcome in outcomes))
 
-    def _vote(self, state: State, cut_short: bool) -> Vote:
+    def _vote(self, state: AnyState, cut_short: bool) -> Vote:
         now = time.monotonic()
         seconds, self._iteration_begun = now - self._iteration_begun, now
         self._slow_iteration = max(seconds, 0.9 * self._slow_iteration)

@@ -9,10 +9,12 @@ from pathlib import Path
 
 from fes_mpi.core.arrays import NamedArrays
 from fes_mpi.core.errors import InputError
-from fes_mpi.core.messages import notify
+from fes_mpi.core.messages import log
 from fes_mpi.driver import sizing
 from fes_mpi.driver.recorder import series_shapes
 from fes_mpi.driver.request import Request
+from fes_mpi.mcmc.registry import build_method
+from fes_mpi.mcmc.settings import Settings
 from fes_mpi.model.likelihoods import Likelihood
 from fes_mpi.model.problem import Problem
 from fes_mpi.parallel.library import library_name
@@ -29,7 +31,7 @@ _NEARLY_ALL = 0.999
 
 
 @dataclass(frozen=True)
-class Opening:
+class PreparedRun:
     """A run that is ready to be written.
 
     Attributes
@@ -54,10 +56,10 @@ class Opening:
     store: Store | None
 
 
-def open_for_writing(team: Team, request: Request, stack: contextlib.ExitStack) -> Opening | None:
+def prepare_run(team: Team, request: Request, stack: contextlib.ExitStack) -> PreparedRun | None:
     """Claim and prepare the folder until `stack` closes; None if there is nothing to do."""
     _refuse_ranks_that_differ(team, request)
-    root = _RootOpening(request, team.size, stack)
+    root = _RootPreparation(request, team.size, stack)
     with team.node() as node:
         plan = team.on_root(lambda: root.open(node.size))
     if plan is None:
@@ -67,14 +69,15 @@ def open_for_writing(team: Team, request: Request, stack: contextlib.ExitStack) 
         for name in request.problem.space.fields
     }
     problem = request.problem.replacing(space=request.problem.space.with_arrays(bases))
-    return Opening(request.folder, problem, *plan, team.size, root.store)
+    return PreparedRun(request.folder, problem, *plan, team.size, root.store)
 
 
 def _refuse_ranks_that_differ(team: Team, request: Request) -> None:
     """They would sample a blend of posteriors, silently. Only their starts may differ."""
     marks = dict(team.together(lambda: request.fingerprint))
     del marks["start"]
-    options = request.settings.model_dump(exclude={"progress", "blas_threads", "wall_time"})
+    own = {name for name, option in Settings.options().items() if option.per_rank}
+    options = request.settings.model_dump(exclude=own)
     first_marks, first_options = team.broadcast((marks, options))
 
     def compare() -> None:
@@ -91,7 +94,7 @@ def _refuse_ranks_that_differ(team: Team, request: Request) -> None:
     team.together(compare)
 
 
-class _RootOpening:
+class _RootPreparation:
     """Rank 0's part. The bases and the store stay here; the rest is broadcast."""
 
     def __init__(self, request: Request, ranks: int, stack: contextlib.ExitStack) -> None:
@@ -105,10 +108,11 @@ class _RootOpening:
         writer = choose_writer(settings.writer, folder)
         # Before claiming, so that a finished run may be read-only and bad input leaves no folder.
         stored = request.existing_run()
-        whole = stored is not None and stored.indexed and stored.progress.finished
-        if stored and whole and request.is_met_by(stored.progress):
+        done = stored.progress if stored else Progress()
+        whole = stored is not None and stored.indexed and done.finished
+        if whole and settings.are_met_by(warm=done.warm, iterations=done.iterations, ess=done.ess):
             if settings.progress:
-                notify(f"{folder} is finished already: {stored.progress.iterations} iterations.")
+                log.info(f"{folder} is finished already: {done.iterations} iterations.")
             return None
         # On a copy, which does not keep the basis that the node is about to share.
         self.bases = {
@@ -116,7 +120,7 @@ class _RootOpening:
             for name, field in request.problem.space.fields.items()
         }
         problem = request.problem.replacing(space=request.problem.space.with_arrays(self.bases))
-        notes = self._check(problem, stored.progress if stored else Progress(), ranks_on_node)
+        notes = self._check(problem, done, ranks_on_node)
         self.store = Store(folder, self._stack.enter_context(Claim(folder)))
         self.store.remove_drafts()
         # Again, as another job may have written until the claim.
@@ -132,7 +136,7 @@ class _RootOpening:
             "versions": library_versions(library_name()),
             "scalars": problem.space.scalars,
             "fields": {name: list(field.shape) for name, field in problem.space.fields.items()},
-            "series": series_shapes(problem.space, settings, problem.prediction_size),
+            "series": series_shapes(build_method(settings, problem.space), problem.prediction_size),
         }
         noise = (
             problem.likelihood.definition() if isinstance(problem.likelihood, Likelihood) else {}
@@ -159,9 +163,9 @@ class _RootOpening:
             warnings.warn(message, stacklevel=2)
         for name, field in problem.space.fields.items():
             if field.variance_kept < _NEARLY_ALL and settings.progress:
-                notify(f"The modes of {name} hold {field.variance_kept:.1%} of its variance.")
+                log.info(f"The modes of {name} hold {field.variance_kept:.1%} of its variance.")
         likelihood = problem.likelihood
         if isinstance(likelihood, Likelihood) and not likelihood.observed.all():
             missing, count = (~likelihood.observed).sum(), likelihood.observed.size
-            notify(f"{missing} of {count} observations are empty or NaN, and are left out.")
+            log.warning(f"{missing} of {count} observations are empty or NaN, and are left out.")
         return notes

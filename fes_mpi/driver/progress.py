@@ -11,8 +11,8 @@ from typing import Any
 import psutil
 from tqdm import tqdm
 
-from fes_mpi.core.messages import notify
-from fes_mpi.mcmc.state import State
+from fes_mpi.core.messages import log
+from fes_mpi.mcmc.state import AnyState
 
 _BAR_SECONDS = 0.2
 # Lines come soon at first, and then rarely enough for a log of days.
@@ -21,10 +21,10 @@ _LAUNCHERS = {"mpirun", "mpiexec", "mpiexec.hydra", "orterun", "prterun", "srun"
 _BAR = "{desc}: {percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt}, {remaining} left{postfix}"
 
 
-class Display:
+class ProgressDisplay:
     """Reports on rank 0's walkers. `warmup` is None where the method chooses the length."""
 
-    def __init__(self, warmup: int | None, iterations: int, state: State) -> None:
+    def __init__(self, warmup: int | None, iterations: int, state: AnyState) -> None:
         self._warmup, self._iterations = warmup, iterations
         self._on_terminal = on_terminal()
         self._bar: Any = None
@@ -33,18 +33,18 @@ class Display:
         self._interval = _BAR_SECONDS if self._on_terminal else _FIRST_LINE_SECONDS
         self._due = self._begun + (0 if self._on_terminal else self._interval)
 
-    def update(self, state: State) -> None:
+    def update(self, state: AnyState) -> None:
         """Show the state, if it is time to."""
         if time.monotonic() >= self._due:
             self._show(state)
 
-    def close(self, state: State) -> None:
+    def close(self, state: AnyState) -> None:
         """Show the final state."""
         self._show(state)
         if self._bar is not None:
             self._bar.close()
 
-    def _show(self, state: State) -> None:
+    def _show(self, state: AnyState) -> None:
         phase, done, total = "warm-up", state.iteration, self._warmup
         if state.warm:
             phase, done, total = "sampling", state.sampled, self._iterations
@@ -52,7 +52,7 @@ class Display:
             self._draw_bar(phase, done, total, _acceptance(state))
         else:
             count = f"{phase} {done}" + (f"/{total}" if total is not None else "")
-            notify(", ".join(filter(None, [count, _acceptance(state), self._time_left(state)])))
+            log.info(", ".join(filter(None, [count, _acceptance(state), self._time_left(state)])))
             self._interval = min(1.5 * self._interval, _LONGEST_LINE_SECONDS)
         self._due = time.monotonic() + self._interval
 
@@ -77,7 +77,7 @@ class Display:
         self._bar.set_postfix_str(acceptance, refresh=False)
         self._bar.update(done - self._bar.n)
 
-    def _time_left(self, state: State) -> str:
+    def _time_left(self, state: AnyState) -> str:
         warmup = state.warm_at if state.warm else self._warmup
         made = state.iteration - self._first_iteration
         if warmup is None or not made:
@@ -100,7 +100,7 @@ def on_terminal() -> bool:
     return False
 
 
-def _acceptance(state: State) -> str:
+def _acceptance(state: AnyState) -> str:
     totals = {move: counts.sum(axis=0) for move, counts in state.counts.items()}
     rates = [f"{move} {n[1] / n[0]:.0%}" for move, n in totals.items() if n[0]]
     return f"accepted: {' '.join(rates)}" if rates else ""

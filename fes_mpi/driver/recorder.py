@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from fes_mpi.core.arrays import Floats, NamedArrays
-from fes_mpi.mcmc.settings import MOST_AUTO_MODES, Settings
-from fes_mpi.mcmc.state import State
+from fes_mpi.mcmc.method import MOST_AUTO_MODES, AnyMethod
+from fes_mpi.mcmc.state import AnyState
+from fes_mpi.model.batch import Batch
 from fes_mpi.model.space import Space
 from fes_mpi.storage.setup import Setup
 
@@ -14,15 +15,13 @@ from fes_mpi.storage.setup import Setup
 BUFFER_BYTES = 1 << 26
 
 
-def series_shapes(space: Space, settings: Settings, predictions: int) -> dict[str, list[int]]:
+def series_shapes(method: AnyMethod, predictions: int) -> dict[str, list[int]]:
     """The quantities that a draw keeps, and the shape of one walker's entry in each."""
-    leading = max(MOST_AUTO_MODES, settings.most_modes(space))
+    space, leading = method.space, max(MOST_AUTO_MODES, method.most_modes)
     shapes = {f"parameters/{name}": list(prior.shape) for name, prior in space.priors.items()}
     shapes |= {f"coefficients/{n}": [min(leading, f.size)] for n, f in space.fields.items()}
-    shapes["log_likelihood"] = []
-    if predictions:
-        shapes["predictions"] = [predictions]
-    return shapes
+    answers = Batch.unanswered(np.empty(0), predictions).answers()
+    return shapes | {name: list(rows.shape[1:]) for name, rows in answers.items()}
 
 
 def bytes_per_draw(shapes: dict[str, list[int]], space: Space, field_thin: int) -> float:
@@ -46,10 +45,11 @@ class Recorder:
     """
 
     def __init__(
-        self, space: Space, settings: Settings, setup: Setup, state: State, largest_shard: int
+        self, method: AnyMethod, setup: Setup, state: AnyState, largest_shard: int
     ) -> None:
+        space, settings = method.space, method.settings
         self._space, self._setup, self._thin = space, setup, settings.thin
-        self.shapes = series_shapes(space, settings, state.predictions.shape[1])
+        self.shapes = series_shapes(method, state.walkers.predictions.shape[1])
         per_walker = bytes_per_draw(self.shapes, space, settings.field_thin)
         self._capacity = buffered_draws(per_walker, largest_shard)
         self._buffers = {
@@ -58,15 +58,15 @@ class Recorder:
         }
         self._begin_at(self.draws(state))
 
-    def draws(self, state: State) -> int:
+    def draws(self, state: AnyState) -> int:
         """How many draws the run has in this state."""
         return state.sampled // self._thin
 
-    def is_full(self, state: State) -> bool:
+    def is_full(self, state: AnyState) -> bool:
         """Whether a checkpoint must come before the next draw."""
         return self.draws(state) - self._first_draw >= self._capacity
 
-    def record(self, state: State) -> None:
+    def record(self, state: AnyState) -> None:
         """Keep the state as a draw, unless thinning skips it."""
         if not state.sampled or state.sampled % self._thin:
             return
@@ -76,7 +76,7 @@ class Recorder:
             if row < self._setup.rows(key, draw + 1):
                 buffer[row - self._first_rows[key]] = self._values(key, state)
 
-    def take(self, state: State) -> tuple[NamedArrays, dict[str, int]]:
+    def take(self, state: AnyState) -> tuple[NamedArrays, dict[str, int]]:
         """The draws up to `state`, and each series' first row in the run.
 
         They are valid until the next `record`.
@@ -92,10 +92,10 @@ class Recorder:
         self._first_draw = draw
         self._first_rows = {key: self._setup.rows(key, draw) for key in self.shapes}
 
-    def _values(self, key: str, state: State) -> Floats:
+    def _values(self, key: str, state: AnyState) -> Floats:
         kind, _, name = key.partition("/")
         if not name:
-            return getattr(state, kind)
+            return getattr(state.walkers, kind)
         z = state.z[:, self._space.slices[name]]
         if kind == "coefficients":
             return z[:, : self.shapes[key][0]]

@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from fes_mpi.core.errors import InputError
-from fes_mpi.mcmc.settings import FIXED, Settings
+from fes_mpi.mcmc.registry import build_method, method_named, refuse_foreign_options
+from fes_mpi.mcmc.settings import Settings
 from fes_mpi.mcmc.warmup.start import Start, check_hull, start_definition
 from fes_mpi.model.likelihoods import Likelihood
 from fes_mpi.model.problem import Problem
@@ -20,7 +21,6 @@ from fes_mpi.storage.fingerprint import (
     fingerprint,
 )
 from fes_mpi.storage.reader import StoredRun
-from fes_mpi.storage.segment import Progress
 from fes_mpi.storage.store import existing_run
 
 
@@ -36,10 +36,11 @@ class Request:
     @property
     def fixed_settings(self) -> dict[str, Any]:
         """The options that a resume must repeat."""
-        fixed = {name: getattr(self.settings, name) for name in FIXED}
-        if self.settings.method != "informed":
-            fixed["warmup"] = self.settings.warmup_iterations
-        return fixed
+        settings = self.settings
+        fixed = {
+            n: getattr(settings, n) for n, option in Settings.options().items() if option.fixed
+        }
+        return fixed | {"warmup": method_named(settings.method).planned_warmup(settings)}
 
     @cached_property
     def fingerprint(self) -> Fingerprint:
@@ -58,21 +59,19 @@ class Request:
 
     def _changes_from(self, stored: StoredRun) -> Iterator[str]:
         for name, value in self.fixed_settings.items():
-            if value != stored.settings.get(name) and (name, value) != ("seed", None):
-                yield change(name, stored.settings.get(name), value)
+            # A run may be older than an option.
+            before = stored.settings.get(name, Settings.default(name))
+            if value != before and (name, value) != ("seed", None):
+                yield change(name, before, value)
         yield from differences(stored.setup.fingerprint, self.fingerprint)
         if isinstance(self.problem.likelihood, Likelihood):
             yield from changed_entries(stored.likelihood, self.problem.likelihood.definition())
 
-    def is_met_by(self, progress: Progress) -> bool:
-        """Whether a run has the iterations, or the effective sample size, that are asked for."""
-        target = self.settings.target_ess
-        reached = target is not None and progress.ess >= target
-        return progress.warm and (reached or progress.iterations >= self.settings.iterations)
-
     def check_ensemble(self, space: Space) -> list[str]:
         """Refuse walkers that cannot sample the space, and return warnings about poor ones."""
-        warnings = self.settings.check(space)
-        if self.settings.stretches:
-            check_hull(self.start, space, self.settings.most_modes(space))
+        refuse_foreign_options(self.settings)
+        method = build_method(self.settings, space)
+        warnings = method.check()
+        if method.stretches:
+            check_hull(self.start, space, method.most_modes)
         return warnings

@@ -7,7 +7,7 @@ from typing import Any
 from fes_mpi.cluster.stopping import StopSignals
 from fes_mpi.cluster.threads import BlasThreads
 from fes_mpi.core.errors import InputError
-from fes_mpi.driver.preparation import Opening
+from fes_mpi.driver.preparation import PreparedRun
 from fes_mpi.mcmc.settings import Settings
 from fes_mpi.model.evaluation import Evaluator
 from fes_mpi.model.problem import Problem
@@ -61,7 +61,7 @@ class Role:
 
     def evaluator(
         self,
-        opening: Opening,
+        prepared: PreparedRun,
         threads: BlasThreads,
         interrupted: Callable[[], bool],
     ) -> Evaluator:
@@ -70,13 +70,13 @@ class Role:
             worker=self._worker,
             workers=self._workers,
             comm=self._group.comm,
-            failure_folder=opening.folder / FAILURES,
+            failure_folder=prepared.folder / FAILURES,
             interrupted=interrupted,
         )
         # Outside solvers watch for a stop themselves, and a group must finish its collectives.
-        breakable = self._group.size == 1 and not isinstance(opening.problem.solver, Solver)
+        breakable = self._group.size == 1 and not isinstance(prepared.problem.solver, Solver)
         around = _AroundSolver(threads, self._signals, breakable)
-        return Evaluator(opening.problem, context, lambda: around)
+        return Evaluator(prepared.problem, context, lambda: around)
 
     @contextlib.contextmanager
     def leading(self, evaluator: Evaluator) -> Iterator[None]:

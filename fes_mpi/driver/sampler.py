@@ -1,13 +1,15 @@
 """`sample`: from a problem to a run on disk."""
 
 import contextlib
+import inspect
 import math
 import os
+import textwrap
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, TypeVar
 
 from numpy.typing import ArrayLike
 
@@ -18,95 +20,59 @@ from fes_mpi.cluster.wall_time import seconds_left
 from fes_mpi.core.errors import InputError
 from fes_mpi.driver.control import Control
 from fes_mpi.driver.loop import Loop
-from fes_mpi.driver.preparation import open_for_writing
+from fes_mpi.driver.preparation import prepare_run
 from fes_mpi.driver.request import Request
 from fes_mpi.driver.roles import Role, check_ranks
-from fes_mpi.mcmc.ensemble import Sweeper
-from fes_mpi.mcmc.settings import MethodName, Settings
+from fes_mpi.mcmc.ensemble import Ensemble
+from fes_mpi.mcmc.registry import METHODS, parse_settings
+from fes_mpi.mcmc.settings import Settings
 from fes_mpi.mcmc.warmup.start import Ball, checked_start
 from fes_mpi.model.problem import Problem
 from fes_mpi.parallel import Team, world
 from fes_mpi.parallel.shard import Shard
 from fes_mpi.storage.reader import StoredRun
 
+Function = TypeVar("Function", bound=Callable[..., Any])
 
+
+def _with_options(function: Function) -> Function:
+    """Spell out ``**options`` in a function's signature and docstring, for `help` and editors."""
+    signature = inspect.signature(function)
+    *parameters, _ = signature.parameters.values()
+    entries = []
+    for name, option in Settings.options().items():
+        kind, default = inspect.Parameter.KEYWORD_ONLY, Settings.default(name)
+        parameters.append(inspect.Parameter(name, kind, default=default))
+        choices = f" One of {', '.join(map(repr, METHODS))}." if name == "method" else ""
+        text = option.doc + choices + " Fixed." * option.fixed
+        entries += [name, textwrap.indent(textwrap.fill(text, 92), "    ")]
+    function.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+    function.__doc__ = (inspect.getdoc(function) or "").replace("{options}", "\n".join(entries))
+    return function
+
+
+@_with_options
 def sample(
     problem: Problem,
     output: str | os.PathLike[str],
     *,
-    method: MethodName = "fes",
-    walkers: int = 100,
-    modes: int | Literal["auto"] = 5,
-    warmup: int | None = None,
-    iterations: int = 10_000,
-    thin: int = 1,
-    field_thin: int = 1,
-    seed: int | None = None,
     start: Ball | Mapping[str, ArrayLike] | None = None,
-    omega: float | None = None,
-    walk_covariance: ArrayLike | None = None,
-    order: Literal["groups", "sequential"] = "groups",
-    warmup_calls: int | None = None,
-    target_ess: float | None = None,
-    checkpoint_every: float = 60.0,
-    wall_time: float | str | None = None,
-    progress: bool = True,
     comm: Any = None,
-    ranks_per_solver: int = 1,
-    writer: Literal["auto", "mpio", "serial"] = "auto",
-    blas_threads: int | None = None,
+    **options: Any,
 ) -> Run:
     """Sample a posterior into the folder `output`. Call it on all ranks.
 
     The same call again resumes the run, a larger `iterations` extends it, and a finished run
-    returns at once. The options from `method` to `warmup_calls`, but for `iterations`, must then
-    be as before.
+    returns at once. `start` and the options that are marked as fixed must then be as before.
 
     Parameters
     ----------
-    method
-        "fes", "fes-joint", "pcn", "hybrid" or "informed".
-    walkers
-        The size of the ensemble.
-    modes
-        How many leading modes of each field join the scalars in the block, or "auto".
-    warmup
-        Iterations that tune and are not kept. By default 1,000; "informed" chooses for itself.
-    iterations
-        The total after warm-up. One iteration is one sweep of the method's moves.
-    thin, field_thin
-        Keep every `thin`-th iteration as a draw, and whole fields at every `field_thin`-th draw.
-    seed
-        By default a random one, which the run stores.
     start
         By default the prior, with a tempered warm-up. Or a `Ball`, or each parameter's values for
         all walkers, of shape (walkers, *shape).
-    omega
-        Fixes the pCN step, which warm-up tunes otherwise.
-    walk_covariance
-        Fixes the random walk of "pcn" and "hybrid", in the block's standard normal coordinates.
-    order
-        "sequential" moves one walker at a time, as the paper's Algorithm 1 does, on one rank.
-    warmup_calls
-        The most solver calls that the warm-up of "informed" may make.
-    target_ess
-        Finish early once every scalar, leading coefficient and the log-likelihood has this
-        effective sample size.
-    checkpoint_every
-        Seconds between checkpoints.
-    wall_time
-        Stop in time for this limit, which counts from the start of the process: seconds, or text
-        as for ``sbatch --time``. The limit of a SLURM job is found without it.
-    progress
-        Report on standard error.
     comm
         The mpi4py communicator to run on; by default all ranks.
-    ranks_per_solver
-        How many ranks make each solver call together.
-    writer
-        "mpio" or "serial"; by default "mpio" if h5py is built for MPI.
-    blas_threads
-        BLAS threads for the solver; by default the rank's share of the cores.
+    {options}
 
     Returns
     -------
@@ -118,7 +84,6 @@ def sample(
     InputError, RunError
         On every rank. An exception on only some ranks prints its traceback and aborts the job.
     """
-    options = {name: value for name, value in locals().items() if name in Settings.model_fields}
     with StopSignals() as signals:
         team = world(comm)
         with team.abort_on_error():
@@ -143,7 +108,7 @@ def _request(problem: Any, output: Any, start: Any, options: dict[str, Any], ran
         raise InputError(f"Cannot use {folder}: {error.strerror}. Choose another output.") from None
     if is_file:
         raise InputError(f"{folder} is a file. The output of a run is a folder; choose another.")
-    settings = Settings.parse(**options)
+    settings = parse_settings(options)
     check_ranks(problem, settings, ranks)
     return Request(problem, folder, settings, checked_start(start, problem.space, settings.walkers))
 
@@ -156,15 +121,15 @@ def _sample(
     deadline = time.monotonic() + (math.inf if left is None else left)
     with team.node() as node:
         threads = stack.enter_context(BlasThreads(node.share(own_cpus()), settings.blas_threads))
-    opening = open_for_writing(team, request, stack)
-    if opening is None:
+    prepared = prepare_run(team, request, stack)
+    if prepared is None:
         return
     stop_file = StopFile(request.folder) if team.is_root else None
     if stop_file:
         stop_file.clear()
     role = Role(team, settings, stack, signals)
     control = Control(role.holders, signals, stop_file, deadline, settings.checkpoint_every)
-    evaluator = role.evaluator(opening, threads, control.interrupted)
+    evaluator = role.evaluator(prepared, threads, control.interrupted)
     if not role.is_idle:
         stack.callback(evaluator.close)
     team.together(lambda: None if role.is_idle else evaluator.setup())
@@ -172,10 +137,11 @@ def _sample(
     def work() -> None:
         if role.holds_walkers:
             shard = Shard(role.holders, settings.walkers)
-            sweeper = Sweeper(shard, opening.setup.settings["seed"], evaluator, signals)
+            seed = prepared.setup.settings["seed"]
+            ensemble = Ensemble(shard, seed, evaluator, lambda: signals.reason is not None)
             with role.leading(evaluator):
-                Loop(request, opening, sweeper, control).run()
+                Loop(request, prepared, shard, ensemble, control).run()
         elif not role.is_idle:
             role.follow(evaluator)
 
-    team.conclude(work)
+    team.run_and_share_errors(work)

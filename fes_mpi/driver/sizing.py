@@ -9,6 +9,7 @@ from fes_mpi.core.errors import InputError
 from fes_mpi.core.memory import format_bytes, require_memory
 from fes_mpi.driver.control import HISTORY_BYTES
 from fes_mpi.driver.recorder import BUFFER_BYTES, buffered_draws, bytes_per_draw, series_shapes
+from fes_mpi.mcmc.registry import build_method
 from fes_mpi.mcmc.settings import Settings
 from fes_mpi.model.problem import Problem
 
@@ -40,13 +41,10 @@ def estimate(problem: Problem, settings: Settings, ranks: int = 1) -> Estimate:
     """Estimate a run on so many ranks."""
     space, walkers = problem.space, settings.walkers
     predictions = problem.prediction_size
-    block = len(space.block(settings.most_modes(space)))
-    two_moves = settings.method == "informed" or (
-        settings.method == "fes" and 0 < block < space.size
-    )
-    per_iteration = walkers * (2 if two_moves else 1)
+    method = build_method(settings, space)
+    per_iteration = walkers * method.calls_per_iteration
     warmup_calls = settings.warmup_calls or walkers + per_iteration * settings.warmup_iterations
-    shapes = series_shapes(space, settings, predictions)
+    shapes = series_shapes(method, predictions)
     per_draw = walkers * bytes_per_draw(shapes, space, settings.field_thin)
     state = 8 * walkers * (space.size + predictions + 1)
     shard = math.ceil(walkers / max(1, ranks // settings.ranks_per_solver))

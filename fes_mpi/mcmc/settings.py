@@ -1,22 +1,40 @@
-"""The options of a run, checked once for Python and configs alike."""
+"""The options of a run. Each is declared here alone, for Python, configs and the command."""
 
+from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self, get_args
 
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from fes_mpi.core.errors import InputError, did_you_mean
-from fes_mpi.model.space import Space
 
-MethodName = Literal["fes", "fes-joint", "pcn", "hybrid", "informed"]
 DEFAULT_WARMUP = 1000
-MOST_AUTO_MODES = 20
 
-#: A resume must repeat these; the other options may change from job to job.
-FIXED = (
-    "method", "walkers", "modes", "warmup", "thin", "field_thin", "seed", "omega",
-    "walk_covariance", "order", "warmup_calls",
-)  # fmt: skip
+
+@dataclass(frozen=True)
+class Option:
+    """What an option is besides its type and its default.
+
+    Attributes
+    ----------
+    doc
+        Its entry in the docstring of `fes_mpi.sample`.
+    fixed
+        A resume must repeat it. A run from before the option existed counts as having its default.
+    per_rank
+        Ranks may differ in it.
+    kind
+        How a config and the command line spell its value.
+    flag, commands
+        The help text of its flag, and the commands that have that flag.
+    """
+
+    doc: str
+    fixed: bool = False
+    per_rank: bool = False
+    kind: Literal["plain", "count", "amount", "duration", "matrix"] = "plain"
+    flag: str = ""
+    commands: tuple[str, ...] = ()
 
 
 def _no_bool(value: Any) -> Any:
@@ -25,44 +43,135 @@ def _no_bool(value: Any) -> Any:
     return value
 
 
+def _number_as_matrix(value: Any) -> Any:
+    return [[value]] if isinstance(value, int | float) else value
+
+
 Count = Annotated[int, BeforeValidator(_no_bool), Field(ge=0)]
 Positive = Annotated[int, BeforeValidator(_no_bool), Field(ge=1)]
+Matrix = Annotated[list[list[float]], BeforeValidator(_number_as_matrix)]
 
 
 class Settings(BaseModel):
-    """The options of `fes_mpi.sample`, which documents them."""
+    """The options of `fes_mpi.sample`. Whether they suit a method is for that method to check."""
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
-    method: MethodName = "fes"
-    walkers: Positive = 100
-    modes: Count | Literal["auto"] = 5
-    warmup: Count | None = None
-    iterations: Count = 10_000
-    thin: Positive = 1
-    field_thin: Positive = 1
-    seed: Count | None = None
-    omega: Annotated[float, Field(gt=0, le=1)] | None = None
-    walk_covariance: list[list[float]] | None = None
-    order: Literal["groups", "sequential"] = "groups"
-    warmup_calls: Positive | None = None
-    target_ess: Annotated[float, Field(gt=0)] | None = None
-    checkpoint_every: Annotated[float, Field(ge=0)] = 60.0
-    wall_time: float | str | None = None
-    progress: bool = True
-    ranks_per_solver: Positive = 1
-    writer: Literal["auto", "mpio", "serial"] = "auto"
-    blas_threads: Positive | None = None
+    method: Annotated[str, Option("The sampler's name.", fixed=True)] = "fes"
+    walkers: Annotated[Positive, Option("The size of the ensemble.", fixed=True)] = 100
+    modes: Annotated[
+        Count | Literal["auto"],
+        Option(
+            'How many leading modes of each field join the scalars in the block, or "auto".',
+            fixed=True,
+        ),
+    ] = 5
+    iterations: Annotated[
+        Count,
+        Option(
+            "The total after warm-up. One iteration is one sweep of the method's moves.",
+            kind="count",
+            flag="The total after warm-up; a larger number extends the run.",
+            commands=("run", "check"),
+        ),
+    ] = 10_000
+    warmup: Annotated[
+        Count | None,
+        Option(
+            'Iterations that tune and are not kept. By default 1,000; "informed" chooses its own.',
+            fixed=True,
+            kind="count",
+            flag="Warm-up iterations.",
+            commands=("run", "check"),
+        ),
+    ] = None
+    thin: Annotated[Positive, Option("Keep every n-th iteration as a draw.", fixed=True)] = 1
+    field_thin: Annotated[Positive, Option("Keep whole fields at every n-th draw.", fixed=True)] = 1
+    seed: Annotated[
+        Count | None, Option("By default a random one, which the run stores.", fixed=True)
+    ] = None
+    omega: Annotated[
+        Annotated[float, Field(gt=0, le=1)] | None,
+        Option("Fixes the pCN step, which warm-up tunes otherwise.", fixed=True),
+    ] = None
+    walk_covariance: Annotated[
+        Matrix | None,
+        Option(
+            'Fixes the random walk of "pcn" and "hybrid", in the block\'s standard normal '
+            "coordinates.",
+            fixed=True,
+            kind="matrix",
+        ),
+    ] = None
+    order: Annotated[
+        Literal["groups", "sequential"],
+        Option(
+            '"sequential" moves one walker at a time, as in the paper\'s Algorithm 1, on one rank.',
+            fixed=True,
+        ),
+    ] = "groups"
+    warmup_calls: Annotated[
+        Positive | None,
+        Option('The most solver calls that the warm-up of "informed" may make.', fixed=True),
+    ] = None
+    checkpoint_every: Annotated[float, Field(ge=0), Option("Seconds between checkpoints.")] = 60.0
+    wall_time: Annotated[
+        float | str | None,
+        Option(
+            "Stop in time for this limit, which counts from the start of the process: seconds, or "
+            "text as for ``sbatch --time``. The limit of a SLURM job is found without it.",
+            per_rank=True,
+            kind="duration",
+            flag="Checkpoint and stop within this time, as for sbatch --time: 90 (minutes), "
+            "1:30:00, 2-12.",
+            commands=("run",),
+        ),
+    ] = None
+    target_ess: Annotated[
+        Annotated[float, Field(gt=0)] | None,
+        Option(
+            "Finish early once every scalar, leading coefficient and the log-likelihood has this "
+            "effective sample size.",
+            kind="amount",
+            flag="Finish early once the smallest effective sample size reaches N.",
+            commands=("run",),
+        ),
+    ] = None
+    progress: Annotated[bool, Option("Report on standard error.", per_rank=True)] = True
+    ranks_per_solver: Annotated[
+        Positive, Option("How many ranks make each solver call together.")
+    ] = 1
+    writer: Annotated[
+        Literal["auto", "mpio", "serial"],
+        Option('"mpio" or "serial"; by default "mpio" if h5py is built for MPI.'),
+    ] = "auto"
+    blas_threads: Annotated[
+        Positive | None,
+        Option(
+            "BLAS threads for the solver; by default the rank's share of the cores.", per_rank=True
+        ),
+    ] = None
 
     @classmethod
-    def parse(cls, **options: Any) -> Self:
+    def options(cls) -> dict[str, Option]:
+        """Each option's declaration, by name."""
+        return {
+            name: next(entry for entry in field.metadata if isinstance(entry, Option))
+            for name, field in cls.model_fields.items()
+        }
+
+    @classmethod
+    def default(cls, name: str) -> Any:
+        """An option's default."""
+        return cls.model_fields[name].default
+
+    @classmethod
+    def parse(cls, /, **options: Any) -> Self:
         """Build the settings, or raise an InputError that names the option."""
         plain = {
             name: value.tolist() if isinstance(value, np.generic | np.ndarray) else value
             for name, value in options.items()
         }
-        if isinstance(plain.get("walk_covariance"), int | float):
-            plain["walk_covariance"] = [[plain["walk_covariance"]]]
         try:
             return cls(**plain)
         except ValidationError as error:
@@ -83,76 +192,11 @@ class Settings(BaseModel):
         return f"{start}: {reason}."
 
     @property
-    def stretches(self) -> bool:
-        """Whether the method makes stretch moves, and so needs an ensemble that spans the block."""
-        return self.method not in ("pcn", "hybrid")
-
-    @property
     def warmup_iterations(self) -> int:
         """The length of warm-up, for the methods that do not choose it themselves."""
         return DEFAULT_WARMUP if self.warmup is None else self.warmup
 
-    def most_modes(self, space: Space) -> int:
-        """The modes of each field in the block; for "auto", the most that it may choose."""
-        if self.method == "pcn":
-            return 0
-        if self.modes != "auto":
-            return self.modes
-        affordable = (
-            modes
-            for modes in range(MOST_AUTO_MODES, 0, -1)
-            if not self.stretches or 2 * (len(space.block(modes)) + 1) <= self.walkers
-        )
-        return next(affordable, 0)
-
-    def check(self, space: Space) -> list[str]:
-        """Refuse settings that cannot sample this space, and return warnings about poor ones."""
-        self._check_options_apply()
-        block = len(space.block(self.most_modes(space)))
-        if self.walk_covariance is not None:
-            self._check_walk_covariance(block)
-        if not self.stretches or not block:
-            return []
-        subject = f"{self.walkers} walkers are"
-        remedy = f"Use at least {2 * (block + 1)} walkers, or fewer modes."
-        if self.walkers <= block:
-            raise InputError(
-                f"{subject} too few: stretch moves on {block} coordinates (the scalars and the "
-                f"leading modes) need {block + 1} to reach all of the posterior. {remedy}"
-            )
-        if self.walkers < 2 * (block + 1):
-            return [f"{subject} few for {block} stretched coordinates, and mix slowly. {remedy}"]
-        return []
-
-    def _check_options_apply(self) -> None:
-        limited = {
-            "walk_covariance": ("pcn", "hybrid"),
-            "warmup_calls": ("informed",),
-            "order": ("fes", "fes-joint"),
-        }
-        for name, methods in limited.items():
-            given = getattr(self, name) != Settings.model_fields[name].default
-            if given and self.method not in methods:
-                raise InputError(
-                    f"{name} applies to method {' or '.join(map(repr, methods))}, not to "
-                    f"{self.method!r}. Leave it out."
-                )
-        if self.modes == "auto" and self.method != "pcn" and self.warmup_iterations < 100:
-            raise InputError(
-                "modes = 'auto' chooses during warm-up. Set warmup to 100 or more, or give a "
-                "number of modes."
-            )
-
-    def _check_walk_covariance(self, block: int) -> None:
-        if self.modes == "auto" and self.method != "pcn":
-            raise InputError("walk_covariance fixes the size of the block. Give a number of modes.")
-        rows = self.walk_covariance or []
-        if [len(row) for row in rows] != [block] * block or not block:
-            raise InputError(
-                f"walk_covariance must be a {block} x {block} matrix: the scalars, then for "
-                "'hybrid' the leading modes of each field."
-            )
-        matrix = np.array(rows)
-        symmetric = np.isfinite(matrix).all() and np.allclose(matrix, matrix.T)
-        if not symmetric or np.linalg.eigvalsh(matrix)[0] <= 0:
-            raise InputError("walk_covariance must be symmetric and positive definite.")
+    def are_met_by(self, *, warm: bool, iterations: int, ess: float) -> bool:
+        """Whether a run has the iterations, or the effective sample size, that are asked for."""
+        reached = self.target_ess is not None and ess >= self.target_ess
+        return warm and (reached or iterations >= self.iterations)

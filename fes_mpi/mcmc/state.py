@@ -2,26 +2,39 @@
 
 from collections import Counter
 from dataclasses import dataclass, field, replace
+from typing import Any, Generic, Self, TypeAlias, TypeVar
 
-from fes_mpi.core.arrays import Floats, Integers, NamedArrays
+import numpy as np
+
+from fes_mpi.core.arrays import Floats, Integers
+from fes_mpi.model.batch import Batch
+
+Tuning = TypeVar("Tuning")
+Records = TypeVar("Records")
+
+
+@dataclass(frozen=True)
+class Nothing:
+    """The tuning or the records of a method that has none."""
 
 
 @dataclass
-class State:
+class State(Generic[Tuning, Records]):
     """One rank's part of the ensemble.
 
     Attributes
     ----------
-    z, log_likelihood, predictions
-        The rank's walkers: (walker, size), (walker,) and (walker, m).
+    walkers
+        The rank's walkers.
+    tuning, notes
+        What the method has learned, and its warnings. Both are the same on all ranks.
+    records
+        The method's own arrays, each with a leading axis over the rank's walkers. Like `tuning`
+        it is a frozen dataclass, which `fes_mpi.mcmc.stored` writes with the run.
     iteration
         The iterations completed, warm-up included.
     warm_at
         The iteration at which warm-up ended, or None during it.
-    tuning, notes
-        What the method has learned, and its warnings. Both are the same on all ranks.
-    records
-        The method's own arrays, each with a leading axis over the rank's walkers.
     counts
         For each move, (walker, 2) proposals and acceptances: since the last adaptation in warm-up,
         and since its end afterwards.
@@ -29,18 +42,21 @@ class State:
         This rank's part of the run's totals.
     """
 
-    z: Floats
-    log_likelihood: Floats
-    predictions: Floats
+    walkers: Batch
+    tuning: Tuning
+    records: Records
     iteration: int = 0
     warm_at: int | None = None
-    tuning: NamedArrays = field(default_factory=dict)
     notes: tuple[str, ...] = ()
-    records: NamedArrays = field(default_factory=dict)
     counts: dict[str, Integers] = field(default_factory=dict)
     calls: int = 0
     warmup_calls: int = 0
     failures: Counter[str] = field(default_factory=Counter)
+
+    @property
+    def z(self) -> Floats:
+        """The walkers' coordinates, (walker, size)."""
+        return self.walkers.z
 
     @property
     def warm(self) -> bool:
@@ -52,20 +68,21 @@ class State:
         """The iterations completed after warm-up."""
         return 0 if self.warm_at is None else self.iteration - self.warm_at
 
-    def fork(self) -> "State":
+    def fork(self) -> Self:
         """A copy for the next iteration to work on, so that this one can be returned to.
 
         The arrays in `tuning` and `records`, and `failures`, are shared: rebind, never mutate.
         """
-        return replace(
-            self,
-            z=self.z.copy(),
-            log_likelihood=self.log_likelihood.copy(),
-            predictions=self.predictions.copy(),
-            tuning=dict(self.tuning),
-            records=dict(self.records),
-            counts={move: counts.copy() for move, counts in self.counts.items()},
-        )
+        counts = {move: counts.copy() for move, counts in self.counts.items()}
+        return replace(self, walkers=self.walkers.map(np.ndarray.copy), counts=counts)
+
+    def retune(self, **changes: Any) -> None:
+        """Replace some fields of the tuning. Call it on all ranks."""
+        self.tuning = replace(self.tuning, **changes)  # type: ignore[type-var]
+
+    def record(self, **changes: Any) -> None:
+        """Replace some fields of the records."""
+        self.records = replace(self.records, **changes)  # type: ignore[type-var]
 
     def note(self, message: str) -> None:
         """Keep a warning with the run. Call it on all ranks."""
@@ -77,3 +94,6 @@ class State:
         self.warm_at = self.iteration
         self.warmup_calls = self.calls
         self.counts = {}
+
+
+AnyState: TypeAlias = State[Any, Any]

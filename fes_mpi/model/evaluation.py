@@ -12,6 +12,7 @@ import numpy as np
 
 from fes_mpi.core.arrays import Floats, Parameters
 from fes_mpi.core.errors import InputError, Interrupted, SolverError
+from fes_mpi.model.batch import Batch
 from fes_mpi.model.likelihoods import Likelihood
 from fes_mpi.model.problem import Problem
 from fes_mpi.solvers.base import SolverContext
@@ -86,13 +87,10 @@ class Evaluator:
         """The length of the predictions; 0 if there are none, or none yet."""
         return 0 if self.problem.likelihood is None else self.output_size or 0
 
-    def __call__(self, z: Floats) -> tuple[Floats, Floats]:
-        """Return the log-likelihoods (n,) and predictions (n, m) of coordinates (n, size).
-
-        Where the solver fails, the log-likelihood is minus infinity and the predictions are zero.
-        """
+    def __call__(self, z: Floats) -> Batch:
+        """Call the solver at coordinates (n, size)."""
         if not len(z):
-            return np.empty(0), np.empty((0, self.prediction_size))
+            return Batch.unanswered(z, self.prediction_size)
         batch = self.problem.space.to_physical(z)
         # The solver may work in place on what the likelihood is yet to read.
         handed = batch | {name: batch[name].copy() for name in self._read_by_likelihood}
@@ -115,7 +113,7 @@ class Evaluator:
             broken = ~(values < np.inf)
             self._count("non-finite", "the log-likelihood is NaN or +inf", int(broken.sum()))
             values[broken] = -np.inf
-        return values, outputs
+        return Batch(z, values, outputs)
 
     def _solve_together(self, batch: Parameters, z: Floats) -> tuple[Floats, list[int]]:
         if self.context.interrupted():

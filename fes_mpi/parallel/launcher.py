@@ -4,7 +4,7 @@ import os
 from dataclasses import dataclass
 
 from fes_mpi.core.errors import InputError
-from fes_mpi.core.messages import notify
+from fes_mpi.core.messages import log
 
 _OTHER_MPI = (
     "Use the mpiexec of the MPI library that mpi4py loads (`fes-mpi doctor` names it), or install "
@@ -53,7 +53,7 @@ def warn_of_bare_srun() -> None:
     if launcher is None or launcher.name != "srun" or os.environ.get("SLURM_PROCID") != "0":
         return
     if not any(name.startswith(("PMI_", "PMIX_")) for name in os.environ):
-        notify(f"srun offers neither PMIx nor PMI-2, so MPI may fail to start. {_PMI_PLUGIN}")
+        log.warning(f"srun offers neither PMIx nor PMI-2, so MPI may fail to start. {_PMI_PLUGIN}")
 
 
 def check_launcher(world_size: int) -> None:

@@ -36,6 +36,8 @@ class Gather:
 class Shard:
     """This rank's walkers: a run of consecutive ones, so that it holds both even and odd.
 
+    Methods see it as their `Peers`, and so it passes on a few of the team's collectives.
+
     Attributes
     ----------
     walkers
@@ -46,6 +48,8 @@ class Shard:
 
     def __init__(self, team: Team, walkers: int) -> None:
         self.team = team
+        self.sum, self.share, self.collect = team.sum, team.share, team.collect
+        self.on_root, self.together = team.on_root, team.together
         self.walkers = walkers
         self._edges = np.arange(team.size + 1) * walkers // team.size
         self.own = slice(int(self._edges[team.rank]), int(self._edges[team.rank + 1]))

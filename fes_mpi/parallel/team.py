@@ -116,7 +116,7 @@ class Team:
             raise reported.everywhere()
         return result
 
-    def conclude(self, work: Callable[[], None]) -> None:
+    def run_and_share_errors(self, work: Callable[[], None]) -> None:
         """Run each rank's own work, and wait for all. An error that some agreed on reaches all."""
         agreed = None
         try:

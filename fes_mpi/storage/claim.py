@@ -21,7 +21,7 @@ from typing import Self
 import psutil
 
 from fes_mpi.core.errors import RunError
-from fes_mpi.core.messages import notify
+from fes_mpi.core.messages import log
 from fes_mpi.storage.heartbeat import Heartbeat
 
 CLAIM_FOLDER = ".claim"
@@ -138,7 +138,7 @@ class Claim:
                 return
             if silent > 3 * self._interval and not announced:
                 announced = True
-                notify(f"Waiting up to {self._silence:g} s for a sign of life from {holder}.")
+                log.info(f"Waiting up to {self._silence:g} s for a sign of life from {holder}.")
             time.sleep(self._interval / 10)
 
     def _read_beat(self, number: int) -> bytes | None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from fes_mpi.core.arrays import NamedArrays
 from fes_mpi.core.errors import InputError
-from fes_mpi.core.messages import notify
+from fes_mpi.core.messages import log
 from fes_mpi.parallel.library import io_hints
 from fes_mpi.parallel.shard import Shard
 from fes_mpi.storage import files
@@ -62,7 +62,7 @@ def _reads_back(draft: Path, shard: Shard, header: Header) -> bool:
     if not team.sum(faults):
         return True
     if team.is_root:
-        notify(
+        log.warning(
             f"MPI-IO wrote segment {header.number} wrongly, so rank 0 writes it again. If this "
             "recurs, set writer = 'serial', or upgrade the MPI library."
         )

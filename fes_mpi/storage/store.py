@@ -10,7 +10,7 @@ import numpy as np
 
 from fes_mpi.core.arrays import Definition, NamedArrays
 from fes_mpi.core.errors import InputError, RunError
-from fes_mpi.core.messages import notify
+from fes_mpi.core.messages import log
 from fes_mpi.storage import files, index
 from fes_mpi.storage.claim import Claim
 from fes_mpi.storage.reader import StoredRun, holds_checkpoints
@@ -102,7 +102,7 @@ class Store:
             aside = lost.path.with_name(f"{lost.path.name}.damaged-{self._claim.number}")
             lost.path.rename(aside)
             kept = f" It is kept as {aside.name}."
-        notify(f"{fallback_notice(lost)}{kept} Its draws will be computed again.")
+        log.warning(f"{fallback_notice(lost)}{kept} Its draws will be computed again.")
 
 
 def fallback_notice(lost: files.DamageError) -> str:

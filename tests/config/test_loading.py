@@ -148,7 +148,8 @@ def test_functions_get_their_arguments(load):
             "likelihood": 'function = "model.py:misfit"\narguments = { weight = 10 }',
         }
     ).problem
-    values, predictions = Evaluator(problem)(np.array([[3.0]]))
+    batch = Evaluator(problem)(np.array([[3.0]]))
+    values, predictions = batch.log_likelihood, batch.predictions
     assert (values.tolist(), predictions.tolist()) == ([-80], [[6, 2]])
 
 
@@ -161,7 +162,7 @@ def test_a_class_is_built_once_and_set_up(load, folder):
         }
     ).problem
     with Evaluator(problem) as evaluator:
-        assert evaluator(np.zeros((2, 1)))[1].tolist() == [[0.25, 0.75]] * 2
+        assert evaluator(np.zeros((2, 1))).predictions.tolist() == [[0.25, 0.75]] * 2
     assert problem.solver.given[1:] == (folder / "line.vtk", {"names": ["a"], "n": 2})
     assert problem.solver.events == ["setup", "close"]
 
@@ -190,7 +191,7 @@ def test_a_command_finds_its_files_beside_the_config(load, folder):
         outputs = ["a.out", { path = "b.out", column = 2, rows = [1, 1] }]
     """
     with Evaluator(load({"forward": forward}).problem) as evaluator:
-        assert evaluator(np.array([[0.5]]))[1].tolist() == [[0.5, 7]]
+        assert evaluator(np.array([[0.5]])).predictions.tolist() == [[0.5, 7]]
 
 
 @pytest.mark.parametrize(

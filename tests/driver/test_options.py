@@ -129,3 +129,14 @@ def test_a_terminal_gets_a_bar(tmp_path, ranks):
 def test_a_missing_mpi_library_says_what_to_install(tmp_path):
     result = run_python(0, "-c", SHOWN, tmp_path, check=False, MPI4PY_LIBMPI="/no/such/libmpi.so")
     assert "pip install mpich" in result.stderr
+
+
+def test_a_run_that_is_older_than_a_fixed_option_resumes_with_its_default(tmp_path, monkeypatch):
+    with monkeypatch.context() as earlier:
+        declared = Settings.options()
+        del declared["order"]
+        earlier.setattr(Settings, "options", lambda: declared)
+        assert "order" not in toy.sample(tmp_path, iterations=5).settings
+    assert toy.sample(tmp_path, iterations=9).iterations == 9
+    with pytest.raises(fes.InputError, match="order was 'groups'"):
+        toy.sample(tmp_path, order="sequential")

@@ -74,6 +74,7 @@ def test_the_config_is_the_python_problem(tmp_path, name, example):
     z = np.random.default_rng(0).standard_normal((3, ours.space.size))
     same = theirs.space.to_coordinates(ours.space.to_physical(z))
     with Evaluator(ours) as first, Evaluator(theirs) as second:
-        for expected, found in zip(first(z), second(same), strict=True):
-            np.testing.assert_allclose(found, expected, rtol=1e-6)
+        found = second(same).answers()
+        for name, expected in first(z).answers().items():
+            np.testing.assert_allclose(found[name], expected, rtol=1e-6)
     np.testing.assert_allclose(*(np.linalg.norm(each, axis=1) for each in (z, same)), rtol=1e-6)

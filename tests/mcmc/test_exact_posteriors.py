@@ -6,7 +6,7 @@ from scipy import stats
 
 import fes_mpi as fes
 from fes_mpi.mcmc.methods import fes as fes_method
-from fes_mpi.mcmc.methods import joint
+from fes_mpi.mcmc.methods import random_walk
 from fes_mpi.mcmc.moves import stretch
 from fes_mpi.mcmc.moves.accept import Proposal
 from fes_mpi.mcmc.moves.pcn import pcn
@@ -62,7 +62,7 @@ def test_a_walk_with_half_the_prior_ratio_fails(tmp_path, monkeypatch):
         z, log_ratio, _ = walk(*arguments)
         return Proposal(z, log_ratio / 2)
 
-    monkeypatch.setattr(joint, "walk", careless)
+    monkeypatch.setattr(random_walk, "walk", careless)
     assert error_of(tmp_path, method="hybrid") > toy.LIMIT
 
 

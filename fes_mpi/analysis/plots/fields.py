@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from fes_mpi.analysis.fit_report import direction_values
 from fes_mpi.analysis.plots.maps import Line, Plane, views
 from fes_mpi.analysis.plots.style import BAND_LEVELS, BLUE, ORANGE, draw_bands, panels
-from fes_mpi.analysis.quantities import field_points
+from fes_mpi.analysis.quantities import field_points, method_of
 from fes_mpi.analysis.streaming import Series, Subsample, evenly_spaced, pointwise_moments
 from fes_mpi.core.arrays import Floats
 from fes_mpi.storage.reader import StoredRun
@@ -20,7 +20,7 @@ _BAND_VALUES = 2**23
 
 def figures(stored: StoredRun) -> Iterator[tuple[str, Figure]]:
     """Yield a picture of each field, and one of its informed directions if the run has them."""
-    directions = direction_values(stored) if stored.settings["method"] == "informed" else {}
+    directions = direction_values(stored) if method_of(stored).learns else {}
     for name, shape in stored.fields.items():
         series = stored.series(f"parameters/{name}")
         view = views(shape, field_points(stored, name))

@@ -6,13 +6,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fes_mpi.core.arrays import Floats, NamedArrays
+from fes_mpi.core.arrays import NamedArrays
 from fes_mpi.mcmc.informed import misfits
 from fes_mpi.mcmc.informed.leading import Layout
 from fes_mpi.mcmc.informed.mixture.partition import anchored_scalars
 from fes_mpi.mcmc.informed.mixture.regions import log_volumes
 from fes_mpi.mcmc.informed.mixture.samples import FOLDS, Calls, States, effective_size
-from fes_mpi.mcmc.state import State
+from fes_mpi.mcmc.informed.tuning import (
+    InformedState,
+)
+from fes_mpi.model.batch import Batch
 from fes_mpi.model.likelihoods import Likelihood
 from fes_mpi.model.problem import Problem
 
@@ -22,7 +25,6 @@ _RECENT_SHARE = 0.6  # of warm-up so far
 _PAGES = 8  # appending copies one page, not the whole history
 _HOPELESS = 30.0  # nats below the worst tenth of the walkers
 _USABLE_SHARE = 0.2  # the effective size at which an earlier ensemble is still reweighted
-_PREFIX = "history_"
 _KINDS = "calls", "call_likelihoods", "states", "state_likelihoods"
 
 
@@ -32,37 +34,35 @@ class History:
     def __init__(self, layout: Layout, walkers: int) -> None:
         self._layout, self._walkers = layout, walkers
 
-    def add_calls(
-        self, problem: Problem, state: State, z: Floats, log_likelihood: Floats, predictions: Floats
-    ) -> None:
+    def add_calls(self, problem: Problem, state: InformedState, calls: Batch) -> None:
         """Keep one solver call of each of the rank's walkers."""
-        x = z.take(self._layout.leading, axis=1)
-        outputs = misfits.outputs_of(problem, z, predictions)
+        x = calls.z.take(self._layout.leading, axis=1)
+        outputs = misfits.outputs_of(problem, calls.z, calls.predictions)
         with np.errstate(over="ignore"):
             self._append(state, "calls", np.hstack([x, outputs], dtype=np.float32))
-        self._append(state, "call_likelihoods", log_likelihood.copy())
+        self._append(state, "call_likelihoods", calls.log_likelihood.copy())
 
-    def add_states(self, state: State) -> None:
+    def add_states(self, state: InformedState) -> None:
         """Keep where the rank's walkers stand, and forget what has grown too old."""
         x = state.z.take(self._layout.leading, axis=1)
-        power = np.full(len(x), state.tuning["beta"])
+        power = np.full(len(x), state.tuning.power.beta)
         self._append(state, "states", x.astype(np.float32))
-        self._append(state, "state_likelihoods", np.column_stack([state.log_likelihood, power]))
+        self._append(
+            state, "state_likelihoods", np.column_stack([state.walkers.log_likelihood, power])
+        )
         oldest = (state.iteration - self._window(state)) // self._page_length(state)
+        history = dict(state.records.history)
         for kind in _KINDS:
-            for key in _pages(state.records, kind)[:-1]:
+            for key in _pages(history, kind)[:-1]:
                 if int(key.rpartition("_")[2]) < oldest:
-                    del state.records[key]
-
-    def of(self, state: State) -> NamedArrays:
-        """Return the rank's part of the history."""
-        return {key: rows for key, rows in state.records.items() if key.startswith(_PREFIX)}
+                    del history[key]
+        state.record(history=history)
 
     def calls(
-        self, problem: Problem, parts: list[NamedArrays], state: State, typical: float
+        self, problem: Problem, parts: list[NamedArrays], state: InformedState, typical: float
     ) -> Calls:
         """Return the calls in all ranks' `parts` that are not far below `typical` in likelihood."""
-        beta, width = float(state.tuning["beta"]), len(self._layout.leading)
+        beta, width = state.tuning.power.beta, len(self._layout.leading)
         recent = 2 * self._window(state)
         rows, log_likelihood = (
             _join(parts, kind, recent) for kind in ("calls", "call_likelihoods")
@@ -82,11 +82,11 @@ class History:
         rest = log_likelihood + np.vecdot(residuals, residuals) / 2
         return Calls(x, residuals, folds[useful], rest, volumes)
 
-    def states(self, parts: list[NamedArrays], state: State) -> States:
+    def states(self, parts: list[NamedArrays], state: InformedState) -> States:
         """Return the states of all ranks' `parts`, reweighted to the likelihood's present power."""
         recent = self._window(state)
         x, likelihoods = (_join(parts, kind, recent) for kind in ("states", "state_likelihoods"))
-        log_weights = (state.tuning["beta"] - likelihoods[..., 1]) * likelihoods[..., 0]
+        log_weights = (state.tuning.power.beta - likelihoods[..., 1]) * likelihoods[..., 0]
         weights = np.exp(log_weights - log_weights.max(axis=0))
         sizes = np.array([effective_size(ensemble) for ensemble in weights.T])
         sizes[:-1][sizes[:-1] < _USABLE_SHARE * self._walkers] = 0
@@ -100,10 +100,12 @@ class History:
         first, weights = first[weights > 1e-3], weights[weights > 1e-3]
         return States(x[first].astype(float), weights, folds[first])
 
-    def _append(self, state: State, kind: str, rows: NDArray[Any]) -> None:
-        key = f"{_PREFIX}{kind}_{state.iteration // self._page_length(state):06d}"
-        earlier = [state.records[key]] if key in state.records else []
-        state.records[key] = np.concatenate([*earlier, rows[:, np.newaxis]], axis=1)
+    def _append(self, state: InformedState, kind: str, rows: NDArray[Any]) -> None:
+        key = f"{kind}_{state.iteration // self._page_length(state):06d}"
+        history = state.records.history
+        earlier = [history[key]] if key in history else []
+        page = np.concatenate([*earlier, rows[:, np.newaxis]], axis=1)
+        state.record(history=history | {key: page})
 
     def _folds(self, each: int) -> NDArray[np.int64]:
         return np.repeat(np.arange(self._walkers) * FOLDS // self._walkers, each)
@@ -111,22 +113,22 @@ class History:
     def _iterations_for(self, calls: float) -> int:
         return max(3, math.ceil(calls / (2 * self._walkers)))
 
-    def _longest(self, state: State) -> int:
-        values_per_call = 1.5 * len(self._layout.leading) + state.predictions.shape[1]
+    def _longest(self, state: InformedState) -> int:
+        values_per_call = 1.5 * len(self._layout.leading) + state.walkers.predictions.shape[1]
         calls = min(_MOST_VALUES / values_per_call, _MOST_CALLS)
         return self._iterations_for(max(calls, _FEWEST_CALLS))
 
-    def _page_length(self, state: State) -> int:
+    def _page_length(self, state: InformedState) -> int:
         return math.ceil(self._longest(state) / _PAGES)
 
-    def _window(self, state: State) -> int:
+    def _window(self, state: InformedState) -> int:
         """The number of iterations that a fit looks back on."""
         recent = max(int(_RECENT_SHARE * state.iteration), self._iterations_for(_FEWEST_CALLS))
         return min(recent, self._longest(state))
 
 
 def _pages(records: NamedArrays, kind: str) -> list[str]:
-    return sorted(key for key in records if key.rpartition("_")[0] == _PREFIX + kind)
+    return sorted(key for key in records if key.rpartition("_")[0] == kind)
 
 
 def _join(parts: list[NamedArrays], kind: str, recent: int) -> NDArray[Any]:

@@ -5,8 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fes_mpi.core.arrays import Floats, Integers
-from fes_mpi.mcmc.state import State
-from fes_mpi.parallel.shard import Shard
+from fes_mpi.mcmc.informed.tuning import (
+    InformedState,
+    MoveMix,
+)
+from fes_mpi.mcmc.peers import Peers
 
 KINDS = ("jump", "step", "fes")
 
@@ -41,26 +44,29 @@ class Travel(NamedTuple):
         return float(np.quantile(self.distances.sum(axis=0), 0.1))
 
 
-def watch(state: State, watched: Integers) -> Floats:
+def watch(state: InformedState, watched: Integers) -> Floats:
     """Return the quantities, (walker, watched + 1), by which mixing is judged."""
-    return np.column_stack([state.z.take(watched, axis=1), state.log_likelihood])
+    return np.column_stack([state.z.take(watched, axis=1), state.walkers.log_likelihood])
 
 
-def add_travel(state: State, kind: str, before: Floats, after: Floats, calls: int) -> None:
+def add_travel(state: InformedState, kind: str, before: Floats, after: Floats, calls: int) -> None:
     """Count a move of the rank's walkers between two results of `watch`."""
     walkers, quantities = before.shape
     empty = np.zeros((walkers, len(KINDS), quantities + 1))
-    travel = state.records.get("travel", empty).copy()
+    travel = empty if state.records.travel is None else state.records.travel.copy()
     with np.errstate(over="ignore"):
         travel[:, KINDS.index(kind)] += np.column_stack([(after - before) ** 2, [calls] * walkers])
-    state.records["travel"] = travel
-    state.records.setdefault("departure", before)
+    departure = state.records.departure
+    state.record(travel=travel, departure=before if departure is None else departure)
 
 
-def take_travel(shard: Shard, state: State, watched: Integers) -> Travel:
+def take_travel(peers: Peers, state: InformedState, watched: Integers) -> Travel:
     """Return the travel since the last time. Collective."""
-    travel = shard.gather(state.records.pop("travel")).mean(axis=0)
-    first, last = shard.gather(state.records.pop("departure")), shard.gather(watch(state, watched))
+    records = state.records
+    assert records.travel is not None and records.departure is not None
+    state.record(travel=None, departure=None)
+    travel = peers.gather(records.travel).mean(axis=0)
+    first, last = peers.gather(records.departure), peers.gather(watch(state, watched))
     with np.errstate(all="ignore"):
         distances = travel[:, :-1] / last.var(axis=0)
         products = (first - first.mean(axis=0)) * (last - last.mean(axis=0))
@@ -70,35 +76,33 @@ def take_travel(shard: Shard, state: State, watched: Integers) -> Travel:
     return Travel(np.fmin(distances, most), travel[:, -1], float(np.nan_to_num(correlations).max()))
 
 
-def initial_tuning() -> dict[str, Floats]:
-    """Return the entries that this module keeps."""
-    return {"jump_share": np.array(0.5), "fes_share": np.array(_FES_SHARES[0])}
+FIRST_MIX = MoveMix(jump_share=0.5, fes_share=_FES_SHARES[0])
 
 
-def update(state: State, travel: Travel) -> None:
+def updated(mix: MoveMix, travel: Travel) -> MoveMix:
     """Share the calls among the kinds of move by their benefit, the distance for a call."""
-    tuning = state.tuning
-    tuning["distances"] = travel.distances + _MEMORY * tuning.get("distances", np.array(0))
-    tuning["distance_calls"] = travel.calls + _MEMORY * tuning.get("distance_calls", np.array(0))
+    distances, calls = travel.distances, travel.calls
+    if mix.distances is not None and mix.distance_calls is not None:
+        distances, calls = distances + _MEMORY * mix.distances, calls + _MEMORY * mix.distance_calls
     # The harmonic mean, since a move is only as good as it is for the slowest quantities.
-    rates = tuning["distances"] / np.maximum(tuning["distance_calls"], 1e-9)[:, np.newaxis]
+    rates = distances / np.maximum(calls, 1e-9)[:, np.newaxis]
     jump, step, fes = 1 / np.mean(1 / (rates + 1e-9), axis=1)
     # Jumps that are seldom accepted keep moving the same few walkers, so their mean flatters them.
     fair = jump * min(jump / 2, 1) ** 0.5
     share = np.clip(fair / (fair + step), *_JUMP_SHARES)
     learned = share * jump + (1 - share) * step
-    tuning["jump_share"] = np.array(share)
-    tuning["fes_share"] = np.array(np.clip(fes**2 / (fes**2 + learned**2), *_FES_SHARES))
+    fes_share = np.clip(fes**2 / (fes**2 + learned**2), *_FES_SHARES)
+    return MoveMix(float(share), float(fes_share), distances, calls)
 
 
-def fes_is_due(state: State) -> bool:
+def fes_is_due(state: InformedState) -> bool:
     """Whether this iteration is one of FES. They are evenly spaced, as ranks wait at each."""
-    share = float(state.tuning["fes_share"])
+    share = state.tuning.mix.fes_share
     if not state.warm:
         share = float(np.clip(share, *_FES_SHARES_IN_WARMUP))
     return int((state.iteration + 1) * share) > int(state.iteration * share)
 
 
-def jump_is_due(state: State, sweep: int) -> bool:
+def jump_is_due(state: InformedState, sweep: int) -> bool:
     """Whether the iteration's learned sweep number `sweep`, 0 or 1, is a jump."""
-    return (2 * state.iteration + sweep) * _GOLDEN % 1 < float(state.tuning["jump_share"])
+    return (2 * state.iteration + sweep) * _GOLDEN % 1 < state.tuning.mix.jump_share

@@ -1,42 +1,45 @@
 """The functional ensemble sampler: stretch moves on the block, pCN on the rest."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 from fes_mpi.core.arrays import Integers
-from fes_mpi.mcmc.ensemble import ALL, Sweeper
+from fes_mpi.mcmc.ensemble import ALL, Ensemble
+from fes_mpi.mcmc.method import Pace
 from fes_mpi.mcmc.methods import groups
-from fes_mpi.mcmc.methods.blocked import BlockedMethod
+from fes_mpi.mcmc.methods.blocked import BlockedMethod, BlockedTuning
 from fes_mpi.mcmc.moves.accept import Proposal
 from fes_mpi.mcmc.moves.pcn import pcn
 from fes_mpi.mcmc.moves.stretch import stretch
+from fes_mpi.mcmc.peers import PendingRows
 from fes_mpi.mcmc.settings import Settings
-from fes_mpi.mcmc.state import State
-from fes_mpi.mcmc.warmup.steps import TARGET_ACCEPTANCE
+from fes_mpi.mcmc.state import AnyState
+from fes_mpi.mcmc.warmup.adapter import Feedback
 from fes_mpi.model.space import Space
-from fes_mpi.parallel.shard import Gather
 
 
 def stretch_proposal(
-    sweeper: Sweeper, state: State, block: Integers, turn: groups.Turn
+    ensemble: Ensemble, state: AnyState, block: Integers, turn: groups.Turn
 ) -> Proposal:
     """The stretch move of a turn's walkers."""
-    uniforms = sweeper.random.uniforms("stretch", state.iteration, 2)[turn.rows]
+    uniforms = ensemble.random.uniforms("stretch", state.iteration, 2)[turn.rows]
     return stretch(state.z[turn.rows], block, turn.partners, uniforms)
 
 
 class FesIteration:
-    """One stretch move and one pCN move for every walker, with the step ``tuning["omega"]``."""
+    """One stretch move and one pCN move for every walker."""
 
     def __init__(self, *, sequential: bool = False) -> None:
         self._sequential = sequential
         self._groups = groups.TwoGroups()
-        self._sent_ahead: Gather | None = None
+        self._sent_ahead: PendingRows | None = None
 
     def __call__(
         self,
-        sweeper: Sweeper,
-        state: State,
+        ensemble: Ensemble,
+        state: AnyState,
         block: Integers,
+        omega: float,
         beta: float = 1.0,
         *,
         repeats: bool = False,
@@ -46,48 +49,57 @@ class FesIteration:
         `repeats` promises that the next thing to move the walkers is another such iteration, whose
         first gather can then start early.
         """
-        size, omega = state.z.shape[1], float(state.tuning["omega"])
-        normals = sweeper.random.normals("pcn", state.iteration, size if len(block) < size else 0)
+        size = state.z.shape[1]
+        normals = ensemble.random.normals("pcn", state.iteration, size if len(block) < size else 0)
 
         def move_block(turns: Iterable[groups.Turn]) -> None:
             for turn in turns:
-                proposal = stretch_proposal(sweeper, state, block, turn)
-                sweeper.step(state, "stretch", proposal, turn.rows, beta)
+                proposal = stretch_proposal(ensemble, state, block, turn)
+                ensemble.step(state, "stretch", proposal, turn.rows, beta)
 
         def move_rest(rows: groups.Rows) -> None:
             if len(block) < size:
                 proposal = pcn(state.z[rows], omega, normals[rows], held=block)
-                sweeper.step(state, "pcn", proposal, rows, beta)
+                ensemble.step(state, "pcn", proposal, rows, beta)
 
         if self._sequential or not len(block):
             move_block(groups.one_at_a_time(state, block) if len(block) else ())
             move_rest(ALL)
             return
         # pCN leaves the block alone, so one group does it while the other's blocks travel.
-        a, b = self._groups.of(sweeper, state, block)
-        from_b = self._sent_ahead or groups.send(sweeper, state, b, block)
-        move_block(groups.turn_of(sweeper, a, from_b))
-        from_a = groups.send(sweeper, state, a, block)
+        a, b = self._groups.of(ensemble, state, block)
+        from_b = self._sent_ahead or groups.send(ensemble, state, b, block)
+        move_block(groups.turn_of(a, from_b))
+        from_a = groups.send(ensemble, state, a, block)
         move_rest(b.rows)
-        move_block(groups.turn_of(sweeper, b, from_a))
-        ahead = repeats and not groups.reshuffled(sweeper.shard.walkers, block)
-        self._sent_ahead = groups.send(sweeper, state, b, block) if ahead else None
+        move_block(groups.turn_of(b, from_a))
+        ahead = repeats and not groups.reshuffled(ensemble.peers.walkers, block)
+        self._sent_ahead = groups.send(ensemble, state, b, block) if ahead else None
         move_rest(a.rows)
 
 
-class Fes(BlockedMethod):
+class Fes(BlockedMethod[BlockedTuning]):
     """Coullon and Webber's sampler."""
 
+    tuning_type = BlockedTuning
+    own_options = ("order",)
+    stretches = True
+    paces = (Pace.OVERLAPPED,)
     moves = ("pcn",)
 
-    def __init__(self, settings: Settings, space: Space, *, tempered: bool) -> None:
+    def __init__(self, settings: Settings, space: Space, *, tempered: bool = True) -> None:
         super().__init__(settings, space, tempered=tempered)
         self._iteration = FesIteration(sequential=settings.order == "sequential")
 
-    def sweep(self, sweeper: Sweeper, state: State, block: Integers, beta: float) -> None:
-        """See `BlockedMethod`."""
-        self._iteration(sweeper, state, block, beta, repeats=state.warm)
+    @property
+    def calls_per_iteration(self) -> int:
+        """See `Method`."""
+        return 2 if 0 < self.block_size < self.space.size else 1
 
-    def tune(self, state: State, totals: dict[str, tuple[int, int]]) -> None:
+    def sweep(self, ensemble: Ensemble, state: AnyState, block: Integers, beta: float) -> None:
         """See `BlockedMethod`."""
-        self.tune_omega(state, *totals["pcn"], TARGET_ACCEPTANCE)
+        self._iteration(ensemble, state, block, state.tuning.omega.value, beta, repeats=state.warm)
+
+    def tune(self, tuning: BlockedTuning, feedback: Feedback) -> BlockedTuning:
+        """See `BlockedMethod`."""
+        return replace(tuning, omega=self.omega.update(tuning.omega, feedback))

@@ -6,17 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from fes_mpi.core.arrays import Flags, Floats, Integers
-from fes_mpi.mcmc.ensemble import Sweeper
-from fes_mpi.mcmc.state import State
-from fes_mpi.parallel.shard import Gather, Shard
+from fes_mpi.mcmc.ensemble import Ensemble
+from fes_mpi.mcmc.peers import Peers, PendingRows
+from fes_mpi.mcmc.state import AnyState
 
 Rows = slice | Integers
 
 
 class Group(NamedTuple):
-    """Half of the ensemble: this rank's rows of it, and how many walkers each rank has in it."""
+    """Half of the ensemble: this rank's rows of it, their number, and that of each rank."""
 
     rows: Rows
+    size: int
     counts: Integers
 
 
@@ -33,14 +34,14 @@ class TwoGroups:
     def __init__(self) -> None:
         self._fixed: tuple[Group, Group] | None = None
 
-    def of(self, sweeper: Sweeper, state: State, block: Integers) -> tuple[Group, Group]:
+    def of(self, ensemble: Ensemble, state: AnyState, block: Integers) -> tuple[Group, Group]:
         """The groups of this iteration: even and odd walkers, unless they are `reshuffled`."""
-        shard = sweeper.shard
-        if reshuffled(shard.walkers, block):
-            order = sweeper.random.shared("groups", state.iteration).permutation(shard.walkers)
-            return _group(shard, order % 2 == 0), _group(shard, order % 2 == 1)
+        peers = ensemble.peers
+        if reshuffled(peers.walkers, block):
+            order = ensemble.random.shared("groups", state.iteration).permutation(peers.walkers)
+            return _group(peers, order % 2 == 0), _group(peers, order % 2 == 1)
         if self._fixed is None:
-            self._fixed = _every_other(shard, 0), _every_other(shard, 1)
+            self._fixed = _every_other(peers, 0), _every_other(peers, 1)
         return self._fixed
 
 
@@ -49,28 +50,29 @@ def reshuffled(walkers: int, block: Integers) -> bool:
     return walkers // 2 <= len(block)
 
 
-def send(sweeper: Sweeper, state: State, group: Group, block: Integers) -> Gather:
+def send(ensemble: Ensemble, state: AnyState, group: Group, block: Integers) -> PendingRows:
     """Start gathering a group's blocks."""
-    return sweeper.shard.start_gather(state.z[group.rows].take(block, axis=1), group.counts)
+    return ensemble.peers.start_gather(state.z[group.rows].take(block, axis=1), group.counts)
 
 
-def turn_of(sweeper: Sweeper, group: Group, others: Gather) -> Iterator[Turn]:
+def turn_of(group: Group, others: PendingRows) -> Iterator[Turn]:
     """The group's turn on this rank. A rank that holds none of it does not wait for partners."""
-    if group.counts[sweeper.team.rank]:
+    if group.size:
         yield Turn(group.rows, others.result())
 
 
-def one_at_a_time(state: State, block: Integers) -> Iterator[Turn]:
+def one_at_a_time(state: AnyState, block: Integers) -> Iterator[Turn]:
     """A turn for each walker against all others as they then stand; for a single rank."""
     for walker in range(len(state.z)):
         partners = np.delete(state.z.take(block, axis=1), walker, axis=0)
         yield Turn(slice(walker, walker + 1), partners)
 
 
-def _group(shard: Shard, members: Flags) -> Group:
-    return Group(np.flatnonzero(members[shard.own]), shard.count_by_rank(members))
+def _group(peers: Peers, members: Flags) -> Group:
+    rows = np.flatnonzero(members[peers.own])
+    return Group(rows, len(rows), peers.count_by_rank(members))
 
 
-def _every_other(shard: Shard, parity: int) -> Group:
-    counts = shard.count_by_rank(np.arange(shard.walkers) % 2 == parity)
-    return Group(slice((parity - shard.own.start) % 2, None, 2), counts)
+def _every_other(peers: Peers, parity: int) -> Group:
+    group = _group(peers, np.arange(peers.walkers) % 2 == parity)
+    return group._replace(rows=slice((parity - peers.own.start) % 2, None, 2))

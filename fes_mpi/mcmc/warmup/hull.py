@@ -1,17 +1,18 @@
 """Keeping the ensemble's affine hull whole, since stretch moves never leave it."""
 
+from dataclasses import dataclass, replace
+from typing import Annotated
+
 import numpy as np
 
-from fes_mpi.core.arrays import Floats, Integers, NamedArrays
+from fes_mpi.core.arrays import Floats, Integers
 from fes_mpi.core.errors import RunError
-from fes_mpi.mcmc.ensemble import Sweeper
+from fes_mpi.mcmc.ensemble import Ensemble
 from fes_mpi.mcmc.moves.pcn import pcn
-from fes_mpi.mcmc.state import State
-from fes_mpi.mcmc.warmup import steps
-
-_SPREAD_ITERATIONS = 5
-_SPREAD_ACCEPTANCE = 0.4
-_MOST_EXTRA_ITERATIONS = 200
+from fes_mpi.mcmc.state import AnyState
+from fes_mpi.mcmc.stored import Key
+from fes_mpi.mcmc.warmup.adapter import Adapter, Feedback
+from fes_mpi.mcmc.warmup.steps import Estimate, StepSize
 
 
 def spans(blocks: Floats) -> bool:
@@ -23,46 +24,56 @@ def spans(blocks: Floats) -> bool:
     return bool(rank == blocks.shape[1])
 
 
-def initial_tuning() -> NamedArrays:
-    """The entries that this module keeps."""
-    return {"spread_step": np.array(0.3), "spread_until": np.array(0)}
+@dataclass(frozen=True)
+class Spread:
+    """The step of a pCN move on all coordinates, and the iteration at which it stops."""
+
+    step: Annotated[Estimate, Key("spread_step")]
+    until: Annotated[int, Key("spread_until")] = 0
 
 
-def schedule_spread(state: State) -> None:
-    """Have the next few iterations pull apart the copies that resampling made."""
-    state.tuning["spread_until"] = np.array(state.iteration + _SPREAD_ITERATIONS)
+@dataclass(frozen=True)
+class Spreading(Adapter[Spread]):
+    """Pulls apart the copies that resampling makes.
 
-
-def spread(sweeper: Sweeper, state: State, beta: float) -> None:
-    """Make a pCN move on all coordinates, if one is scheduled."""
-    if state.iteration < state.tuning["spread_until"]:
-        normals = sweeper.random.normals("spread", state.iteration, state.z.shape[1])
-        proposal = pcn(state.z, float(state.tuning["spread_step"]), normals)
-        sweeper.step(state, "spread", proposal, beta=beta)
-
-
-def tune(state: State, proposed: int, accepted: int) -> None:
-    """Tune the step of `spread`."""
-    steps.tune(state.tuning, "spread_step", proposed, accepted, _SPREAD_ACCEPTANCE, largest=1.0)
-
-
-def spread_just_ended(state: State) -> bool:
-    """Whether the last iteration was the last with a `spread`."""
-    return 0 < state.iteration == int(state.tuning["spread_until"])
-
-
-def spread_again_if_flat(sweeper: Sweeper, state: State, block: Integers, planned: int) -> bool:
-    """Check the hull, and say whether it needs more spreading. Collective.
-
-    Warm-up may outlast its `planned` iterations for this, but not by much.
+    Attributes
+    ----------
+    iterations
+        How many make the move, each time that it is scheduled.
+    overtime
+        By how many iterations warm-up may outlast its plan to make the hull whole.
     """
-    if spans(sweeper.shard.gather(state.z.take(block, axis=1))):
-        return False
-    if state.iteration >= planned + _MOST_EXTRA_ITERATIONS:
-        raise RunError(
-            f"After warm-up the walkers still do not span the {len(block)} stretched coordinates, "
-            "so stretch moves would miss part of the posterior. Start a new run with more walkers, "
-            "a longer warmup or fewer modes."
-        ).everywhere()
-    schedule_spread(state)
-    return True
+
+    step: StepSize = StepSize("spread", first=0.3, target=0.4)  # noqa: RUF009 (it is frozen)
+    iterations: int = 5
+    overtime: int = 200
+
+    def initial(self) -> Spread:
+        """See `Adapter`."""
+        return Spread(self.step.initial())
+
+    def update(self, tuned: Spread, feedback: Feedback) -> Spread:
+        """See `Adapter`."""
+        return replace(tuned, step=self.step.update(tuned.step, feedback))
+
+    def scheduled(self, tuned: Spread, state: AnyState) -> Spread:
+        """Have the next few iterations make the move."""
+        return replace(tuned, until=state.iteration + self.iterations)
+
+    def move(self, tuned: Spread, ensemble: Ensemble, state: AnyState, beta: float) -> None:
+        """Make the move, if it is scheduled."""
+        if state.iteration < tuned.until:
+            normals = ensemble.random.normals("spread", state.iteration, state.z.shape[1])
+            ensemble.step(state, "spread", pcn(state.z, tuned.step.value, normals), beta=beta)
+
+    def is_flat(self, ensemble: Ensemble, state: AnyState, block: Integers, planned: int) -> bool:
+        """Whether the hull needs more spreading, in a warm-up of `planned` length. Collective."""
+        if spans(ensemble.peers.gather(state.z.take(block, axis=1))):
+            return False
+        if state.iteration >= planned + self.overtime:
+            raise RunError(
+                f"After warm-up the walkers still do not span the {len(block)} stretched "
+                "coordinates, so stretch moves would miss part of the posterior. Start a new run "
+                "with more walkers, a longer warmup or fewer modes."
+            ).everywhere()
+        return True

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -11,15 +11,16 @@ import numpy as np
 
 from fes_mpi.core.arrays import Definition, Floats
 from fes_mpi.core.errors import InputError, RunError
-from fes_mpi.mcmc.ensemble import Sweeper, broken_solver
-from fes_mpi.mcmc.state import State
+from fes_mpi.mcmc.ensemble import Ensemble
+from fes_mpi.mcmc.failures import AT_THE_START, broken_solver, is_broken
+from fes_mpi.mcmc.method import AnyMethod
+from fes_mpi.mcmc.state import AnyState, State
 from fes_mpi.mcmc.warmup.hull import spans
+from fes_mpi.model.batch import Batch
 from fes_mpi.model.space import Space
 
 _MOST_REDRAWS = 1000
-# Giving up: calls without one answer, without one finite likelihood, and a hopeless failure rate.
-_CALLS_WITHOUT_ANSWER, _CALLS_WITHOUT_LIKELIHOOD = 100, 5000
-_BROKEN_SHARE, _JUDGED_CALLS = 0.95, 200
+_CALLS_WITHOUT_LIKELIHOOD = 5000
 
 
 @dataclass(frozen=True)
@@ -90,31 +91,33 @@ def check_hull(start: Start, space: Space, modes: int) -> None:
         )
 
 
-def first_state(sweeper: Sweeper, start: Start) -> State | None:
+def first_state(ensemble: Ensemble, method: AnyMethod, start: Start) -> AnyState | None:
     """Place the walkers, redrawing any without a finite likelihood. None if stopped. Collective."""
-    team, own = sweeper.team, len(sweeper.shard.ids)
-    center, radius = team.together(lambda: _center_and_radius(sweeper, start))
-    state = State(center.copy(), np.full(own, -np.inf), np.empty((own, 0)))
+    peers = ensemble.peers
+    center, radius = peers.together(lambda: _center_and_radius(ensemble, start))
+    state = State(
+        Batch.unanswered(center.copy(), 0), method.initial_tuning(), method.records_type()
+    )
     for attempt in range(_MOST_REDRAWS):
-        rows = np.flatnonzero(state.log_likelihood == -np.inf)
+        rows = np.flatnonzero(state.walkers.log_likelihood == -np.inf)
         # Given walkers are tried as they are, and then redrawn in ever wider balls.
         spread = radius or min(1e-3 * (1.2**attempt - 1), 1.0)
-        normals = sweeper.random.normals("start", attempt, state.z.shape[1])
+        normals = ensemble.random.normals("start", attempt, state.z.shape[1])
         state.z[rows] = center[rows] + spread * normals[rows]
-        team.together(partial(_evaluate, sweeper, state, rows))
-        placed = int(np.isfinite(state.log_likelihood).sum())
-        reports = team.share(
-            (sweeper.halted or sweeper.signalled, placed, state.calls, state.failures)
+        peers.together(partial(_evaluate, ensemble, state, rows))
+        placed = int(np.isfinite(state.walkers.log_likelihood).sum())
+        reports = peers.share(
+            (ensemble.halted or ensemble.signalled(), placed, state.calls, state.failures)
         )
         halted, placings, calls, failures = zip(*reports, strict=True)
         if any(halted):
             return None
-        if sum(placings) == sweeper.shard.walkers:
-            _agree_on_prediction_size(sweeper)
+        if sum(placings) == ensemble.peers.walkers:
+            _agree_on_prediction_size(ensemble)
             if attempt and not radius:
                 state.note("Some given walkers had no finite likelihood, and were redrawn nearby.")
             return state
-        _give_up_if_hopeless(sweeper, sum(placings), sum(calls), sum(failures, Counter()))
+        _give_up_if_hopeless(ensemble, sum(placings), sum(calls), sum(failures, Counter()))
     raise _no_likelihood(sum(placings), sum(calls))
 
 
@@ -135,8 +138,8 @@ def _as_arrays(values: Mapping[str, Any], space: Space, lead: tuple[int, ...]) -
     return arrays
 
 
-def _center_and_radius(sweeper: Sweeper, start: Start) -> tuple[Floats, float]:
-    space, own = sweeper.problem.space, sweeper.shard.own
+def _center_and_radius(ensemble: Ensemble, start: Start) -> tuple[Floats, float]:
+    space, own = ensemble.problem.space, ensemble.peers.own
     center = np.zeros((own.stop - own.start, space.size))
     if start is None:
         return center, 1.0
@@ -147,16 +150,16 @@ def _center_and_radius(sweeper: Sweeper, start: Start) -> tuple[Floats, float]:
     return space.to_coordinates({name: values[own] for name, values in start.items()}), 0.0
 
 
-def _evaluate(sweeper: Sweeper, state: State, rows: np.ndarray) -> None:
-    state.log_likelihood[rows], predictions = sweeper.evaluate(state, state.z[rows])
+def _evaluate(ensemble: Ensemble, state: AnyState, rows: np.ndarray) -> None:
+    answered = ensemble.evaluate(state, state.z[rows])
     # With a user's own likelihood, the first answer is what tells the length of the predictions.
-    if predictions.shape[1] != state.predictions.shape[1]:
-        state.predictions = np.zeros((len(state.z), predictions.shape[1]))
-    state.predictions[rows] = predictions
+    if (size := answered.predictions.shape[1]) != state.walkers.predictions.shape[1]:
+        state.walkers = replace(state.walkers, predictions=np.zeros((len(state.z), size)))
+    state.walkers.put(rows, answered)
 
 
-def _agree_on_prediction_size(sweeper: Sweeper) -> None:
-    sizes = sorted(set(sweeper.team.share(sweeper.evaluator.prediction_size)))
+def _agree_on_prediction_size(ensemble: Ensemble) -> None:
+    sizes = sorted(set(ensemble.peers.share(ensemble.evaluator.prediction_size)))
     if len(sizes) > 1:
         raise InputError(
             f"The solver returned {sizes[0]} numbers in one call and {sizes[1]} in another. "
@@ -164,10 +167,11 @@ def _agree_on_prediction_size(sweeper: Sweeper) -> None:
         ).everywhere()
 
 
-def _give_up_if_hopeless(sweeper: Sweeper, placed: int, calls: int, failures: Counter[str]) -> None:
-    always = failures.total() == calls >= _CALLS_WITHOUT_ANSWER
-    if always or (calls >= _JUDGED_CALLS and failures.total() > _BROKEN_SHARE * calls):
-        last = next(filter(None, sweeper.team.share(sweeper.evaluator.last_failure)), "")
+def _give_up_if_hopeless(
+    ensemble: Ensemble, placed: int, calls: int, failures: Counter[str]
+) -> None:
+    if is_broken(calls, failures, AT_THE_START):
+        last = next(filter(None, ensemble.peers.share(ensemble.evaluator.last_failure)), "")
         raise broken_solver(calls, failures, last).everywhere()
     if not placed and calls >= _CALLS_WITHOUT_LIKELIHOOD:
         raise _no_likelihood(placed, calls)

@@ -1,43 +1,83 @@
-"""Tuning a step size toward an acceptance rate, from integer counts."""
+"""Tuning a step size toward an acceptance rate, from integer counts (Robbins and Monro, 1951)."""
 
 import math
+from dataclasses import dataclass
+from typing import Annotated
 
-import numpy as np
-
-from fes_mpi.core.arrays import NamedArrays
+from fes_mpi.mcmc.stored import Key
+from fes_mpi.mcmc.warmup.adapter import Adapter, Feedback
 
 TARGET_ACCEPTANCE = 0.2
 _SMALLEST_STEP = 1e-12
 
-#: The prefix of entries that count the evidence behind an estimate.
-SEEN = "seen_"
+
+@dataclass(frozen=True)
+class Estimate:
+    """A number, and the proposals that it rests on."""
+
+    value: Annotated[float, Key("{}")]
+    seen: Annotated[int, Key("seen_{}")] = 0
+
+    def gain(self, proposed: int) -> float:
+        """The weight of so many further proposals."""
+        # It shrinks slowly enough to forget an ensemble that was still settling.
+        return proposed / (proposed + 30 + 0.2 * self.seen)
 
 
-def tune(
-    tuning: NamedArrays, name: str, proposed: int, accepted: int, target: float, largest: float
-) -> None:
-    """Make one Robbins-Monro update of the logarithm of ``tuning[name]``."""
-    if proposed:
-        change = 3 * _gain(tuning, name, proposed) * (accepted / proposed - target)
-        step = float(tuning[name]) * math.exp(change)
-        tuning[name] = np.array(min(max(step, _SMALLEST_STEP), largest))
+@dataclass(frozen=True)
+class StepSize(Adapter[Estimate]):
+    """Moves the logarithm of a step toward the one that is accepted at the rate `target`.
+
+    Attributes
+    ----------
+    move
+        The move whose counts it reads.
+    first, largest
+        Where the step begins, and its bound.
+    fixed
+        The user has chosen the step, which stays.
+    """
+
+    move: str
+    first: float
+    target: float = TARGET_ACCEPTANCE
+    largest: float = 1.0
+    fixed: bool = False
+
+    @classmethod
+    def of_pcn(cls, move: str, omega: float | None) -> "StepSize":
+        """Return the adapter of the option `omega`."""
+        return cls(move, omega or 0.5, fixed=omega is not None)
+
+    def initial(self) -> Estimate:
+        """See `Adapter`."""
+        return Estimate(self.first)
+
+    def update(self, tuned: Estimate, feedback: Feedback) -> Estimate:
+        """See `Adapter`."""
+        proposed, accepted = feedback.totals[self.move]
+        if self.fixed or not proposed:
+            return tuned
+        change = 3 * tuned.gain(proposed) * (accepted / proposed - self.target)
+        step = min(max(tuned.value * math.exp(change), _SMALLEST_STEP), self.largest)
+        return Estimate(step, tuned.seen + proposed)
 
 
-def track_rate(tuning: NamedArrays, name: str, proposed: int, accepted: int) -> None:
-    """Keep ``tuning[name]`` at the recent acceptance rate."""
-    if proposed:
-        rate = float(tuning[name])
-        tuning[name] = np.array(rate + _gain(tuning, name, proposed) * (accepted / proposed - rate))
+@dataclass(frozen=True)
+class AcceptanceRate(Adapter[Estimate]):
+    """Follows the recent acceptance rate of `move`, from a `first` guess."""
 
+    move: str
+    first: float
 
-def restart(tuning: NamedArrays) -> None:
-    """Let all estimates move quickly again, since their target has changed."""
-    for name in [name for name in tuning if name.startswith(SEEN)]:
-        del tuning[name]
+    def initial(self) -> Estimate:
+        """See `Adapter`."""
+        return Estimate(self.first)
 
-
-def _gain(tuning: NamedArrays, name: str, proposed: int) -> float:
-    # It shrinks with the evidence, but slowly enough to forget an ensemble that was still settling.
-    seen = int(tuning.get(SEEN + name, 0))
-    tuning[SEEN + name] = np.array(seen + proposed)
-    return proposed / (proposed + 30 + 0.2 * seen)
+    def update(self, tuned: Estimate, feedback: Feedback) -> Estimate:
+        """See `Adapter`."""
+        proposed, accepted = feedback.totals[self.move]
+        if not proposed:
+            return tuned
+        rate = tuned.value + tuned.gain(proposed) * (accepted / proposed - tuned.value)
+        return Estimate(rate, tuned.seen + proposed)

@@ -1,15 +1,14 @@
 """From the prior to the posterior: raise the likelihood's power, and resample."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from fes_mpi.core.arrays import Floats, Integers
-from fes_mpi.mcmc.ensemble import Sweeper
-from fes_mpi.mcmc.state import State
-
-_KEPT_SHARE = 0.75
-_RUSHED_SHARE = 0.3
+from fes_mpi.mcmc.ensemble import Ensemble
+from fes_mpi.mcmc.state import AnyState
+from fes_mpi.mcmc.warmup.adapter import Adapter, Feedback
 
 
 def effective_share(log_weights: Floats) -> float:
@@ -44,40 +43,60 @@ def parents_for(log_weights: Floats, uniform: float) -> Integers:
     return parents
 
 
-def resample(sweeper: Sweeper, state: State, log_weights: Floats) -> None:
+def resample(ensemble: Ensemble, state: AnyState, log_weights: Floats) -> None:
     """Replace walkers by copies of others, by the weights of all walkers. Collective."""
-    parents = parents_for(log_weights, sweeper.random.shared("resample", state.iteration).random())
-    state.z = sweeper.shard.copy_rows(state.z, parents)
-    state.log_likelihood = sweeper.shard.copy_rows(state.log_likelihood, parents)
-    state.predictions = sweeper.shard.copy_rows(state.predictions, parents)
+    parents = parents_for(log_weights, ensemble.random.shared("resample", state.iteration).random())
+    state.walkers = state.walkers.map(lambda rows: ensemble.peers.copy_rows(rows, parents))
 
 
-class Tempering:
-    """Brings ``tuning["beta"]`` to 1 by iteration `deadline`, sharing the time among stages."""
+@dataclass(frozen=True)
+class Power:
+    """The likelihood's power, and the iteration at which it is due to rise."""
 
-    def __init__(self, deadline: int) -> None:
-        self._deadline = deadline
+    beta: float
+    stage_ends: int = 0
 
-    def raise_power(self, sweeper: Sweeper, state: State) -> bool:
-        """Begin the next stage if it is due, and say whether it was. Collective."""
-        old = float(state.tuning["beta"])
-        if old == 1 or state.iteration < state.tuning.get("stage_ends", 0):
-            return False
-        log_likelihood = sweeper.shard.gather(state.log_likelihood)
-        left = self._deadline - state.iteration
-        new = next_power(log_likelihood, old, _KEPT_SHARE)
+
+@dataclass(frozen=True)
+class Tempering(Adapter[Power]):
+    """Brings the power to 1 by iteration `deadline`, sharing the time among stages.
+
+    Attributes
+    ----------
+    needed
+        The walkers start from the prior; otherwise the power is 1 throughout.
+    kept_share, rushed_share
+        The effective share of the walkers that a rise aims to keep, and below which it warns.
+    """
+
+    deadline: int
+    needed: bool = True
+    kept_share: float = 0.75
+    rushed_share: float = 0.3
+
+    def initial(self) -> Power:
+        """See `Adapter`."""
+        return Power(0.0 if self.needed else 1.0)
+
+    def update(self, tuned: Power, feedback: Feedback) -> Power:
+        """Return `tuned` itself, or raise the power and resample the walkers. Collective."""
+        ensemble, state, _ = feedback
+        old = tuned.beta
+        if old == 1 or state.iteration < tuned.stage_ends:
+            return tuned
+        log_likelihood = ensemble.peers.gather(state.walkers.log_likelihood)
+        left = self.deadline - state.iteration
+        new = next_power(log_likelihood, old, self.kept_share)
         # At least the rise that would reach 1 in time, at one stage an iteration.
         new = max(new, (old or new) ** (left / (left + 1)))
         log_weights = (new - old) * log_likelihood
-        if effective_share(log_weights) < _RUSHED_SHARE:
+        if effective_share(log_weights) < self.rushed_share:
             state.note(
                 "Warm-up was too short to go gently from the prior to the posterior, so the "
                 "first draws may be off. Start a new run with a longer warmup."
             )
-        resample(sweeper, state, log_weights)
+        resample(ensemble, state, log_weights)
         # The power grows about geometrically, which tells how many stages remain.
         growth = min(max(new / old, 1.1), 2.0) if old else 1.5
         stages = min(math.ceil(-math.log(new) / math.log(growth)), 100)
-        state.tuning["beta"] = np.array(new)
-        state.tuning["stage_ends"] = np.array(state.iteration + max(1, left // (stages + 1)))
-        return True
+        return Power(new, state.iteration + max(1, left // (stages + 1)))

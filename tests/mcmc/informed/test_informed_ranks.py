@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import fes_mpi as fes
-from fes_mpi.mcmc.informed.peak_search import Phase
+from fes_mpi.mcmc.informed.tuning import Phase
 from fes_mpi.parallel import world
 from support import informed, toy
 from support.launch import run_python

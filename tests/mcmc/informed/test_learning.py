@@ -12,6 +12,7 @@ from fes_mpi.mcmc.informed.leading import Layout
 from fes_mpi.mcmc.informed.mixture.density import Gaussian, Mixture
 from fes_mpi.mcmc.informed.mixture.fit import fit_mixture
 from fes_mpi.mcmc.informed.mixture.samples import Calls, States
+from fes_mpi.mcmc.stored import to_arrays
 from support import informed, toy
 from support.informed import sample
 
@@ -92,8 +93,8 @@ def test_memory_is_linear_in_100000_coefficients(tmp_path):
 def test_the_history_stops_growing(tmp_path, monkeypatch):
     sizes = []
 
-    def watched(self, sweeper, state):
-        sizes.append(sum(rows.nbytes for rows in state.records.values()))
+    def watched(self, ensemble, state):
+        sizes.append(sum(rows.nbytes for rows in to_arrays(state.records).values()))
 
     monkeypatch.setattr(history, "_MOST_CALLS", 2000)
     monkeypatch.setattr(schedule.Schedule, "_fit", watched)

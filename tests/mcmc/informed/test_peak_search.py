@@ -7,8 +7,7 @@ import pytest
 from scipy import stats
 
 import fes_mpi as fes
-from fes_mpi.mcmc.informed import climbing
-from fes_mpi.mcmc.informed import peak_search as scouts
+from fes_mpi.mcmc.informed import climbing, peak_search
 from fes_mpi.mcmc.informed.climbing import Climbers
 from fes_mpi.mcmc.informed.mixture.density import Gaussian, Mixture
 from fes_mpi.mcmc.informed.mixture.peaks import Peak, cover
@@ -56,13 +55,13 @@ def test_the_summary_counts_the_modes_found(tmp_path):
     assert " found" in str(summary.informed)
 
 
-def test_without_scouts_small_modes_are_lost(tmp_path, monkeypatch):
-    monkeypatch.setattr(scouts, "_VALLEY", np.inf)
+def test_without_the_search_small_modes_are_lost(tmp_path, monkeypatch):
+    monkeypatch.setattr(peak_search, "_VALLEY", np.inf)
     runs = (sample(tmp_path / str(seed), lopsided(), walkers=40, seed=seed) for seed in (1, 2, 3))
     assert max(map(lopsided_error, runs)) > toy.LIMIT
 
 
-def test_scouts_survive_a_solver_that_fails_between_the_modes(tmp_path):
+def test_climbers_survive_a_solver_that_fails_between_the_modes(tmp_path):
     def fragile(u):
         return np.where((np.abs(u) < 0.2) | (u > 4), np.nan, u**2)
 

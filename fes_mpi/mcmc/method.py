@@ -1,0 +1,126 @@
+"""What every sampler is: its properties, its iteration and its warm-up."""
+
+import enum
+from abc import ABC, abstractmethod
+from functools import cache, cached_property
+from typing import Any, ClassVar, Generic, TypeAlias
+
+from fes_mpi.core.errors import InputError
+from fes_mpi.mcmc.ensemble import Ensemble
+from fes_mpi.mcmc.settings import Settings
+from fes_mpi.mcmc.state import Nothing, Records, State, Tuning
+from fes_mpi.model.space import Space
+
+MOST_AUTO_MODES = 20
+
+
+class Pace(enum.Enum):
+    """How the ranks wait for each other in an iteration, for forecasts."""
+
+    #: One solver call a walker, or two, and no waiting.
+    ONE_CALL, TWO_CALLS = enum.auto(), enum.auto()
+    #: Each half of the walkers waits for the other, and makes one call.
+    HALVES = enum.auto()
+    #: The same, with a second call while the first half's blocks travel.
+    OVERLAPPED = enum.auto()
+
+
+class Method(ABC, Generic[Tuning, Records]):
+    """A sampler. All that decides its next step is in the state, which is what a run stores.
+
+    The class attributes are all that the rest of the package knows of a method.
+
+    Parameters
+    ----------
+    tempered
+        The walkers start from the prior.
+    """
+
+    #: The frozen dataclasses in `State.tuning` and `State.records`.
+    tuning_type: ClassVar[type[Any]] = Nothing
+    records_type: ClassVar[type[Any]] = Nothing
+    #: Options that are refused for every method that does not list them.
+    own_options: ClassVar[tuple[str, ...]] = ()
+    #: It makes stretch moves, and so needs an ensemble that spans the block.
+    stretches: ClassVar[bool] = False
+    #: Its block holds leading modes besides the scalars.
+    uses_modes: ClassVar[bool] = False
+    #: It fits its moves to the posterior: warm-up ends by itself, a walker mixes as long as any one
+    #: move is accepted, and the summary describes the fit.
+    learns: ClassVar[bool] = False
+    #: Its iterations after warm-up, which repeat.
+    paces: ClassVar[tuple[Pace, ...]] = (Pace.ONE_CALL,)
+
+    def __init__(self, settings: Settings, space: Space, *, tempered: bool = True) -> None:
+        self.settings, self.space, self.tempered = settings, space, tempered
+        self.block_of = cache(space.block)
+
+    def initial_tuning(self) -> Tuning:
+        """The tuning of a new run."""
+        return self.tuning_type()
+
+    @abstractmethod
+    def advance(self, ensemble: Ensemble, state: State[Tuning, Records]) -> None:
+        """Make iteration number ``state.iteration``, counted from 0. It may yet be dropped."""
+
+    def adapt(self, ensemble: Ensemble, state: State[Tuning, Records]) -> None:
+        """Learn from the iteration just made, and call ``state.end_warmup()`` in the end.
+
+        It is collective and calls no solver. It runs once before the first iteration too, and never
+        after warm-up. ``state.counts`` is emptied afterwards.
+        """
+        if state.iteration >= self.settings.warmup_iterations:
+            state.end_warmup()
+
+    @property
+    def calls_per_iteration(self) -> int:
+        """The solver calls of one walker."""
+        return 1
+
+    @classmethod
+    def planned_warmup(cls, settings: Settings) -> int | None:
+        """The iterations of warm-up, or None if it ends by itself."""
+        return settings.warmup if cls.learns else settings.warmup_iterations
+
+    @cached_property
+    def most_modes(self) -> int:
+        """The modes of each field in the block; for "auto", the most that it may choose."""
+        if not self.uses_modes:
+            return 0
+        if self.settings.modes != "auto":
+            return self.settings.modes
+        affordable = (
+            modes
+            for modes in range(MOST_AUTO_MODES, 0, -1)
+            if not self.stretches or 2 * (len(self.block_of(modes)) + 1) <= self.settings.walkers
+        )
+        return next(affordable, 0)
+
+    @property
+    def block_size(self) -> int:
+        """The most coordinates that the block may hold."""
+        return len(self.block_of(self.most_modes))
+
+    def check(self) -> list[str]:
+        """Refuse settings that cannot sample the space, and return warnings about poor ones."""
+        settings, block = self.settings, self.block_size
+        if settings.modes == "auto" and self.uses_modes and settings.warmup_iterations < 100:
+            raise InputError(
+                "modes = 'auto' chooses during warm-up. Set warmup to 100 or more, or give a "
+                "number of modes."
+            )
+        if not self.stretches or not block:
+            return []
+        subject = f"{settings.walkers} walkers are"
+        remedy = f"Use at least {2 * (block + 1)} walkers, or fewer modes."
+        if settings.walkers <= block:
+            raise InputError(
+                f"{subject} too few: stretch moves on {block} coordinates (the scalars and the "
+                f"leading modes) need {block + 1} to reach all of the posterior. {remedy}"
+            )
+        if settings.walkers < 2 * (block + 1):
+            return [f"{subject} few for {block} stretched coordinates, and mix slowly. {remedy}"]
+        return []
+
+
+AnyMethod: TypeAlias = Method[Any, Any]
