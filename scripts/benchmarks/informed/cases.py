@@ -99,7 +99,7 @@ def _darcy(cells: int, peer_calls: int) -> Case:
 
 
 def _squares() -> Case:
-    """The field's square at five points: a mode for each choice of signs."""
+    """The field's square at five points: a peak for each choice of signs."""
     field, seen = _field(), [5, 15, 25, 35, 45]
     noise = fes.GaussianNoise([1.2, 0.6, 0.1, 0.8, 1.5], sd=0.1)
 

@@ -13,8 +13,9 @@ from collections.abc import Callable
 from pathlib import Path
 
 import click
-from informed_benchmark import samplers, table
-from informed_benchmark.cases import CASES, Case
+
+from benchmarks.informed import samplers, table
+from benchmarks.informed.cases import CASES, Case
 
 STOPPED = 75
 PACKAGES = {"emcee": "emcee", "tinyda": "tinyDA"}
@@ -46,7 +47,7 @@ def run_case(case: Case, folder: Path, seeds: range, *, peers: bool) -> None:
         measure_once(folder / name, functools.partial(samplers.peer, name, case, start))
 
 
-@click.command(help=__doc__)
+@click.command("informed", help=__doc__, short_help="The informed method and its peers.")
 @click.argument("cases", nargs=-1, type=click.Choice(list(CASES)), metavar="[CASES]...")
 @click.option(
     "--data",
@@ -73,7 +74,3 @@ def main(
         except samplers.StoppedError:
             sys.exit(STOPPED)
     print(table.report(output))
-
-
-if __name__ == "__main__":
-    main()

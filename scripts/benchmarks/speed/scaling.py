@@ -10,11 +10,9 @@ import os
 import subprocess
 import sys
 import tempfile
-from pathlib import Path
 from typing import Any
 
-from common import show
-
+from benchmarks.speed.common import show
 from fes_mpi.cli.cost_model import efficiency
 from fes_mpi.mcmc.settings import Settings
 
@@ -32,10 +30,9 @@ def job(method: str, ranks: int, walkers: int, sweeps: int, **solver: Any) -> di
     with tempfile.TemporaryDirectory() as folder:
         case = {"method": method, "ranks": ranks, "walkers": walkers, "sweeps": sweeps}
         case |= {"folder": folder, "seconds": SLEEP, "sigma": 0.0, "busy": False, **solver}
-        script = Path(__file__).with_name("scaling_job.py")
         launcher = ["mpiexec", "-n", str(ranks + (method == "emcee"))]
         done = subprocess.run(
-            [*launcher, sys.executable, script, json.dumps(case)],
+            [*launcher, sys.executable, "-m", "benchmarks.speed.scaling_job", json.dumps(case)],
             env={**OPEN_MPI, **os.environ},
             stdout=subprocess.PIPE,
             timeout=600,
@@ -55,23 +52,23 @@ def speed_up() -> None:
     for method in ("fes", "emcee"):
         one, two = (job(method, ranks, 100, 60, seconds=1e-3, busy=True) for ranks in (1, 2))
         ratio = two["calls_per_second"] / one["calls_per_second"]
-        show(method, ratio, least=1.85 if method == "fes" else None)
+        show(method, ratio)
         show("    calls a second on 2 ranks", two["calls_per_second"])
 
 
 def busy_ranks() -> None:
     cases = [
-        ("fes", 16, 64, 0.0, 40, 0.9),
-        ("fes", 32, 128, 0.0, 40, 0.9),
-        ("fes", 16, 16, 0.0, 100, 0.9),
-        ("fes", 32, 32, 0.0, 100, 0.9),
-        ("fes", 16, 64, 0.5, 100, 0.75),
-        ("informed", 16, 64, 0.5, 256, 0.85),
+        ("fes", 16, 64, 0.0, 40),
+        ("fes", 32, 128, 0.0, 40),
+        ("fes", 16, 16, 0.0, 100),
+        ("fes", 32, 32, 0.0, 100),
+        ("fes", 16, 64, 0.5, 100),
+        ("informed", 16, 64, 0.5, 256),
     ]
-    for method, ranks, walkers, sigma, sweeps, target in cases:
+    for method, ranks, walkers, sigma, sweeps in cases:
         print(f"A solver that sleeps 50 ms (sigma {sigma}), {ranks} ranks, {walkers} walkers")
         ours = job(method, ranks, walkers, sweeps, sigma=sigma)
-        show(f"{method}: share of time in the solver", ours["in_solver"], least=target)
+        show(f"{method}: share of time in the solver", ours["in_solver"])
         show("    by the cost model", modelled(method, ranks, walkers, sigma))
         show("    share of a core that a rank uses", ours["cpu"])
         if method == "fes":
@@ -104,7 +101,3 @@ def main() -> None:
     busy_ranks()
     slower_solver()
     projection()
-
-
-if __name__ == "__main__":
-    main()

@@ -8,14 +8,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from paper.autocorrelation_times import estimate
 from scipy import stats
 
 import fes_mpi as fes
+from benchmarks.autocorrelation_times import estimate
+from benchmarks.informed.cases import Case, Check
 from fes_mpi.analysis.autocorrelation import integrated_time, standard_error
 from fes_mpi.analysis.fit_report import describe_fit
 from fes_mpi.core.arrays import Floats
-from informed_benchmark.cases import Case, Check
 
 Result = dict[str, Any]
 

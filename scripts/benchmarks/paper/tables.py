@@ -6,13 +6,13 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from benchmarks.autocorrelation_times import Estimate
+from benchmarks.paper import published
+from benchmarks.paper.experiments import EXAMPLES, SEEDS
+from benchmarks.paper.results import Results
 from fes_mpi.analysis.autocorrelation import integrated_time, standard_error
 from fes_mpi.core.arrays import Floats
 from fes_mpi.examples import langevin
-from paper import published
-from paper.autocorrelation_times import Estimate
-from paper.experiments import EXAMPLES, SEEDS
-from paper.results import Results
 
 Rows = Iterator[list[str]]  # the header, then the body
 

@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from benchmarks.paper import published
+from benchmarks.paper.results import Results
+from benchmarks.paper.tables import label
 from fes_mpi.examples import advection, langevin
-from paper import published
-from paper.results import Results
-from paper.tables import label
 
 COLOURS = ["#000000", "#E69F00", "#56B4E9", "#009E73", "#D55E00", "#0072B2"]  # Okabe and Ito's
 CALLS = "solver calls per walker"

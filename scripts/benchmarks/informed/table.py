@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from informed_benchmark.cases import CASES
-from informed_benchmark.samplers import PEERS, Result
+from benchmarks.informed.cases import CASES
+from benchmarks.informed.samplers import PEERS, Result
 
 ESS = 1000
 

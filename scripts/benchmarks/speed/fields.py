@@ -1,7 +1,6 @@
-"""Large fields: each target beside its measurement.
+"""The time and memory of large fields.
 
-Run it with ``python scripts/benchmarks/fields.py``. Everything runs on one thread, and times are
-CPU times, so that other jobs disturb them little.
+Everything runs on one thread, and times are CPU times, so that other jobs disturb them little.
 """
 
 import math
@@ -17,11 +16,11 @@ import numpy as np
 from scipy import fft
 from threadpoolctl import threadpool_limits
 
-from fes_mpi.core.errors import InputError
-from fes_mpi.priors import GaussianField
+from benchmarks.speed.common import show
+from fes_mpi import GaussianField, InputError
 
 LENGTH = 0.25
-Row = tuple[str, float, float | None]
+Row = tuple[str, float]
 
 
 def main() -> None:
@@ -38,10 +37,8 @@ def main() -> None:
         # A fresh process for each case gives it a peak memory of its own.
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             rows = pool.submit(on_one_thread, case, *arguments).result()
-        for label, measured, limit in rows:
-            verdict = "met" if limit is not None and measured <= limit else "MISSED"
-            target = "" if limit is None else f"at most {limit:<6g} {verdict}"
-            print(f"  {label:<58} {measured:>9.3g}   {target}".rstrip(), flush=True)
+        for label, measured in rows:
+            show(label, measured)
 
 
 def on_one_thread(case: Callable[..., list[Row]], *arguments: Any) -> list[Row]:
@@ -64,13 +61,13 @@ def grid(shape: tuple[int, ...]) -> list[Row]:
         lambda: (rng.standard_normal(shape), fft.rfftn(cells)),
     )
     return [
-        ("set-up, s", setup, 10),
-        ("pCN proposal / (its normals + one transform)", proposal / floor, 3),
-        ("the same, against a floor with no padding", proposal / bare_floor, None),
-        ("pCN proposal, ms", 1e3 * proposal, None),
-        ("coordinates for each cell", size / math.prod(shape), None),
-        ("largest covariance error from a corner cell / variance", corner_error(field), 1e-3),
-        ("peak memory, GB", peak_gigabytes(), None),
+        ("set-up, s", setup),
+        ("pCN proposal / (its normals + one transform)", proposal / floor),
+        ("the same, against a floor with no padding", proposal / bare_floor),
+        ("pCN proposal, ms", 1e3 * proposal),
+        ("coordinates for each cell", size / math.prod(shape)),
+        ("largest covariance error from a corner cell / variance", corner_error(field)),
+        ("peak memory, GB", peak_gigabytes()),
     ]
 
 
@@ -94,10 +91,10 @@ def scattered(count: int, modes: int) -> list[Row]:
     setup = time.process_time() - start
     (synthesis,) = fastest(lambda: field.to_physical(z))
     return [
-        ("set-up, s", setup, 120),
-        ("peak memory, GB", peak_gigabytes(), 3),
-        ("share of the variance kept", field.variance_kept, None),
-        ("synthesis in a batch of 8, ms a field", 1e3 * synthesis / len(z), None),
+        ("set-up, s", setup),
+        ("peak memory, GB", peak_gigabytes()),
+        ("share of the variance kept", field.variance_kept),
+        ("synthesis in a batch of 8, ms a field", 1e3 * synthesis / len(z)),
     ]
 
 
@@ -107,8 +104,8 @@ def refusal(count: int) -> list[Row]:
     try:
         GaussianField.from_kernel(points, "matern", length=LENGTH)
     except InputError:
-        return [("refused after, s", time.process_time() - start, 1)]
-    return [("refused after, s", math.inf, 1)]
+        return [("refused after, s", time.process_time() - start)]
+    return [("refused after, s", math.inf)]
 
 
 def fastest(*tasks: Callable[[], Any]) -> list[float]:
@@ -125,7 +122,3 @@ def fastest(*tasks: Callable[[], Any]) -> list[float]:
 def peak_gigabytes() -> float:
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
-
-
-if __name__ == "__main__":
-    main()

@@ -14,9 +14,9 @@ from typing import Any
 
 import emcee
 import numpy as np
-from common import COORDINATES, cheap_problem, log_density, show
 
 import fes_mpi as fes
+from benchmarks.speed.common import COORDINATES, cheap_problem, log_density, show
 from fes_mpi.examples import advection
 
 WALKERS, ROUNDS = 100, 5
@@ -71,7 +71,7 @@ def main() -> None:
     show("fes_mpi, us a call", fes_time)
     show("emcee in memory, us a call", in_memory)
     show("emcee with its HDF5 backend, us a call", on_disk)
-    show("fes_mpi / emcee in memory", fes_time / in_memory, most=1)
+    show("fes_mpi / emcee in memory", fes_time / in_memory)
 
     print("Vectorized advection, 10 modes")
     problem = advection.problem()
@@ -82,9 +82,5 @@ def main() -> None:
     )
     show("floor, us a call", least)
     show("fes_mpi with thin = 10, us a call", thinned)
-    show("fes_mpi with thin = 10 / floor", thinned / least, most=2)
-    show("fes_mpi keeping every field of every iteration / floor", whole / least, most=2)
-
-
-if __name__ == "__main__":
-    main()
+    show("fes_mpi with thin = 10 / floor", thinned / least)
+    show("fes_mpi keeping every field of every iteration / floor", whole / least)

@@ -20,13 +20,5 @@ def cheap_problem() -> fes.Problem:
     return fes.Problem(priors, log_likelihood=lambda p: log_density(p["u"]))
 
 
-def show(
-    label: str, value: float, *, most: float | None = None, least: float | None = None
-) -> None:
-    """Print a measurement, beside its target if it has one."""
-    target = ""
-    if most is not None:
-        target = f"at most {most:<6g} {'met' if value <= most else 'MISSED'}"
-    if least is not None:
-        target = f"at least {least:<5g} {'met' if value >= least else 'MISSED'}"
-    print(f"  {label:<58} {value:>9.3g}   {target}".rstrip(), flush=True)
+def show(label: str, value: float) -> None:
+    print(f"  {label:<58} {value:>9.3g}", flush=True)

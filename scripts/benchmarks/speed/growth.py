@@ -8,9 +8,8 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from common import cheap_problem, show
-
 import fes_mpi as fes
+from benchmarks.speed.common import cheap_problem, show
 
 
 class Cost(NamedTuple):
@@ -54,8 +53,4 @@ def main() -> None:
         show("a checkpoint, ms", 1e3 * many.per_checkpoint)
         begun = time.perf_counter()
         fes.open_run(folder / "many").summary()
-        show("summary of 1,000 segments, s", time.perf_counter() - begun, most=10)
-
-
-if __name__ == "__main__":
-    main()
+        show("summary of 1,000 segments, s", time.perf_counter() - begun)

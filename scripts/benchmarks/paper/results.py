@@ -5,9 +5,9 @@ import functools
 import numpy as np
 
 import fes_mpi as fes
+from benchmarks.autocorrelation_times import Estimate, estimate
+from benchmarks.paper.experiments import Study
 from fes_mpi.core.arrays import Floats
-from paper.autocorrelation_times import Estimate, estimate
-from paper.experiments import Study
 
 FEWEST_DRAWS = 20
 

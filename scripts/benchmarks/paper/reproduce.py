@@ -9,9 +9,9 @@ import sys
 from pathlib import Path
 
 import click
-from paper.experiments import EXPERIMENTS, Study
 
 import fes_mpi as fes
+from benchmarks.paper.experiments import EXPERIMENTS, Study
 from fes_mpi.parallel import world
 
 STOPPED = 75
@@ -35,8 +35,8 @@ def run_all(study: Study, names: list[str], effort: float) -> None:
 
 
 def write_report(study: Study) -> None:
-    from paper import figures, tables
-    from paper.results import Results
+    from benchmarks.paper import figures, tables
+    from benchmarks.paper.results import Results
 
     results = Results(study)
     study.output.mkdir(parents=True, exist_ok=True)
@@ -47,7 +47,7 @@ def write_report(study: Study) -> None:
         print(f"Wrote {path}")
 
 
-@click.command(help=__doc__)
+@click.command("paper", help=__doc__, short_help="The tables and figures of the paper.")
 @click.option(
     "--data",
     type=click.Path(exists=True, file_okay=False, path_type=Path),
@@ -75,7 +75,3 @@ def main(
             write_report(study)
     except fes.FesError as error:
         raise click.ClickException(str(error)) from error
-
-
-if __name__ == "__main__":
-    main()

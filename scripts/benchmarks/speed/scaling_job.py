@@ -10,10 +10,10 @@ import time
 from typing import Any
 
 import numpy as np
-from common import COORDINATES, cheap_problem
 from mpi4py import MPI
 
 import fes_mpi as fes
+from benchmarks.speed.common import COORDINATES, cheap_problem
 from fes_mpi.parallel import world
 
 

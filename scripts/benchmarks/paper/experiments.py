@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 import fes_mpi as fes
+from benchmarks.paper import published
 from fes_mpi.core.arrays import Floats
 from fes_mpi.examples import advection, langevin
 from fes_mpi.examples.exact import ExactPosterior
-from paper import published
 
 EXAMPLES = {"advection": advection, "langevin": langevin}
 REFERENCE_DRAWS = 40_000

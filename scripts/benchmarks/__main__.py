@@ -1,0 +1,53 @@
+"""Run a benchmark. With no name, run the five of docs/performance.md (about 15 minutes).
+
+Keep the machine quiet while those five run. Several of them may be named at once.
+"""
+
+import importlib
+
+import click
+
+from benchmarks.informed import measure
+from benchmarks.paper import reproduce
+
+#: The module in `speed` and the help of each. They are imported late, as some need emcee.
+SPEED = {
+    "overhead": ("overhead", "The sampler's own time for each solver call."),
+    "growth": ("growth", "Time and memory as a run grows."),
+    "scaling": ("scaling", "How busy the ranks are."),
+    "fields": ("fields", "The time and memory of large fields."),
+    "command": ("command_solver", "What CommandSolver adds to a program's time."),
+}
+
+
+def measure_speed(*names: str) -> None:
+    for name in names:
+        print(f"\n== {name}", flush=True)
+        importlib.import_module(f"benchmarks.speed.{SPEED[name][0]}").main()
+
+
+def speed_command(name: str) -> click.Command:
+    @click.command(name, help=SPEED[name][1])
+    @click.argument("others", nargs=-1, type=click.Choice(list(SPEED)), metavar="[NAME]...")
+    def command(others: tuple[str, ...]) -> None:
+        measure_speed(name, *others)
+
+    return command
+
+
+@click.group(
+    help=__doc__,
+    commands=[*map(speed_command, SPEED), measure.main, reproduce.main],
+    invoke_without_command=True,
+    subcommand_metavar="[NAME] [OPTIONS]",
+    options_metavar="",
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+@click.pass_context
+def main(context: click.Context) -> None:
+    if context.invoked_subcommand is None:
+        measure_speed(*SPEED)
+
+
+if __name__ == "__main__":
+    main(prog_name="scripts/benchmark")

@@ -1,0 +1,1 @@
+"""The cost of the informed method in solver calls; see docs/informed.md."""

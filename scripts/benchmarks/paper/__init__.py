@@ -1,0 +1,1 @@
+"""The experiments of Coullon and Webber; see docs/paper.md."""

@@ -1,0 +1,1 @@
+"""Time and memory; see docs/performance.md."""
