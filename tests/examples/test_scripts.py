@@ -1,14 +1,16 @@
 """The scripts that compare runs of the examples with exact answers and with the paper."""
 
 import importlib
+import sys
 
 import numpy as np
 import pytest
 from scipy import signal
 
 import fes_mpi as fes
+from fes_mpi.analysis.autocorrelation import standard_error
 from fes_mpi.examples import advection
-from support.launch import TESTS, run_python
+from support.launch import TESTS, run_python, started
 
 SCRIPTS = TESTS.parent / "scripts"
 
@@ -16,7 +18,7 @@ SCRIPTS = TESTS.parent / "scripts"
 @pytest.fixture
 def estimate(monkeypatch):
     monkeypatch.syspath_prepend(SCRIPTS)
-    return importlib.import_module("paper.autocorrelation_times").estimate
+    return importlib.import_module("benchmarks.autocorrelation_times").estimate
 
 
 def stationary_ar1(tau, draws, walkers, seed):
@@ -42,10 +44,11 @@ def test_chains_shorter_than_the_iat_give_only_a_lower_bound(estimate):
     assert 0 < found.lower_bound < 1000
 
 
+@pytest.mark.slow
 def test_the_reproduction_extends_its_runs_and_reports(tmp_path):
     def reproduce(*arguments, ranks=0, check=True):
-        script = SCRIPTS / "reproduce_paper.py"
-        return run_python(ranks, script, "--output", tmp_path, *arguments, check=check)
+        command = ["-m", "benchmarks", "paper", "--output", tmp_path, *arguments]
+        return run_python(ranks, *command, check=check, cwd=SCRIPTS)
 
     reproduce("--only", "advection-m10", "--only", "*hybrid", "--effort", 0.004, "--no-report")
     reproduce("--only", "advection-m10", "--effort", 0.016, ranks=2)
@@ -69,6 +72,26 @@ def test_a_run_is_printed_beside_its_exact_posterior(tmp_path):
         advection.problem(), tmp_path, walkers=40, warmup=0, iterations=20, start=start
     )
     lines = run_python(0, SCRIPTS / "compare_with_exact.py", "advection", tmp_path).stdout
-    _, sampled, known = (line.split() for line in lines.splitlines())
+    _, sampled, known = (line.split() for line in lines.splitlines()[:3])
     assert float(sampled[2]) == pytest.approx(run.draws("c").mean(), abs=1e-4)
     assert float(known[2]) == pytest.approx(exact.mean("c"), abs=1e-4)
+    distance = abs(run.draws("c").mean() - exact.mean("c")) / standard_error(run.draws("c"))
+    assert f"The mean of c is {distance:.1f} Monte Carlo errors from" in lines
+    assert "That error is rough" in lines
+
+
+@pytest.mark.parametrize(
+    ("arguments", "code", "shown"),
+    [
+        (["--help"], 0, "overhead"),
+        (["paper", "--help"], 0, "--effort"),
+        (["informed", "--help"], 0, "--first-seed"),
+        (["overheat"], 2, "No such command"),
+        (["growth", "overheat"], 2, "'overheat' is not one of"),
+    ],
+)
+def test_one_command_leads_to_every_benchmark(tmp_path, arguments, code, shown):
+    with started([SCRIPTS / "benchmark", *arguments], tmp_path, VIRTUAL_ENV=sys.prefix) as process:
+        printed = "".join(process.communicate(timeout=120))
+    assert process.returncode == code, printed
+    assert shown in printed
