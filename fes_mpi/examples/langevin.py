@@ -1,7 +1,7 @@
 """The Langevin problem of Coullon and Webber (arXiv 2010.15181, section 4.2).
 
 Five noisy positions of an oscillator inform its stiffness alpha, its forcing sigma and the
-Brownian motion ``W`` that drives it. Several frequencies fit, so alpha has several modes.
+Brownian motion ``W`` that drives it. Several frequencies fit, so alpha has several peaks.
 """
 
 import functools
@@ -18,7 +18,7 @@ from fes_mpi.examples.inputs import check_grid, observations
 
 __all__ = ["BAND_CUTS", "exact_posterior", "paths", "problem", "simulate"]
 
-#: Values of log alpha that cut its posterior into five bands, one around each mode.
+#: Values of log alpha that cut its posterior into five bands, one around each peak.
 BAND_CUTS = np.log([2.5, 10.0, 22.0, 42.0])
 
 # The log of an exponential variable of mean m is a left-skewed Gumbel variable located at log m.
@@ -67,7 +67,7 @@ def exact_posterior(data: ArrayLike | None = None, *, points: int = 200) -> Exac
     matrices = functools.partial(_observation_matrices, points=points)
     field = LinearField("W", 0.0, root, matrices, positions, _NOISE_SD)
 
-    # The grid leaves out 2e-7 of the prior. The modes of alpha need the finer spacing.
+    # The grid leaves out 2e-7 of the prior. The peaks of alpha need the finer spacing.
     edges = {"log_alpha": np.linspace(-14, 5.9, 3981), "log_sigma": np.linspace(-14, 5, 476)}
     log_alpha, log_sigma = map(centres, edges.values())
     whitened = matrices({"log_alpha": log_alpha, "log_sigma": np.zeros_like(log_alpha)}) @ root
