@@ -7,8 +7,10 @@ import numpy as np
 
 from fes_mpi.core.arrays import Floats
 from fes_mpi.core.errors import InputError, did_you_mean
-from fes_mpi.formats.source import FileSource
-from fes_mpi.formats.tables import Note, column_index, read_table
+from fes_mpi.formats.file_source import FileSource
+from fes_mpi.formats.tables import read_data_table
+from fes_mpi.formats.tables.data import Note
+from fes_mpi.formats.tables.data_columns import column_index
 from fes_mpi.formats.text import MEBIBYTE, locate, reading
 
 MAX_VALUES = 500_000_000
@@ -48,7 +50,7 @@ def read_array(source: FileSource, folder: Path, *, allow_missing: bool, note: N
         values = _mark_missing(path, values, source, allow_missing)
     else:
         _refuse_options(path, source, ["dataset"], "a text table")
-        values = read_table(path, source, allow_missing=allow_missing, note=note)
+        values = read_data_table(path, source, allow_missing=allow_missing, note=note)
         if source.columns is None and 1 in values.shape:
             values = values.ravel()
     if source.shape is None:

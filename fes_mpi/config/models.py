@@ -10,7 +10,7 @@ from fes_mpi.config.calls import Reader, call, check_user_call, typed
 from fes_mpi.config.keys import KeyedError, as_table, blame, check_keys, choose, show
 from fes_mpi.config.values import Values, is_object
 from fes_mpi.core.errors import did_you_mean
-from fes_mpi.formats.cells import is_number
+from fes_mpi.formats.tables.cells import is_number
 from fes_mpi.model.likelihoods import GaussianNoise, StudentTNoise
 
 SOLVERS = {

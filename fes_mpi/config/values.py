@@ -9,8 +9,8 @@ import numpy as np
 from fes_mpi.config.data_files import read_array
 from fes_mpi.config.keys import KeyedError, blame, check_keys, show, validate
 from fes_mpi.config.user_code import find_object
-from fes_mpi.formats.cells import is_number
-from fes_mpi.formats.source import FileSource
+from fes_mpi.formats.file_source import FileSource
+from fes_mpi.formats.tables.cells import is_number
 from fes_mpi.formats.text import locate
 
 MAX_LINSPACE = 100_000_000

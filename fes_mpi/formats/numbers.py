@@ -1,5 +1,6 @@
 """Numbers as solvers print them: Fortran and C spellings as well as Python's."""
 
+import contextlib
 import re
 
 import numpy as np
@@ -57,17 +58,22 @@ def parse_token(token: str) -> list[float]:
 def parse_numbers(text: str) -> Floats:
     """Return all numbers, shape (n,), in text that holds only `parse_token` tokens and blanks."""
     tokens = text.split()
-    if text.isascii() and "_" not in text:
-        try:
-            return np.array(list(map(float, tokens)), dtype=float)
-        except ValueError:
-            pass
+    if (plain := plain_numbers(tokens, text)) is not None:
+        return plain
     values: list[float] = []
     for token in tokens:
         values += parse_token(token)
         if len(values) > len(tokens) + MAX_REPEAT:
             raise ValueError(f"repeat counts give more than {MAX_REPEAT:,} numbers")
     return np.array(values, dtype=float)
+
+
+def plain_numbers(tokens: list[str], text: str) -> Floats | None:
+    """Return the tokens of `text`, shape (n,), if `float` reads them all rightly: the fast way."""
+    if text.isascii() and "_" not in text:
+        with contextlib.suppress(ValueError):
+            return np.array(list(map(float, tokens)), dtype=float)
+    return None
 
 
 def _touching_fields(token: str) -> list[float]:

@@ -1,4 +1,4 @@
-"""Open a user's file, and decode it however an editor or a spreadsheet saved it."""
+"""Open a text file, and decode it however an editor, a spreadsheet or a solver saved it."""
 
 import codecs
 import contextlib
@@ -48,18 +48,42 @@ def read_text(path: Path, max_bytes: int, remedy: str) -> str:
                 f"{max_bytes // MEBIBYTE} MiB. {remedy}"
             )
         content = path.read_bytes()
-    text = content.decode(_encoding(content), errors="replace")
+    text = content.decode(
+        _marked_encoding(content) or _unmarked_encoding(content), errors="replace"
+    )
     if "\0" in text:
         raise InputError(f"{path} is not a text file. Save it as plain text.")
-    # Joined files carry a mark each, and DOS programs end a file with Ctrl-Z.
-    text = text.replace("\N{ZERO WIDTH NO-BREAK SPACE}", "").removesuffix("\x1a")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    # Joined files carry a mark each, and a second conversion to CR LF doubles the CR.
+    text = text.replace("\N{ZERO WIDTH NO-BREAK SPACE}", "").replace("\r\r\n", "\n")
+    return with_plain_line_ends(text)
 
 
-def _encoding(content: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if content.startswith(mark):
-            return encoding
+def with_plain_line_ends(text: str) -> str:
+    """End lines with LF, and drop the Ctrl-Z with which DOS programs end a file."""
+    return text.removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def plain_bytes(content: bytes) -> bytes:
+    """Drop a byte-order mark, and turn UTF-16 or UTF-32 into UTF-8. Other bytes stay."""
+    encoding = _marked_encoding(content)
+    if encoding is None or encoding == "utf-8":
+        return content.removeprefix(codecs.BOM_UTF8)
+    return content.decode(encoding, errors="replace").encode()
+
+
+def decoded(data: bytes) -> str:
+    """Decode UTF-8, or else Latin-1: the choice touches labels, never numbers."""
+    try:
+        return data.decode()
+    except UnicodeDecodeError:
+        return data.decode("latin-1")
+
+
+def _marked_encoding(content: bytes) -> str | None:
+    return next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+
+
+def _unmarked_encoding(content: bytes) -> str:
     # Without a mark, UTF-16 shows as a zero in every other byte.
     even, odd = content[0:200:2], content[1:200:2]
     if 2 * odd.count(0) > len(odd) and not even.count(0):

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 from urllib.parse import urlsplit
 
 from fes_mpi.core.errors import InputError, SolverError
-from fes_mpi.solvers.files import MAX_TEXT_BYTES, decoded
+from fes_mpi.formats.text import decoded
+from fes_mpi.solvers.files import MAX_TEXT_BYTES
 from fes_mpi.solvers.retrying import Patience
 
 if TYPE_CHECKING:

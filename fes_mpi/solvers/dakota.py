@@ -9,9 +9,10 @@ from typing import Any
 from fes_mpi.core.arrays import Floats, Parameters
 from fes_mpi.core.errors import InputError, SolverError
 from fes_mpi.formats.numbers import parse_numbers, parse_token
+from fes_mpi.formats.text import decoded
 from fes_mpi.solvers import options, values
 from fes_mpi.solvers.command import FileSolver
-from fes_mpi.solvers.files import decoded, output_bytes, unreadable
+from fes_mpi.solvers.files import output_bytes, unreadable
 
 _APREPRO_TAGS = {
     "variables": "DAKOTA_VARS",

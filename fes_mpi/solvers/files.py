@@ -1,6 +1,5 @@
 """Plain input and output files of a solver: text, .npy, raw binary and HDF5."""
 
-import codecs
 import stat
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -12,7 +11,9 @@ from numpy.typing import NDArray
 
 from fes_mpi.core.arrays import Floats, Parameters
 from fes_mpi.core.errors import InputError, SolverError
-from fes_mpi.formats.solver_tables import read_table, row_range
+from fes_mpi.formats.tables import read_output_table
+from fes_mpi.formats.tables.output import row_range
+from fes_mpi.formats.text import decoded, plain_bytes
 from fes_mpi.solvers import options, values
 
 Format: TypeAlias = Literal["text", "npy", "raw", "hdf5"]
@@ -128,7 +129,7 @@ def read_output(file: OutputFile, path: Path) -> Floats:
     try:
         if _format(file) == "text":
             text = decoded(output_bytes(path))
-            return read_table(text, file.column, file.rows, file.skip_lines)
+            return read_output_table(text, file.column, file.rows, file.skip_lines)
         _size(path)
         return _select(_read_array(file, path), file)
     except (ValueError, OSError, EOFError) as error:
@@ -152,23 +153,6 @@ def setup_bytes(path: Path) -> bytes:
         return plain_bytes(path.read_bytes())
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-
-
-def plain_bytes(data: bytes) -> bytes:
-    """Drop a byte-order mark, and turn UTF-16 or UTF-32 into UTF-8. Other bytes stay."""
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return data.decode("utf-32", errors="replace").encode()
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16", errors="replace").encode()
-    return data.removeprefix(codecs.BOM_UTF8)
-
-
-def decoded(data: bytes) -> str:
-    """Decode UTF-8, or else Latin-1: the choice touches labels, never numbers."""
-    try:
-        return data.decode()
-    except UnicodeDecodeError:
-        return data.decode("latin-1")
 
 
 def unreadable(path: Path, reason: object) -> SolverError:

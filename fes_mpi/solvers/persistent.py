@@ -9,10 +9,11 @@ from pathlib import Path
 from fes_mpi.core.arrays import Floats, Parameters
 from fes_mpi.core.errors import InputError, SolverError
 from fes_mpi.formats.numbers import parse_numbers
+from fes_mpi.formats.text import decoded
 from fes_mpi.solvers import options, values
 from fes_mpi.solvers.base import SolverContext
 from fes_mpi.solvers.child import TAIL_BYTES, Child
-from fes_mpi.solvers.files import MAX_TEXT_BYTES, decoded
+from fes_mpi.solvers.files import MAX_TEXT_BYTES
 from fes_mpi.solvers.program import ProgramSolver
 from fes_mpi.solvers.retrying import Patience, grace
 

@@ -8,8 +8,9 @@ from pathlib import Path
 
 from fes_mpi.core.arrays import Floats, Parameters
 from fes_mpi.core.errors import InputError, did_you_mean
+from fes_mpi.formats.text import decoded
 from fes_mpi.solvers import options, values
-from fes_mpi.solvers.files import Writer, decoded, setup_bytes
+from fes_mpi.solvers.files import Writer, setup_bytes
 
 _HEADER = re.compile(rb"\s*[pj]tf[ \t]+([^\w\s])\s*", re.IGNORECASE)
 _INDEX = re.compile(r"_?(\d{1,18})|\[(\d{1,18})\]", re.ASCII)

@@ -11,8 +11,8 @@ from numpy.testing import assert_array_equal
 
 from fes_mpi.config import data_files
 from fes_mpi.core.errors import InputError
+from fes_mpi.formats.file_source import FileSource
 from fes_mpi.formats.hdf5 import read_dataset, write_datasets
-from fes_mpi.formats.source import FileSource
 
 MATRIX = np.arange(6.0).reshape(3, 2)
 

@@ -16,7 +16,7 @@ from scipy import stats
 
 import fes_mpi as fes
 from fes_mpi.config import load_config, models, parameters, sampling
-from fes_mpi.formats.source import FileSource
+from fes_mpi.formats.file_source import FileSource
 from fes_mpi.model.evaluation import Evaluator
 from fes_mpi.priors import ScalarPrior
 

@@ -11,8 +11,9 @@ from numpy.testing import assert_array_equal
 
 from fes_mpi.config.data_files import read_array
 from fes_mpi.core.errors import InputError
-from fes_mpi.formats import tables
-from fes_mpi.formats.source import FileSource
+from fes_mpi.formats.file_source import FileSource
+from fes_mpi.formats.tables import data_columns
+from fes_mpi.formats.tables.data import MAX_BYTES
 
 NAN = math.nan
 FLOW = {"column": "flow"}
@@ -164,10 +165,10 @@ def test_a_line_skipped_on_a_guess_is_reported(read, content, note):
 
 def test_limits(read, tmp_path, monkeypatch):
     with (tmp_path / "big.csv").open("wb") as file:
-        file.truncate(tables.MAX_BYTES + 1)
+        file.truncate(MAX_BYTES + 1)
     with pytest.raises(InputError, match=r"limit is 128 MiB.*\.npy"):
         read_array(FileSource(file="big.csv"), tmp_path, allow_missing=True, note=print)
-    monkeypatch.setattr(tables, "MAX_CELLS", 100)
+    monkeypatch.setattr(data_columns, "MAX_CELLS", 100)
     for options in ({}, {"shape": [-1]}):
         with pytest.raises(InputError, match="more than 100 cells"):
             read("60*1.0\n60*2.0\n", **options)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from fes_mpi import InputError, SolverError
 from fes_mpi.formats.hdf5 import write_datasets
-from fes_mpi.formats.solver_tables import read_table
+from fes_mpi.formats.tables import read_output_table
 from fes_mpi.solvers import InputFile, OutputFile, files
 
 seeded = settings(derandomize=True, deadline=None, database=None)
@@ -99,16 +99,16 @@ def test_any_column_and_rows_of_any_table(data, delimiter, line_end):
     lines = [[f"c{i + 1}" for i in range(width)], *(map(repr, row) for row in table)]
     text = line_end.join(["A title", *map(delimiter.join, lines)])
     expected = [row[column - 1] for row in table[first - 1 : last]]
-    assert read_table(text, column, (first, last)).tolist() == expected
-    assert read_table(text, f"c{column}", (first, last)).tolist() == expected
-    assert read_table(text, None, None).tolist() == np.ravel(table).tolist()
+    assert read_output_table(text, column, (first, last)).tolist() == expected
+    assert read_output_table(text, f"c{column}", (first, last)).tolist() == expected
+    assert read_output_table(text, None, None).tolist() == np.ravel(table).tolist()
 
 
 @seeded
 @given(st.text('12.,;-e"#x \t\n\r\0'), st.sampled_from([None, 1, 2, "x"]))
 def test_any_text_is_numbers_or_a_clean_failure(text, column):
     with contextlib.suppress(ValueError, SolverError):
-        assert read_table(text, column, None).dtype == np.float64
+        assert read_output_table(text, column, None).dtype == np.float64
 
 
 def test_binary_tables(tmp_path):

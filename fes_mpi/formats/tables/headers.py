@@ -1,11 +1,38 @@
-"""The columns of a text table, by which a row of data is told from a header or a title."""
+"""Tell a header from a title and from data, and find a column in it by name."""
 
+import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Self, TypeAlias
 
-from fes_mpi.formats.cells import is_number, is_value, is_word
+from fes_mpi.formats.tables.cells import is_number, is_value, is_word
+
+_UNIT = re.compile(r"[(\[].{0,40}[)\]]$")
+
+#: Whether a cell of a header, the first argument, fits a name.
+NameRule: TypeAlias = Callable[[str, str], bool]
+
+#: Just this name, or else in any letter case and spacing, or else with a unit after it.
+DATA_NAMES: Sequence[NameRule] = (
+    lambda cell, name: cell == name,
+    lambda cell, name: _simple_name(cell) == _simple_name(name),
+    lambda cell, name: _simple_name(_UNIT.sub("", cell)) == _simple_name(name),
+)
+#: Any line of an output may be its header, so only the letter case is free.
+OUTPUT_NAMES: Sequence[NameRule] = (lambda cell, name: cell.casefold() == name.casefold(),)
+
+
+def fitting_columns(cells: Sequence[str], name: str, rules: Sequence[NameRule]) -> list[int]:
+    """Return the indices of the cells that fit a name, by the first rule under which any does."""
+    for fits in rules:
+        if found := [index for index, cell in enumerate(cells) if fits(cell, name)]:
+            return found
+    return []
+
+
+def _simple_name(name: str) -> str:
+    return "_".join(name.casefold().split())
 
 
 @dataclass(frozen=True)

@@ -1,38 +1,22 @@
-"""Take a text table apart: comments, title, header and rows of cells."""
+"""Take a data file apart: comments, title, header and rows of cells."""
 
-import csv
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
 from fes_mpi.core.errors import InputError
-from fes_mpi.formats.cells import is_number, is_word
-from fes_mpi.formats.columns import Columns
-from fes_mpi.formats.delimiters import BLANKS, guess_delimiter, split_line
-from fes_mpi.formats.source import FileSource
+from fes_mpi.formats.file_source import FileSource
+from fes_mpi.formats.tables.cells import is_number, is_word
+from fes_mpi.formats.tables.delimiters import BLANKS, guess_delimiter, split_line
+from fes_mpi.formats.tables.headers import Columns
+from fes_mpi.formats.tables.lines import DATA_COMMENTS, Line, Row, numbered_lines, sort_lines
 
 #: How many lines at the top may hold a title and a header.
 TOP_LINES = 200
 
-# A spreadsheet's #N/A, #DIV/0! and ##### are cells, however much they look like comments.
-_SPREADSHEET_ERROR = r"#(?:N/A|NV|[A-Z/0]+[!?]|#{3,}(?=[,;\t]))(?![^\s,;|])"
-_COMMENT = re.compile(rf'\s*"?(?!{_SPREADSHEET_ERROR})(?:#+|%+|!+|//)')
-_END_COMMENT = re.compile(rf"(?:(?<=\d)\s++|(?<!\s)\s++(?=[#!]\s))(?!{_SPREADSHEET_ERROR})[#!].*")
-_NO_CONTENT = re.compile(r"[\s,;|]*|[\s,;|+:]*[-=_]{3}[-=_\s,;|+:]*")
 _DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?', re.IGNORECASE)
 _ROUGH_CELL = re.compile(r'[^\s,;|"]+')
-
-
-class Line(NamedTuple):
-    number: int
-    text: str
-
-
-class Row(NamedTuple):
-    number: int
-    cells: list[str]
 
 
 @dataclass(frozen=True)
@@ -63,7 +47,7 @@ class Layout:
 
 def find_layout(path: Path, text: str, source: FileSource) -> Layout:
     """Find the data and the header in a file's text, guessing the delimiter if there is none."""
-    lines, comments, blanks = _sort_lines(text, source.skip_lines)
+    lines, comments, blanks = sort_lines(numbered_lines(text, source.skip_lines), DATA_COMMENTS)
     delimiter: str | None = source.delimiter
     if lines and (declared := _DECLARED_DELIMITER.fullmatch(lines[0].text.strip(" "))):
         delimiter, lines = delimiter or declared[1], lines[1:]
@@ -86,21 +70,6 @@ def find_layout(path: Path, text: str, source: FileSource) -> Layout:
     headers = headers or _commented_headers(path, above, delimiter, columns.width)
     gaps = [number for number in blanks if body[0].number < number < body[-1].number]
     return Layout(path, delimiter, columns.width, headers, body, gaps)
-
-
-def _sort_lines(text: str, skip_lines: int) -> tuple[list[Line], list[Line], list[int]]:
-    """Return the lines with content, the comments without their marks, and the blank lines."""
-    lines, comments, blanks = [], [], []
-    for number, line in enumerate(text.split("\n")[skip_lines:], skip_lines + 1):
-        if _NO_CONTENT.fullmatch(line):
-            blanks.append(number)
-        elif mark := _COMMENT.match(line):
-            comments.append(Line(number, line[mark.end() :].strip(" ")))
-        elif ("#" in line or "!" in line) and '"' not in line:
-            lines.append(Line(number, _END_COMMENT.sub("", line)))
-        else:
-            lines.append(Line(number, line))
-    return lines, comments, blanks
 
 
 def _holds_number(line: str) -> bool:
@@ -126,7 +95,7 @@ def _guess(path: Path, lines: list[Line], sample: list[Line], decimal: str | Non
 def _split(path: Path, line: Line, delimiter: str) -> Row:
     try:
         return Row(line.number, split_line(line.text, delimiter))
-    except csv.Error as error:
+    except ValueError as error:
         raise InputError(f"{path}, line {line.number}: {error}.") from None
 
 

@@ -75,6 +75,19 @@ def has_either_mark(cell: str) -> bool:
     return _EITHER_MARK.fullmatch(cell) is not None
 
 
+def numbers_or_text(token: str) -> list[float | str]:
+    """Return the numbers that a cell spells as a program would, or else its text."""
+    try:
+        cells: list[float | str] = []
+        for word in token.split():
+            cells += parse_token(word)
+            if len(cells) > MAX_REPEAT:
+                return [token]
+        return cells or [""]
+    except ValueError:
+        return [token.strip()]
+
+
 def separate_fortran_fields(cells: list[str], line: str) -> list[str]:
     """Write out the repeat counts, and part the fields that touch, in the cells of a line."""
     if not _SEVERAL_NUMBERS.search(line):

@@ -4,7 +4,7 @@ import csv
 import re
 from collections.abc import Sequence
 
-from fes_mpi.formats.cells import GROUPED_BY_SPACE, is_number, separate_fortran_fields
+from fes_mpi.formats.tables.cells import GROUPED_BY_SPACE, is_number, separate_fortran_fields
 
 #: The delimiter that stands for any run of spaces and tabs.
 BLANKS = " "
@@ -14,18 +14,46 @@ _QUOTED = re.compile(r'"[^"]*"')
 _WORD = re.compile(r'"[^"]*"|[^ \t]+(?: [(\[][^)\]]{0,40}[)\]])?')
 _NOT_PLAIN = re.compile(r'["(\[]|[^\0-\x7f]')
 _DECIMAL_COMMA = re.compile(r"[-+\N{MINUS SIGN}]?\d*,\d+([eEdD][-+]?\d+)?")
+_DECIMAL_COMMAS = re.compile(r"\d,\d+(?:[eE][+-]?\d+)?\s+[+-]?\d|\d\s+[+-]?\d+,\d")
+_QUOTED_OR_PLAIN = re.compile(r'"([^"]*)"|(\S+)')
 
 
 def split_line(line: str, delimiter: str) -> list[str]:
-    """Return the cells of one line, without quotes and padding."""
+    """Return the cells of one line, without quotes and padding, or raise `ValueError`."""
     if delimiter == BLANKS:
         cells = _WORD.findall(line) if _NOT_PLAIN.search(line) else line.split()
         return separate_fortran_fields([cell.strip('"') for cell in cells], line)
-    if '"' in line:
+    if '"' not in line:
+        return [cell.strip() for cell in line.split(delimiter)]
+    try:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    else:
-        cells = line.split(delimiter)
+    except csv.Error as error:
+        raise ValueError(str(error)) from None
     return [cell.strip() for cell in cells]
+
+
+def split_lone_line(line: str) -> list[str]:
+    """Return the cells of a line that need not be like its neighbours.
+
+    They end at semicolons (then commas are decimal marks), or else at commas, tabs or blanks.
+    """
+    line = line.strip().rstrip(",;")
+    if ";" in line:
+        return [cell.replace(",", ".") for cell in split_line(line, ";")]
+    if "," in line:
+        return split_line(line, ",")
+    if "\t" in line:
+        return [cell.strip('"') for cell in line.split("\t") if cell.strip()]
+    if '"' in line:
+        return [quoted or plain for quoted, plain in _QUOTED_OR_PLAIN.findall(line)]
+    return line.split()
+
+
+def delimit_decimal_commas(line: str) -> str:
+    """Put semicolons between numbers with decimal commas that only blanks separate."""
+    if ";" not in line and "." not in line and _DECIMAL_COMMAS.search(line):
+        return ";".join(line.split())
+    return line
 
 
 def guess_delimiter(rows: Sequence[str], heading: str, decimal: str | None) -> str | None:
