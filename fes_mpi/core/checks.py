@@ -1,12 +1,21 @@
-"""Turn the numbers that a user passes into checked arrays."""
+"""Checks of the arguments that a user passes.
 
-from numbers import Integral
+Each takes the value and then its name, and returns the checked value or raises `InputError`.
+"""
+
+import contextlib
+import json
+import math
+import os
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from numbers import Integral, Real
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
 
 from fes_mpi.core.arrays import Floats
-from fes_mpi.core.errors import InputError
+from fes_mpi.core.errors import InputError, did_you_mean
 
 # Leaves room for a matrix that was saved with six digits.
 _ASYMMETRY = 1e-5
@@ -52,13 +61,6 @@ def positive_number(value: Any, name: str) -> float:
     return float(array)
 
 
-def positive_integer(value: Any, name: str) -> int:
-    """Return a whole number of at least one."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
-        raise InputError(f"{name} must be a whole number of at least 1, not {value!r}.")
-    return int(value)
-
-
 def per_axis(array: Floats, axes: int, name: str) -> Floats:
     """Return shape (axes,) from one number, or from one for each axis."""
     if array.shape not in {(), (1,), (axes,)}:
@@ -101,7 +103,117 @@ def covariance_matrix(value: Any, name: str) -> Floats:
     return matrix
 
 
-def fingerprint(values: Any) -> Any:
-    """Round a callable's values for a definition, since the last bits differ between CPUs."""
-    mantissa, exponent = np.frexp(np.asarray(values, dtype=float))
-    return np.ldexp(mantissa.astype(np.float32).astype(float), exponent)
+def whole_number(value: Any, name: str, least: int = 0) -> int:
+    """Return a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number from {least} up, not {value!r}.")
+    return int(value)
+
+
+def number_type(value: Any, name: str, kinds: str) -> np.dtype[Any]:
+    """Return a NumPy type of one of the `kinds`, such as ``"fiu"``."""
+    with contextlib.suppress(TypeError, ValueError, SyntaxError):
+        if (dtype := np.dtype(value)).kind in kinds:
+            return dtype
+    raise InputError(f"`{name}` must be like 'float64', 'float32' or '>f8', not {value!r}.")
+
+
+def known_name(value: Any, name: str, known: Collection[str]) -> str:
+    """Return the name of something built in, for an argument that also takes a function."""
+    if not isinstance(value, str) or value not in known:
+        raise InputError(f"There is no {name} {value!r:.60}. {did_you_mean(str(value), known)}")
+    return value
+
+
+def seconds(value: Any, name: str) -> float:
+    """Return a positive time; None means no limit."""
+    if value is None:
+        return math.inf
+    if isinstance(value, bool) or not isinstance(value, Real) or not float(value) > 0:
+        raise InputError(f"`{name}` must be a positive number of seconds, not {value!r}.")
+    return float(value)
+
+
+def choice(value: Any, name: str, choices: Collection[str]) -> str:
+    """Return one of a few words."""
+    if value not in choices:
+        raise InputError(f"`{name}` cannot be {value!r}. {did_you_mean(str(value), choices)}")
+    return value
+
+
+def words(value: Any, name: str) -> list[str]:
+    """Return a list of strings. A lone string is a list of one."""
+    items = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    if not all(isinstance(item, str) and item for item in items):
+        raise InputError(f"`{name}` must be a list of strings, not {value!r}.")
+    return items
+
+
+def distinct_words(value: Any, name: str) -> list[str] | None:
+    """Return a list of at least one string, each of them once, or None."""
+    if value is None:
+        return None
+    items = words(value, name)
+    if not items or len(set(items)) < len(items):
+        raise InputError(f"`{name}` must list at least one name, and each only once.")
+    return items
+
+
+def table(value: Any, name: str) -> dict[str, Any]:
+    """Return a mapping with string keys; None is an empty one."""
+    if value is None:
+        return {}
+    if not isinstance(value, Mapping) or not all(isinstance(key, str) for key in value):
+        raise InputError(f"`{name}` must map names to values, not be {value!r}.")
+    return dict(value)
+
+
+def table_of_words(value: Any, name: str) -> dict[str, Sequence[str]]:
+    """Return lists of strings by name."""
+    return {key: words(item, f"{name}.{key}") for key, item in table(value, name).items()}
+
+
+def table_of_numbers(value: Any, name: str) -> dict[str, float]:
+    """Return finite numbers by name."""
+    numbers = table(value, name)
+    for key, number in numbers.items():
+        if not isinstance(number, Real) or not math.isfinite(number):
+            raise InputError(f"`{name}.{key}` must be a finite number, not {number!r}.")
+    return numbers
+
+
+def table_of_variables(value: Any, name: str) -> dict[str, str]:
+    """Return environment variables, with their values as text."""
+    variables = {key: str(item) for key, item in table(value, name).items()}
+    for key, text in variables.items():
+        if not key or "=" in key or "\0" in key + text:
+            raise InputError(f"`{name}` cannot set {key!r} to {text!r}: no variable is like that.")
+    return variables
+
+
+def json_table(value: Any, name: str) -> dict[str, Any]:
+    """Return a `table` that can be sent as JSON."""
+    checked = table(value, name)
+    try:
+        json.dumps(checked, allow_nan=False)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"`{name}` must hold only what JSON can: {error}.") from None
+    return checked
+
+
+def path_from(value: Any, name: str, base: Path) -> Path:
+    """Return a path, made absolute from `base`."""
+    if not isinstance(value, str | os.PathLike):
+        raise InputError(f"`{name}` must be a path, not {value!r}.")
+    return base / Path(value).expanduser()
+
+
+def inner_name(value: Any, name: str) -> str:
+    """Return the name of a file inside the call's folder, in its plainest spelling."""
+    path = PurePosixPath(value) if isinstance(value, str | os.PathLike) else PurePosixPath()
+    if not path.parts or path.is_absolute() or ".." in path.parts:
+        raise InputError(
+            f"`{name}` must name a file inside the call's own folder, such as 'data/in.txt', "
+            f"not {value!r}. Calls run side by side, so they cannot share a file."
+        )
+    return str(path)

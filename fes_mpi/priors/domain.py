@@ -12,8 +12,8 @@ from fes_mpi.core.checks import (
     finite_array,
     per_axis,
     positive_array,
-    positive_integer,
     require_all,
+    whole_number,
 )
 from fes_mpi.core.errors import InputError
 
@@ -94,7 +94,7 @@ def make_grid(shape: Any, origin: ArrayLike, extent: ArrayLike) -> Grid:
     if not 1 <= len(counts) <= 3:
         raise InputError(f"shape must count the cells along 1, 2 or 3 axes, not {len(counts)}.")
     return Grid(
-        tuple(positive_integer(count, "Each entry of shape") for count in counts),
+        tuple(whole_number(count, "Each entry of shape", least=1) for count in counts),
         per_axis(finite_array(origin, "origin"), len(counts), "origin"),
         per_axis(positive_array(extent, "extent"), len(counts), "extent"),
     )

@@ -14,12 +14,13 @@ from scipy import special
 from fes_mpi.core.arrays import Definition, Floats
 from fes_mpi.core.checks import (
     covariance_matrix,
-    fingerprint,
+    known_name,
     per_axis,
     positive_array,
     positive_number,
 )
-from fes_mpi.core.errors import InputError, did_you_mean
+from fes_mpi.core.errors import InputError
+from fes_mpi.priors.rounding import rounded_for_definition
 
 KernelLike = str | Callable[[Floats, Floats], Any]
 
@@ -83,8 +84,7 @@ def make_kernel(
         if length is not None or nu is not None:
             raise InputError("length and nu belong to the named kernels. Put them in the function.")
         return _Function(kernel, dimension, sd)
-    if not isinstance(kernel, str) or kernel not in NAMES:
-        raise InputError(f"There is no kernel {kernel!r:.60}. {did_you_mean(str(kernel), NAMES)}")
+    kernel = known_name(kernel, "kernel", NAMES)
     if length is None:
         raise InputError(f"The {kernel} kernel needs length, in the units of the coordinates.")
     if nu is not None and kernel != "matern":
@@ -160,7 +160,7 @@ class _Function(Kernel):
     def definition(self, probe: Floats) -> Definition:
         self._evaluate(probe[:2], probe[:3])  # Unequal sizes expose an elementwise function.
         matrix = covariance_matrix(self(probe, probe), "kernel(x, x)")
-        return {"kernel": fingerprint(matrix)}
+        return {"kernel": rounded_for_definition(matrix)}
 
     def _evaluate(self, x: Floats, y: Floats) -> Floats:
         try:

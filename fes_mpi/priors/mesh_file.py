@@ -12,8 +12,8 @@ from typing import Any, Literal, NamedTuple, get_args
 import numpy as np
 
 from fes_mpi.core.arrays import Floats, Integers, NamedArrays
-from fes_mpi.core.checks import finite_array
-from fes_mpi.core.errors import InputError, did_you_mean
+from fes_mpi.core.checks import choice, finite_array
+from fes_mpi.core.errors import InputError
 from fes_mpi.priors.domain import Scattered
 
 Location = Literal["nodes", "cells"]
@@ -83,8 +83,7 @@ def import_meshio() -> ModuleType:
 
 def load_mesh(path: str | Path, at: Location) -> Mesh:
     """Return a file's nodes and its cells of the highest dimension; the others mark boundaries."""
-    if at not in get_args(Location):
-        raise InputError(f"at cannot be {at!r}. {did_you_mean(str(at), get_args(Location))}")
+    choice(at, "at", get_args(Location))
     raw = _read(Path(path))
     blocks = [block for block in raw.cells if np.iterable(block.data) and len(block)]
     dimension = max((block.dim for block in blocks), default=0)

@@ -13,9 +13,9 @@ from fes_mpi.core.arrays import Definition, Floats, NamedArrays
 from fes_mpi.core.checks import (
     covariance_matrix,
     finite_array,
-    positive_integer,
     positive_number,
     require_all,
+    whole_number,
 )
 from fes_mpi.core.errors import InputError
 from fes_mpi.priors.dense import DenseBasis, decompose, require_dense_memory
@@ -150,7 +150,7 @@ def _kernel_on(domain: Scattered, options: KernelOptions, modes: int | None) -> 
 
 
 def _truncation(modes: int | None) -> Definition:
-    return {"modes": "all" if modes is None else positive_integer(modes, "modes")}
+    return {"modes": "all" if modes is None else whole_number(modes, "modes", least=1)}
 
 
 def _earlier_time(s: Floats, t: Floats) -> Floats:

@@ -7,9 +7,10 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from fes_mpi.core.arrays import Definition, Floats
-from fes_mpi.core.checks import fingerprint, real_array
+from fes_mpi.core.checks import real_array
 from fes_mpi.core.errors import InputError
 from fes_mpi.priors.quantiles import CLOSED_FORMS, through_scipy
+from fes_mpi.priors.rounding import rounded_for_definition
 
 _PROBE = np.array([-2.9, -1.3, -0.4, 0.3, 1.1, 2.7])
 _EXAMPLE = "such as scipy.stats.uniform(0, 1) or scipy.stats.Normal(mu=0, sigma=1)"
@@ -74,7 +75,7 @@ class ScalarPrior:
         """Return the gaps between a few quantiles, which identify the distribution."""
         quantiles = self.to_physical(_PROBE[:, None])
         # Rounding would hide the spread of a narrow prior far from zero; the gaps show it.
-        return {"distribution": fingerprint(np.diff(quantiles, prepend=0))}
+        return {"distribution": rounded_for_definition(np.diff(quantiles, prepend=0))}
 
 
 def _continuous(distribution: Any, name: str) -> Any:

@@ -8,8 +8,9 @@ import numpy as np
 from scipy import special
 
 from fes_mpi.core.arrays import Floats
-from fes_mpi.core.checks import fingerprint
-from fes_mpi.core.errors import InputError, did_you_mean
+from fes_mpi.core.checks import known_name
+from fes_mpi.core.errors import InputError
+from fes_mpi.priors.rounding import rounded_for_definition
 
 Map = Callable[[Floats], Any]
 TransformLike = str | Map | tuple[Map, Map] | None
@@ -33,8 +34,7 @@ class Transform:
         if given is None:
             self._name, self._forward, self._inverse = "none", np.asarray, np.asarray
         elif isinstance(given, str):
-            if given not in _NAMED:
-                raise InputError(f"There is no transform {given!r}. {did_you_mean(given, NAMES)}")
+            known_name(given, "transform", NAMES)
             self._name, (self._forward, self._inverse) = given, _NAMED[given]
         elif callable(given):
             self._forward = partial(_field_by_field, given)
@@ -73,7 +73,7 @@ class Transform:
         pattern = np.sin(np.arange(1.0, np.prod(shape) + 1)).reshape(shape)
         with np.errstate(all="ignore"):
             values = self(np.array([mean + pattern, mean + 8 * pattern, mean - 8 * pattern]))
-        return fingerprint(np.nan_to_num(values, posinf=1e300, neginf=-1e300))
+        return rounded_for_definition(np.nan_to_num(values, posinf=1e300, neginf=-1e300))
 
 
 def _field_by_field(function: Map, fields: Floats) -> Floats:

@@ -10,9 +10,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from fes_mpi.core import checks
 from fes_mpi.core.arrays import Floats, Parameters
 from fes_mpi.core.errors import InputError
-from fes_mpi.solvers import options
 from fes_mpi.solvers.child import Child
 from fes_mpi.solvers.files import InputFile, OutputFile, Reader, Writer, read_output, write_input
 from fes_mpi.solvers.pest_instructions import PestInstructions, instruction_reader
@@ -142,11 +142,11 @@ class CommandSolver(FileSolver):
             *template_writers([f for f in written if isinstance(f, PestTemplate)], self._base),
         ]
         self._readers = [
-            (options.inner_name("path", file.path), _reader(file, self._base)) for file in read
+            (checks.inner_name(file.path, "path"), _reader(file, self._base)) for file in read
         ]
-        self._stdin = None if stdin is None else options.inner_name("stdin", stdin)
-        self._stdout = None if stdout is None else options.inner_name("stdout", stdout)
-        names = [options.inner_name("path", file.path) for file in (*written, *read)]
+        self._stdin = None if stdin is None else checks.inner_name(stdin, "stdin")
+        self._stdout = None if stdout is None else checks.inner_name(stdout, "stdout")
+        names = [checks.inner_name(file.path, "path") for file in (*written, *read)]
         names += filter(None, [self._stdout])
         self._own_files = [glob.escape(name).replace("{name}", "*") for name in names]
 

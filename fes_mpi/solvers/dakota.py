@@ -6,11 +6,12 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from fes_mpi.core import checks
 from fes_mpi.core.arrays import Floats, Parameters
 from fes_mpi.core.errors import InputError, SolverError
 from fes_mpi.formats.numbers import parse_numbers, parse_token
 from fes_mpi.formats.text import decoded
-from fes_mpi.solvers import options, values
+from fes_mpi.solvers import values
 from fes_mpi.solvers.command import FileSolver
 from fes_mpi.solvers.files import output_bytes, unreadable
 
@@ -76,13 +77,13 @@ class DakotaSolver(FileSolver):
             command, template, links, scratch, base, env, shell, timeout, retries, keep_failures
         )
         self._aprepro = aprepro
-        self._parameters = options.distinct_words("parameters", parameters)
-        self._names = options.value_names(names)
-        self._fixed = options.fixed_values(fixed)
+        self._parameters = checks.distinct_words(parameters, "parameters")
+        self._names = checks.table_of_words(names, "names")
+        self._fixed = checks.table_of_numbers(fixed, "fixed")
         self._responses = _response_labels(responses)
-        self._components = options.words("analysis_components", analysis_components)
-        self._parameters_file = options.inner_name("parameters_file", parameters_file)
-        results = options.inner_name("results_file", results_file)
+        self._components = checks.words(analysis_components, "analysis_components")
+        self._parameters_file = checks.inner_name(parameters_file, "parameters_file")
+        results = checks.inner_name(results_file, "results_file")
         self._evaluations = 0
         self._writers, self._readers = [self._write], [(results, read_results)]
         self._own_files = [glob.escape(self._parameters_file), glob.escape(results)]
@@ -165,8 +166,10 @@ def _response_labels(responses: Any) -> list[str] | None:
     if responses is None:
         return None
     if isinstance(responses, Sequence):
-        return _descriptors(options.distinct_words("responses", responses) or [])
-    return [f"response_fn_{i + 1}" for i in range(options.count("responses", responses, 1))]
+        return _descriptors(checks.distinct_words(responses, "responses") or [])
+    return [
+        f"response_fn_{i + 1}" for i in range(checks.whole_number(responses, "responses", least=1))
+    ]
 
 
 def _descriptors(labels: list[str]) -> list[str]:

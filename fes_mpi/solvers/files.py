@@ -9,12 +9,13 @@ from typing import Any, Literal, TypeAlias, get_args
 import numpy as np
 from numpy.typing import NDArray
 
+from fes_mpi.core import checks
 from fes_mpi.core.arrays import Floats, Parameters
 from fes_mpi.core.errors import InputError, SolverError
 from fes_mpi.formats.tables import read_output_table
 from fes_mpi.formats.tables.output import row_range
 from fes_mpi.formats.text import decoded, plain_bytes
-from fes_mpi.solvers import options, values
+from fes_mpi.solvers import values
 
 Format: TypeAlias = Literal["text", "npy", "raw", "hdf5"]
 #: Writes parameters to files; it gets each file's path by calling its second argument on a name.
@@ -54,10 +55,10 @@ class InputFile:
     order: Literal["C", "F"] = "C"
 
     def __post_init__(self) -> None:
-        options.inner_name("path", self.path)
-        options.choice("order", self.order, ("C", "F"))
-        options.distinct_words("parameters", self.parameters)
-        _check_dtype(self.dtype, "f")
+        checks.inner_name(self.path, "path")
+        checks.choice(self.order, "order", ("C", "F"))
+        checks.distinct_words(self.parameters, "parameters")
+        checks.number_type(self.dtype, "dtype", "f")
         _refuse_unless(self, ("npy", "raw", "hdf5"), dtype=self.dtype != "float64")
         _refuse_unless(self, ("text", "npy", "raw"), order=self.order != "C")
 
@@ -96,16 +97,17 @@ class OutputFile:
     offset: int = 0
 
     def __post_init__(self) -> None:
-        options.inner_name("path", self.path)
-        options.count("skip_lines", self.skip_lines)
-        options.count("offset", self.offset)
-        _check_dtype(self.dtype, "fiu")
+        checks.inner_name(self.path, "path")
+        checks.whole_number(self.skip_lines, "skip_lines")
+        checks.whole_number(self.offset, "offset")
+        checks.number_type(self.dtype, "dtype", "fiu")
         if not isinstance(self.column, str | None):
-            options.count("column", self.column, 1)
+            checks.whole_number(self.column, "column", least=1)
         if self.rows is not None:
             if not isinstance(self.rows, list | tuple) or len(self.rows) != 2:
                 raise InputError(f"`rows` must be [first, last], not {self.rows!r}.")
-            options.count("rows[last]", self.rows[1], options.count("rows[first]", self.rows[0], 1))
+            first = checks.whole_number(self.rows[0], "rows[first]", least=1)
+            checks.whole_number(self.rows[1], "rows[last]", least=first)
         _refuse_unless(self, ("text", "npy", "hdf5"), column=self.column is not None)
         _refuse_unless(self, ("text",), skip_lines=self.skip_lines > 0)
         _refuse_unless(self, ("hdf5",), dataset=self.dataset is not None)
@@ -116,11 +118,11 @@ class OutputFile:
 
 def write_input(file: InputFile, parameters: Parameters, place: Callable[[str], Path]) -> None:
     """Write one `InputFile`."""
-    arrays = values.choose(parameters, options.distinct_words("parameters", file.parameters))
+    arrays = values.choose(parameters, checks.distinct_words(file.parameters, "parameters"))
     pattern = str(file.path)
     groups = [{k: v} for k, v in arrays.items()] if "{name}" in pattern else [arrays]
     for group in groups:
-        name = options.inner_name("path", pattern.replace("{name}", next(iter(group))))
+        name = checks.inner_name(pattern.replace("{name}", next(iter(group))), "path")
         _write(file, place(name), group)
 
 
@@ -230,7 +232,7 @@ def _size(path: Path) -> int:
 def _format(file: InputFile | OutputFile) -> str:
     if file.format is None:
         return _FORMATS.get(PurePosixPath(file.path).suffix.lower(), "text")
-    return options.choice("format", file.format, get_args(Format))
+    return checks.choice(file.format, "format", get_args(Format))
 
 
 def _refuse_unless(file: InputFile | OutputFile, formats: Sequence[str], **used: bool) -> None:
@@ -241,12 +243,3 @@ def _refuse_unless(file: InputFile | OutputFile, formats: Sequence[str], **used:
                 f"`{option}` does not apply to {file.path}, whose format is {kind}. "
                 f"Leave it out, or set `format` to {' or '.join(formats)}."
             )
-
-
-def _check_dtype(dtype: Any, kinds: str) -> None:
-    try:
-        usable = np.dtype(dtype).kind in kinds
-    except (TypeError, ValueError, SyntaxError):
-        usable = False
-    if not usable:
-        raise InputError(f"`dtype` must be like 'float64', 'float32' or '>f8', not {dtype!r}.")

@@ -6,11 +6,12 @@ import subprocess
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from fes_mpi.core import checks
 from fes_mpi.core.arrays import Floats, Parameters
 from fes_mpi.core.errors import InputError, SolverError
 from fes_mpi.formats.numbers import parse_numbers
 from fes_mpi.formats.text import decoded
-from fes_mpi.solvers import options, values
+from fes_mpi.solvers import values
 from fes_mpi.solvers.base import SolverContext
 from fes_mpi.solvers.child import TAIL_BYTES, Child
 from fes_mpi.solvers.files import MAX_TEXT_BYTES
@@ -62,8 +63,8 @@ class PersistentSolver(ProgramSolver):
         super().__init__(
             command, template, links, scratch, base, env, shell, timeout, retries, keep_failures
         )
-        self._parameters = options.distinct_words("parameters", parameters)
-        self._startup_timeout = options.seconds("startup_timeout", startup_timeout)
+        self._parameters = checks.distinct_words(parameters, "parameters")
+        self._startup_timeout = checks.seconds(startup_timeout, "startup_timeout")
         self._settings = _UNBUFFERED | self._settings
         self._requests = 0
         self._request = b""

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
+from fes_mpi.core import checks
 from fes_mpi.core.arrays import Floats
 from fes_mpi.core.errors import InputError, SolverError, did_you_mean
 from fes_mpi.formats.numbers import parse_number
 from fes_mpi.formats.text import decoded
-from fes_mpi.solvers import options
 from fes_mpi.solvers.files import Reader, output_bytes, setup_bytes, unreadable
 
 _HEADER = re.compile(rb"\s*[pj]if[ \t]+([^a-z0-9\s!\[\]():&])\s*", re.IGNORECASE)
@@ -49,8 +49,8 @@ class PestInstructions:
     observations: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
-        options.inner_name("path", self.path)
-        options.distinct_words("observations", self.observations)
+        checks.inner_name(self.path, "path")
+        checks.distinct_words(self.observations, "observations")
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class _Item:
 
 def instruction_reader(file: PestInstructions, base: Path) -> Reader:
     """Read an instruction file, and return the function that follows it."""
-    source = options.path_from(base, "instructions", file.instructions)
+    source = checks.path_from(file.instructions, "instructions", base)
     program = _parse(source)
     names: dict[str, None] = {}
     for item in (item for line in program for item in line if item.observation):
@@ -80,7 +80,7 @@ def instruction_reader(file: PestInstructions, base: Path) -> Reader:
         names[item.observation or ""] = None
     if not names:
         raise InputError(f"{source} reads no observation, such as !head1! or [head1]1:10.")
-    chosen = options.distinct_words("observations", file.observations) or names
+    chosen = checks.distinct_words(file.observations, "observations") or names
     for name in chosen:
         if name.lower() not in names:
             hint = did_you_mean(name.lower(), list(names)[:200])

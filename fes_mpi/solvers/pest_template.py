@@ -6,10 +6,11 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 
+from fes_mpi.core import checks
 from fes_mpi.core.arrays import Floats, Parameters
 from fes_mpi.core.errors import InputError, did_you_mean
 from fes_mpi.formats.text import decoded
-from fes_mpi.solvers import options, values
+from fes_mpi.solvers import values
 from fes_mpi.solvers.files import Writer, setup_bytes
 
 _HEADER = re.compile(rb"\s*[pj]tf[ \t]+([^\w\s])\s*", re.IGNORECASE)
@@ -42,9 +43,9 @@ class PestTemplate:
     fixed: Mapping[str, float] | None = None
 
     def __post_init__(self) -> None:
-        options.inner_name("path", self.path)
-        options.value_names(self.names)
-        options.fixed_values(self.fixed)
+        checks.inner_name(self.path, "path")
+        checks.table_of_words(self.names, "names")
+        checks.table_of_numbers(self.fixed, "fixed")
 
 
 @dataclass(frozen=True)
@@ -90,10 +91,10 @@ def _most_compact(figures: str, exponent: int) -> str:
 
 class _TemplateWriter:
     def __init__(self, file: PestTemplate, base: Path, widths: dict[str, int]) -> None:
-        self._source = options.path_from(base, "template", file.template)
-        self._path = options.inner_name("path", file.path)
-        self._names = options.value_names(file.names)
-        self._fixed = options.fixed_values(file.fixed)
+        self._source = checks.path_from(file.template, "template", base)
+        self._path = checks.inner_name(file.path, "path")
+        self._names = checks.table_of_words(file.names, "names")
+        self._fixed = checks.table_of_numbers(file.fixed, "fixed")
         self._pieces = _parse(self._source)
         self._fields = [piece for piece in self._pieces if isinstance(piece, _Field)]
         self._widths = widths

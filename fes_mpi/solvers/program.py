@@ -8,8 +8,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any
 
+from fes_mpi.core import checks
 from fes_mpi.core.errors import FesError, InputError, RunError, SolverError
-from fes_mpi.solvers import environment, evidence, options
+from fes_mpi.solvers import environment, evidence
 from fes_mpi.solvers.child import Child
 from fes_mpi.solvers.command_line import CommandLine
 from fes_mpi.solvers.retrying import RetryingSolver
@@ -49,13 +50,13 @@ class ProgramSolver(RetryingSolver):
         keep_failures: int,
     ) -> None:
         super().__init__(timeout, retries)
-        self._base = options.path_from(Path.cwd(), "base", "." if base is None else base)
+        self._base = checks.path_from("." if base is None else base, "base", Path.cwd())
         self._command = CommandLine(command, shell, self._base)
-        self._links = options.words("links", links)
+        self._links = checks.words(links, "links")
         self._template = _template_folder(self._base, template, self._links)
-        self._scratch = None if scratch is None else options.path_from(Path(), "scratch", scratch)
-        self._settings = _variables(env)
-        self._keep_failures = options.count("keep_failures", keep_failures)
+        self._scratch = None if scratch is None else checks.path_from(scratch, "scratch", Path())
+        self._settings = checks.table_of_variables(env, "env")
+        self._keep_failures = checks.whole_number(keep_failures, "keep_failures")
         self._workspace: Workspace | None = None
         self._child: Child | None = None
         self._has_worked = False
@@ -174,18 +175,10 @@ def _template_folder(base: Path, template: Any, links: Sequence[str]) -> Path | 
         if links:
             raise InputError("`links` chooses files of the template folder: set `template` too.")
         return None
-    folder = options.path_from(base, "template", template)
+    folder = checks.path_from(template, "template", base)
     if not folder.is_dir():
         raise InputError(f"`template` must be a folder of the solver's files; {folder} is none.")
     return folder
-
-
-def _variables(env: Any) -> dict[str, str]:
-    variables = {name: str(value) for name, value in options.table("env", env).items()}
-    for name, value in variables.items():
-        if not name or "=" in name or "\0" in name + value:
-            raise InputError(f"`env` cannot set {name!r} to {value!r}: no variable is like that.")
-    return variables
 
 
 def _start_error(program: str, error: OSError) -> FesError:

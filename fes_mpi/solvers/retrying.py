@@ -6,9 +6,9 @@ from abc import abstractmethod
 
 import numpy as np
 
+from fes_mpi.core import checks
 from fes_mpi.core.arrays import Floats, Parameters
 from fes_mpi.core.errors import Interrupted, SolverError
-from fes_mpi.solvers import options
 from fes_mpi.solvers.base import Solver, SolverContext
 
 #: Seconds between looks at the clock and at the stop flag while a solver works.
@@ -44,8 +44,8 @@ class RetryingSolver(Solver):
     """A solver whose call is one or more attempts."""
 
     def __init__(self, timeout: float | None, retries: int) -> None:
-        self._timeout = options.seconds("timeout", timeout)
-        self._retries = options.count("retries", retries)
+        self._timeout = checks.seconds(timeout, "timeout")
+        self._retries = checks.whole_number(retries, "retries")
 
     def setup(self, context: SolverContext) -> None:
         """Get ready for calls on this rank."""

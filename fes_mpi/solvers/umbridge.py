@@ -1,15 +1,15 @@
 """Models served over HTTP by the UM-Bridge protocol, version 1."""
 
-import json
 import time
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from fes_mpi.core import checks
 from fes_mpi.core.arrays import Floats, Parameters
 from fes_mpi.core.errors import InputError, RunError, SolverError, did_you_mean
-from fes_mpi.solvers import options, values
+from fes_mpi.solvers import values
 from fes_mpi.solvers.connection import Connection, Dropped, Unreachable
 from fes_mpi.solvers.retrying import Patience, RetryingSolver
 
@@ -55,14 +55,14 @@ class UMBridgeSolver(RetryingSolver):
         connect_timeout: float = 30.0,
     ) -> None:
         super().__init__(timeout, retries)
-        self._connect_timeout = options.seconds("connect_timeout", connect_timeout)
-        urls = options.words("url", url)
+        self._connect_timeout = checks.seconds(connect_timeout, "connect_timeout")
+        urls = checks.words(url, "url")
         if not urls:
             raise InputError("`url` must name a server, such as 'http://localhost:4242'.")
         self._servers = [Connection(url, self._connect_timeout) for url in urls]
         self._model = model
-        self._config = _json_table(config)
-        self._parameters = options.distinct_words("parameters", parameters)
+        self._config = checks.json_table(config, "config")
+        self._parameters = checks.distinct_words(parameters, "parameters")
         self._input_sizes: list[int] | None = None
         self._moves = 0
 
@@ -178,12 +178,3 @@ def _check_inputs(given: dict[str, int], sizes: list[int]) -> None:
             f"The model takes input vectors of sizes {sizes}, but the parameters have {given}. "
             "Choose and order them with `parameters`."
         )
-
-
-def _json_table(config: Any) -> dict[str, Any]:
-    table = options.table("config", config)
-    try:
-        json.dumps(table, allow_nan=False)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"`config` must hold only what JSON can: {error}.") from None
-    return table
