@@ -3,7 +3,7 @@
 import contextlib
 import glob
 import subprocess
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -14,6 +14,7 @@ from fes_mpi.core import checks
 from fes_mpi.core.arrays import Floats, Parameters
 from fes_mpi.core.errors import InputError
 from fes_mpi.solvers.child import Child
+from fes_mpi.solvers.declaration import declares_options
 from fes_mpi.solvers.files import InputFile, OutputFile, Reader, Writer, read_output, write_input
 from fes_mpi.solvers.pest_instructions import PestInstructions, instruction_reader
 from fes_mpi.solvers.pest_template import PestTemplate, template_writers
@@ -76,6 +77,7 @@ class FileSolver(ProgramSolver):
             return self._start(folder, stdin or subprocess.DEVNULL, stdout or subprocess.PIPE)
 
 
+@declares_options
 class CommandSolver(FileSolver):
     """Run a program for each call, in a private folder that is removed afterwards.
 
@@ -84,59 +86,23 @@ class CommandSolver(FileSolver):
 
     Parameters
     ----------
-    command
-        The program and its arguments; one string if `shell` is set. Programs and scripts that
-        it names are found in `template`, else from `base`.
     inputs
         The files to write.
     outputs
         The files to read. Their numbers are joined in this order.
     stdin, stdout
         Files in the call's folder to connect to the program's standard streams.
-    template
-        A folder whose contents each call's folder starts with.
-    links
-        Glob patterns in `template` to link instead of copying: large files that are only read.
-    scratch
-        Where the calls' folders go; ``$VARIABLES`` are expanded on each rank. The default is
-        ``$SLURM_TMPDIR``, ``$TMPDIR`` or ``/tmp``.
-    base
-        Where relative paths start. The default is the current folder.
-    env
-        Variables to add to the program's environment, which has none of the MPI launcher's.
-    shell
-        Run `command` by ``/bin/sh``.
-    timeout
-        Seconds after which the program and all its descendants are killed.
-    retries
-        How often to repeat a failed call before it counts as a rejection.
-    keep_failures
-        How many failed calls to keep in the run's folder, over all ranks and resumes.
     """
 
-    def __init__(
-        self,
-        command: Sequence[str | Path] | str,
-        *,
-        inputs: Input | Sequence[Input] = _TEXT_INPUTS,
-        outputs: Output | Sequence[Output] = _TEXT_OUTPUT,
-        stdin: str | None = None,
-        stdout: str | None = None,
-        template: str | Path | None = None,
-        links: Sequence[str] = (),
-        scratch: str | Path | None = None,
-        base: str | Path | None = None,
-        env: Mapping[str, str] | None = None,
-        shell: bool = False,
-        timeout: float | None = None,
-        retries: int = 0,
-        keep_failures: int = 5,
-    ) -> None:
-        super().__init__(
-            command, template, links, scratch, base, env, shell, timeout, retries, keep_failures
-        )
-        written = _listed("inputs", inputs, InputFile, PestTemplate)
-        read = _listed("outputs", outputs, OutputFile, PestInstructions)
+    inputs: Input | Sequence[Input] = _TEXT_INPUTS
+    outputs: Output | Sequence[Output] = _TEXT_OUTPUT
+    stdin: str | None = None
+    stdout: str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        written = _listed("inputs", self.inputs, InputFile, PestTemplate)
+        read = _listed("outputs", self.outputs, OutputFile, PestInstructions)
         self._writers = [
             *(partial(write_input, file) for file in written if isinstance(file, InputFile)),
             *template_writers([f for f in written if isinstance(f, PestTemplate)], self._base),
@@ -144,8 +110,8 @@ class CommandSolver(FileSolver):
         self._readers = [
             (checks.inner_name(file.path, "path"), _reader(file, self._base)) for file in read
         ]
-        self._stdin = None if stdin is None else checks.inner_name(stdin, "stdin")
-        self._stdout = None if stdout is None else checks.inner_name(stdout, "stdout")
+        self._stdin = None if self.stdin is None else checks.inner_name(self.stdin, "stdin")
+        self._stdout = None if self.stdout is None else checks.inner_name(self.stdout, "stdout")
         names = [checks.inner_name(file.path, "path") for file in (*written, *read)]
         names += filter(None, [self._stdout])
         self._own_files = [glob.escape(name).replace("{name}", "*") for name in names]

@@ -13,7 +13,9 @@ from fes_mpi.formats.numbers import parse_numbers, parse_token
 from fes_mpi.formats.text import decoded
 from fes_mpi.solvers import values
 from fes_mpi.solvers.command import FileSolver
+from fes_mpi.solvers.declaration import declares_options
 from fes_mpi.solvers.files import output_bytes, unreadable
+from fes_mpi.solvers.selecting import SelectingSolver
 
 _APREPRO_TAGS = {
     "variables": "DAKOTA_VARS",
@@ -25,20 +27,17 @@ _APREPRO_TAGS = {
 }
 
 
-class DakotaSolver(FileSolver):
+@declares_options
+class DakotaSolver(FileSolver, SelectingSolver):
     """Run a Dakota analysis driver for each call, as ``driver PARAMETERS RESULTS``.
 
-    The options from `template` on are those of `CommandSolver`.
+    The two file names follow `command`, and also replace ``{PARAMETERS}`` and ``{RESULTS}`` in it.
+    The values of `parameters` are the driver's variables.
 
     Parameters
     ----------
-    command
-        The driver and its arguments. The two file names follow them, and also replace
-        ``{PARAMETERS}`` and ``{RESULTS}``.
     aprepro
         Write the parameters file in the APREPRO format.
-    parameters
-        Which parameters are the driver's variables, in order. The default is all.
     names
         Descriptors for a parameter's values. The default is ``c``, or ``k_1``, ``k_2``, ...
     fixed
@@ -51,39 +50,23 @@ class DakotaSolver(FileSolver):
         The two files' names in the call's folder.
     """
 
-    def __init__(
-        self,
-        command: Sequence[str | Path] | str,
-        *,
-        aprepro: bool = False,
-        parameters: Sequence[str] | None = None,
-        names: Mapping[str, Sequence[str]] | None = None,
-        fixed: Mapping[str, float] | None = None,
-        responses: int | Sequence[str] | None = None,
-        analysis_components: Sequence[str] = (),
-        parameters_file: str = "params.in",
-        results_file: str = "results.out",
-        template: str | Path | None = None,
-        links: Sequence[str] = (),
-        scratch: str | Path | None = None,
-        base: str | Path | None = None,
-        env: Mapping[str, str] | None = None,
-        shell: bool = False,
-        timeout: float | None = None,
-        retries: int = 0,
-        keep_failures: int = 5,
-    ) -> None:
-        super().__init__(
-            command, template, links, scratch, base, env, shell, timeout, retries, keep_failures
-        )
-        self._aprepro = aprepro
-        self._parameters = checks.distinct_words(parameters, "parameters")
-        self._names = checks.table_of_words(names, "names")
-        self._fixed = checks.table_of_numbers(fixed, "fixed")
-        self._responses = _response_labels(responses)
-        self._components = checks.words(analysis_components, "analysis_components")
-        self._parameters_file = checks.inner_name(parameters_file, "parameters_file")
-        results = checks.inner_name(results_file, "results_file")
+    aprepro: bool = False
+    names: Mapping[str, Sequence[str]] | None = None
+    fixed: Mapping[str, float] | None = None
+    responses: int | Sequence[str] | None = None
+    analysis_components: Sequence[str] = ()
+    parameters_file: str = "params.in"
+    results_file: str = "results.out"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._aprepro = self.aprepro
+        self._names = checks.table_of_words(self.names, "names")
+        self._fixed = checks.table_of_numbers(self.fixed, "fixed")
+        self._responses = _response_labels(self.responses)
+        self._components = checks.words(self.analysis_components, "analysis_components")
+        self._parameters_file = checks.inner_name(self.parameters_file, "parameters_file")
+        results = checks.inner_name(self.results_file, "results_file")
         self._evaluations = 0
         self._writers, self._readers = [self._write], [(results, read_results)]
         self._own_files = [glob.escape(self._parameters_file), glob.escape(results)]
@@ -98,7 +81,7 @@ class DakotaSolver(FileSolver):
 
     def _write(self, parameters: Parameters, place: Callable[[str], Path]) -> None:
         self._evaluations += 1
-        entries = self._entries(values.choose(parameters, self._parameters))
+        entries = self._entries(self._selected(parameters))
         if self._aprepro:
             lines = [f"{'':20}{{ {tag:<15} = {value:>23} }}\n" for value, tag in entries]
         else:

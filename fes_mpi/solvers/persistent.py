@@ -3,7 +3,6 @@
 import contextlib
 import re
 import subprocess
-from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from fes_mpi.core import checks
@@ -14,58 +13,39 @@ from fes_mpi.formats.text import decoded
 from fes_mpi.solvers import values
 from fes_mpi.solvers.base import SolverContext
 from fes_mpi.solvers.child import TAIL_BYTES, Child
+from fes_mpi.solvers.declaration import declares_options
 from fes_mpi.solvers.files import MAX_TEXT_BYTES
 from fes_mpi.solvers.program import ProgramSolver
 from fes_mpi.solvers.retrying import Patience, grace
+from fes_mpi.solvers.selecting import SelectingSolver
 
 _REPLY = re.compile(rb"^[ \t]*(result|fail)[ \t]+([-+.\d]\S*)(.*)", re.MULTILINE)
 _UNBUFFERED = {"PYTHONUNBUFFERED": "1", "GFORTRAN_UNBUFFERED_PRECONNECTED": "y"}
 _SECONDS_TO_LEAVE = 1.0
+_KEPT_REQUEST = "request.txt"
 
 
-class PersistentSolver(ProgramSolver):
+@declares_options
+class PersistentSolver(ProgramSolver, SelectingSolver):
     """Keep one program running on each rank, for codes that are slow to start.
 
     A request is one line on stdin: a request number, then the parameters' values. The reply is
     one flushed line on stdout, ``result NUMBER y1 y2 ...`` or ``fail NUMBER reason``; other lines
     are ignored. The program is started again if it dies or hangs, and should exit when stdin ends.
 
-    The options from `template` on are those of `CommandSolver`.
-
     Parameters
     ----------
-    command
-        The program and its arguments.
-    parameters
-        Which parameters to send, in order. The default is all.
     startup_timeout
         Seconds added to `timeout` for the first request after a start.
     """
 
-    _stdin = "request.txt"
+    startup_timeout: float = 60.0
 
-    def __init__(
-        self,
-        command: Sequence[str | Path] | str,
-        *,
-        parameters: Sequence[str] | None = None,
-        startup_timeout: float = 60.0,
-        template: str | Path | None = None,
-        links: Sequence[str] = (),
-        scratch: str | Path | None = None,
-        base: str | Path | None = None,
-        env: Mapping[str, str] | None = None,
-        shell: bool = False,
-        timeout: float | None = None,
-        retries: int = 0,
-        keep_failures: int = 5,
-    ) -> None:
-        super().__init__(
-            command, template, links, scratch, base, env, shell, timeout, retries, keep_failures
-        )
-        self._parameters = checks.distinct_words(parameters, "parameters")
-        self._startup_timeout = checks.seconds(startup_timeout, "startup_timeout")
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._startup_timeout = checks.seconds(self.startup_timeout, "startup_timeout")
         self._settings = _UNBUFFERED | self._settings
+        self._stdin = _KEPT_REQUEST
         self._requests = 0
         self._request = b""
         self._in_step = False
@@ -81,7 +61,7 @@ class PersistentSolver(ProgramSolver):
             super().close()
 
     def _attempt(self, parameters: Parameters) -> Floats:
-        numbers = values.joined(values.choose(parameters, self._parameters))
+        numbers = values.joined(self._selected(parameters))
         self._requests += 1
         self._request = b"%d %b\n" % (self._requests, values.as_text(numbers, b" "))
         if self._child is not None:
@@ -125,7 +105,7 @@ class PersistentSolver(ProgramSolver):
         place = super()._keep(child, reason)
         if place is not None:
             with contextlib.suppress(OSError):
-                request = place / "files" / self._stdin
+                request = place / "files" / _KEPT_REQUEST
                 request.unlink(missing_ok=True)  # it might be a link into the template
                 request.write_bytes(self._request)
         return place

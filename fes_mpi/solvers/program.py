@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 from collections.abc import Mapping, Sequence
+from dataclasses import field
 from pathlib import Path
 from typing import IO, Any
 
@@ -13,6 +14,7 @@ from fes_mpi.core.errors import FesError, InputError, RunError, SolverError
 from fes_mpi.solvers import environment, evidence
 from fes_mpi.solvers.child import Child
 from fes_mpi.solvers.command_line import CommandLine
+from fes_mpi.solvers.declaration import declares_options
 from fes_mpi.solvers.retrying import RetryingSolver
 from fes_mpi.solvers.workspace import Seed, Workspace, default_scratch, read_template
 
@@ -28,35 +30,56 @@ _START_REMEDIES = {
 }
 
 
+@declares_options
 class ProgramSolver(RetryingSolver):
-    """A solver that runs a command in a private folder. `CommandSolver` describes the options."""
+    """A solver that runs a command in a private folder.
 
-    #: Patterns of the files that a call writes, and the files on its standard streams.
-    _own_files: Sequence[str] = ()
-    _stdin: str | None = None
-    _stdout: str | None = None
+    Parameters
+    ----------
+    command
+        The program and its arguments; one string if `shell` is set. Programs and scripts that
+        it names are found in `template`, else from `base`.
+    template
+        A folder whose contents each call's folder starts with.
+    links
+        Glob patterns in `template` to link instead of copying: large files that are only read.
+    scratch
+        Where the calls' folders go; ``$VARIABLES`` are expanded on each rank. The default is
+        ``$SLURM_TMPDIR``, ``$TMPDIR`` or ``/tmp``.
+    base
+        Where relative paths start. The default is the current folder.
+    env
+        Variables to add to the program's environment, which has none of the MPI launcher's.
+    shell
+        Run `command` by ``/bin/sh``.
+    keep_failures
+        How many failed calls to keep in the run's folder, over all ranks and resumes.
+    """
 
-    def __init__(
-        self,
-        command: Sequence[str | Path] | str,
-        template: str | Path | None,
-        links: Sequence[str],
-        scratch: str | Path | None,
-        base: str | Path | None,
-        env: Mapping[str, str] | None,
-        shell: bool,
-        timeout: float | None,
-        retries: int,
-        keep_failures: int,
-    ) -> None:
-        super().__init__(timeout, retries)
-        self._base = checks.path_from("." if base is None else base, "base", Path.cwd())
-        self._command = CommandLine(command, shell, self._base)
-        self._links = checks.words(links, "links")
-        self._template = _template_folder(self._base, template, self._links)
-        self._scratch = None if scratch is None else checks.path_from(scratch, "scratch", Path())
-        self._settings = checks.table_of_variables(env, "env")
-        self._keep_failures = checks.whole_number(keep_failures, "keep_failures")
+    command: Sequence[str | Path] | str = field(kw_only=False)
+    template: str | Path | None = None
+    links: Sequence[str] = ()
+    scratch: str | Path | None = None
+    base: str | Path | None = None
+    env: Mapping[str, str] | None = None
+    shell: bool = False
+    keep_failures: int = 5
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._base = checks.path_from("." if self.base is None else self.base, "base", Path.cwd())
+        self._command = CommandLine(self.command, self.shell, self._base)
+        self._links = checks.words(self.links, "links")
+        self._template = _template_folder(self._base, self.template, self._links)
+        self._scratch = (
+            None if self.scratch is None else checks.path_from(self.scratch, "scratch", Path())
+        )
+        self._settings = checks.table_of_variables(self.env, "env")
+        self._keep_failures = checks.whole_number(self.keep_failures, "keep_failures")
+        # Patterns of the files that a call writes, and the files on its standard streams.
+        self._own_files: Sequence[str] = ()
+        self._stdin: str | None = None
+        self._stdout: str | None = None
         self._workspace: Workspace | None = None
         self._child: Child | None = None
         self._has_worked = False

@@ -10,6 +10,7 @@ from fes_mpi.core import checks
 from fes_mpi.core.arrays import Floats, Parameters
 from fes_mpi.core.errors import Interrupted, SolverError
 from fes_mpi.solvers.base import Solver, SolverContext
+from fes_mpi.solvers.declaration import declares_options
 
 #: Seconds between looks at the clock and at the stop flag while a solver works.
 TICK = 0.05
@@ -40,12 +41,25 @@ class Patience:
         return min(self._left, TICK)
 
 
+@declares_options
 class RetryingSolver(Solver):
-    """A solver whose call is one or more attempts."""
+    """A solver whose call is one or more attempts.
 
-    def __init__(self, timeout: float | None, retries: int) -> None:
-        self._timeout = checks.seconds(timeout, "timeout")
-        self._retries = checks.whole_number(retries, "retries")
+    Parameters
+    ----------
+    timeout
+        Seconds to wait for an answer. A program is then killed with all its descendants. At a
+        server, any wait behind other ranks' requests counts too.
+    retries
+        How often to repeat a failed call before it counts as a rejection.
+    """
+
+    timeout: float | None = None
+    retries: int = 0
+
+    def __post_init__(self) -> None:
+        self._timeout = checks.seconds(self.timeout, "timeout")
+        self._retries = checks.whole_number(self.retries, "retries")
 
     def setup(self, context: SolverContext) -> None:
         """Get ready for calls on this rank."""

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Mapping, Sequence
+from dataclasses import field
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,17 @@ from fes_mpi.core.arrays import Floats, Parameters
 from fes_mpi.core.errors import InputError, RunError, SolverError, did_you_mean
 from fes_mpi.solvers import values
 from fes_mpi.solvers.connection import Connection, Dropped, Unreachable
-from fes_mpi.solvers.retrying import Patience, RetryingSolver
+from fes_mpi.solvers.declaration import declares_options
+from fes_mpi.solvers.retrying import Patience
+from fes_mpi.solvers.selecting import SelectingSolver
 
 #: The protocol's errors that no other parameter values would avoid.
 _SETUP_ERRORS = ("ModelNotFound", "UnsupportedFeature", "InvalidInput")
 _SECONDS_BETWEEN_TRIES = 0.2
 
 
-class UMBridgeSolver(RetryingSolver):
+@declares_options
+class UMBridgeSolver(SelectingSolver):
     """Evaluate a UM-Bridge model.
 
     The parameters' values, one after another, fill the model's input vectors, and its output
@@ -33,36 +37,24 @@ class UMBridgeSolver(RetryingSolver):
         The model's name, if the server has several.
     config
         The model's own options, sent with each request.
-    parameters
-        Which parameters to send, in order. The default is all.
-    timeout
-        Seconds to wait for an answer, including any wait behind other ranks' requests.
-    retries
-        How often to repeat a failed call before it counts as a rejection.
     connect_timeout
         Seconds to keep trying while no server can be reached.
     """
 
-    def __init__(
-        self,
-        url: str | Sequence[str],
-        *,
-        model: str | None = None,
-        config: Mapping[str, Any] | None = None,
-        parameters: Sequence[str] | None = None,
-        timeout: float | None = None,
-        retries: int = 0,
-        connect_timeout: float = 30.0,
-    ) -> None:
-        super().__init__(timeout, retries)
-        self._connect_timeout = checks.seconds(connect_timeout, "connect_timeout")
-        urls = checks.words(url, "url")
+    url: str | Sequence[str] = field(kw_only=False)
+    model: str | None = None
+    config: Mapping[str, Any] | None = None
+    connect_timeout: float = 30.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._connect_timeout = checks.seconds(self.connect_timeout, "connect_timeout")
+        urls = checks.words(self.url, "url")
         if not urls:
             raise InputError("`url` must name a server, such as 'http://localhost:4242'.")
         self._servers = [Connection(url, self._connect_timeout) for url in urls]
-        self._model = model
-        self._config = checks.json_table(config, "config")
-        self._parameters = checks.distinct_words(parameters, "parameters")
+        self._model = self.model
+        self._config = checks.json_table(self.config, "config")
         self._input_sizes: list[int] | None = None
         self._moves = 0
 
@@ -99,7 +91,7 @@ class UMBridgeSolver(RetryingSolver):
 
     def _attempt(self, parameters: Parameters) -> Floats:
         sizes = self._open()
-        arrays = values.choose(parameters, self._parameters)
+        arrays = self._selected(parameters)
         numbers = values.joined(arrays)
         _check_inputs({name: array.size for name, array in arrays.items()}, sizes)
         vectors = [part.tolist() for part in np.split(numbers, np.cumsum(sizes)[:-1])]
