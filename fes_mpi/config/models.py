@@ -5,25 +5,34 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from fes_mpi import solvers
 from fes_mpi.config.calls import Reader, call, check_user_call, typed
 from fes_mpi.config.keys import KeyedError, as_table, blame, check_keys, choose, show
 from fes_mpi.config.values import Values, is_object
 from fes_mpi.core.errors import did_you_mean
 from fes_mpi.formats.tables.cells import is_number
 from fes_mpi.model.likelihoods import GaussianNoise, StudentTNoise
+from fes_mpi.solvers import (
+    CommandSolver,
+    DakotaSolver,
+    InputFile,
+    OutputFile,
+    PersistentSolver,
+    PestInstructions,
+    PestTemplate,
+    UMBridgeSolver,
+)
 
 SOLVERS = {
-    "command": solvers.CommandSolver,
-    "dakota": solvers.DakotaSolver,
-    "persistent": solvers.PersistentSolver,
-    "umbridge": solvers.UMBridgeSolver,
+    "command": CommandSolver,
+    "dakota": DakotaSolver,
+    "persistent": PersistentSolver,
+    "umbridge": UMBridgeSolver,
 }
 NOISES = {"gaussian": GaussianNoise, "student-t": StudentTNoise}
 #: For each argument that lists files: the plain kind, and the key that marks the PEST kind.
 FILES = {
-    "inputs": (solvers.InputFile, "template", solvers.PestTemplate),
-    "outputs": (solvers.OutputFile, "instructions", solvers.PestInstructions),
+    "inputs": (InputFile, "template", PestTemplate),
+    "outputs": (OutputFile, "instructions", PestInstructions),
 }
 
 

@@ -12,8 +12,8 @@ from fes_mpi.core.arrays import Definition, Floats, NamedArrays
 from fes_mpi.core.checks import finite_array
 from fes_mpi.core.errors import InputError
 from fes_mpi.priors import recipes
+from fes_mpi.priors.basis_choice import Basis
 from fes_mpi.priors.domain import Domain, per_point
-from fes_mpi.priors.grid import Basis
 from fes_mpi.priors.kernels import KernelLike
 from fes_mpi.priors.mesh_file import Location
 from fes_mpi.priors.recipes import Recipe

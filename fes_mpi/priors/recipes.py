@@ -18,10 +18,10 @@ from fes_mpi.core.checks import (
     whole_number,
 )
 from fes_mpi.core.errors import InputError
+from fes_mpi.priors.basis_choice import Basis, grid_basis, require_stationary
 from fes_mpi.priors.dense import DenseBasis, decompose, require_dense_memory
 from fes_mpi.priors.domain import Domain, Scattered, make_grid, make_scattered, restore_domain
 from fes_mpi.priors.embedding import require_grid_memory
-from fes_mpi.priors.grid import Basis, grid_basis, require_stationary
 from fes_mpi.priors.kernels import Kernel, KernelLike, make_kernel, probe_indices
 from fes_mpi.priors.mesh_file import Location, mesh_domain
 from fes_mpi.priors.separable import SeparableBasis

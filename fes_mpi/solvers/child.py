@@ -10,7 +10,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from fes_mpi.core.errors import SolverError
-from fes_mpi.solvers.retrying import Patience, StopSignalError
+from fes_mpi.solvers.retrying import Countdown, StopSignalError
 from fes_mpi.solvers.watchdog import Watchdog, end_tree
 
 #: Bytes kept of each of stdout and stderr: the last ones.
@@ -69,14 +69,14 @@ class Child:
             self._poller.unregister(self._process.stdin)
         self._process.stdin.close()
 
-    def wait(self, patience: Patience, until: Callable[[], object] = lambda: False) -> None:
+    def wait(self, countdown: Countdown, until: Callable[[], object] = lambda: False) -> None:
         """Serve the pipes until the child exits or `until` is true."""
         nap = 2e-5
         while not until():
             if self.status is not None:
                 self.finish()
                 return
-            longest = patience.next_wait()
+            longest = countdown.next_wait()
             if self._tails:
                 self._serve_pipes(longest)
             elif not self._serve_pipes(0):  # the pipes close just before the exit shows

@@ -15,11 +15,18 @@ from fes_mpi.core.arrays import Floats, Parameters
 from fes_mpi.core.errors import InputError
 from fes_mpi.solvers.child import Child
 from fes_mpi.solvers.declaration import declares_options
-from fes_mpi.solvers.files import InputFile, OutputFile, Reader, Writer, read_output, write_input
 from fes_mpi.solvers.pest_instructions import PestInstructions, instruction_reader
 from fes_mpi.solvers.pest_template import PestTemplate, template_writers
+from fes_mpi.solvers.plain_files import (
+    InputFile,
+    OutputFile,
+    Reader,
+    Writer,
+    read_output,
+    write_input,
+)
 from fes_mpi.solvers.program import ProgramSolver
-from fes_mpi.solvers.retrying import Patience
+from fes_mpi.solvers.retrying import Countdown
 from fes_mpi.solvers.workspace import scratch_errors
 
 Input: TypeAlias = InputFile | PestTemplate
@@ -36,7 +43,7 @@ class FileSolver(ProgramSolver):
     def _attempt(self, parameters: Parameters) -> Floats:
         child = self._start_in(self._prepare(parameters))
         try:
-            child.wait(Patience(self._timeout, self.context))
+            child.wait(Countdown(self._timeout, self.context))
         finally:
             child.finish()
         if child.status != 0:

@@ -9,7 +9,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from fes_mpi.core.errors import InputError
-from fes_mpi.solvers.workspace import Seed
+from fes_mpi.solvers.workspace import StartingFiles
 
 _SCRIPT_SUFFIXES = {".py", ".sh", ".bash", ".pl", ".rb", ".r", ".m", ".jl", ".edp", ".jar", ".lua"}
 
@@ -41,7 +41,9 @@ class CommandLine:
                 line = self._shell_line.replace(placeholder, shlex.quote(name))
                 self._shell_line = f"{line.rstrip()} {shlex.quote(name)}"
 
-    def resolve(self, seed: Seed, own_files: Sequence[str], search_path: str) -> list[str]:
+    def resolve(
+        self, starting_files: StartingFiles, own_files: Sequence[str], search_path: str
+    ) -> list[str]:
         """Return the arguments to run, with programs and scripts found from the base folder.
 
         Other files of the base folder stay out of reach: calls that wrote to one would mix
@@ -49,7 +51,7 @@ class CommandLine:
 
         Parameters
         ----------
-        seed
+        starting_files
             The start of each call's folder. It gains links to the programs of a shell line.
         own_files
             Patterns of the files that each call writes.
@@ -58,33 +60,33 @@ class CommandLine:
         """
         programs = {
             word: self._base / word
-            for word in self.outside_words(seed, own_files)
+            for word in self.outside_words(starting_files, own_files)
             if _is_program(self._base / word)
         }
         if self._shell_line is None:
             rest = [str(programs.get(word, word)) for word in self.words[1:]]
-            return [self._program(seed, search_path), *rest]
+            return [self._program(starting_files, search_path), *rest]
         for word in programs:
             top = PurePosixPath(word).parts[0]
-            if top != ".." and top not in seed.folders:
-                seed.links[top] = self._base / top
+            if top != ".." and top not in starting_files.folders:
+                starting_files.links[top] = self._base / top
         return ["/bin/sh", "-c", self._shell_line]
 
-    def outside_words(self, seed: Seed, own_files: Sequence[str]) -> list[str]:
+    def outside_words(self, starting_files: StartingFiles, own_files: Sequence[str]) -> list[str]:
         """Return the words that name a file of the base folder which a call's folder lacks."""
         names = {word: str(PurePosixPath(word)) for word in self.words if not word.startswith("/")}
         return [
             word
             for word, name in names.items()
-            if name not in seed
+            if name not in starting_files
             and not any(fnmatchcase(name, pattern) for pattern in own_files)
             and os.path.isfile(self._base / word)  # noqa: PTH113 (Path raises on a long word)
         ]
 
-    def _program(self, seed: Seed, search_path: str) -> str:
+    def _program(self, starting_files: StartingFiles, search_path: str) -> str:
         word = self.words[0]
         name = str(PurePosixPath(word))
-        if name in seed:
+        if name in starting_files:
             return f"./{name}"
         if "/" not in word and shutil.which(word, path=search_path):
             return word

@@ -9,8 +9,8 @@ from urllib.parse import urlsplit
 
 from fes_mpi.core.errors import InputError, SolverError
 from fes_mpi.formats.text import decoded
-from fes_mpi.solvers.files import MAX_TEXT_BYTES
-from fes_mpi.solvers.retrying import Patience
+from fes_mpi.solvers.plain_files import MAX_TEXT_BYTES
+from fes_mpi.solvers.retrying import Countdown
 
 if TYPE_CHECKING:
     from http.client import HTTPConnection
@@ -52,14 +52,16 @@ class Connection:
             self._http.close()
             self._http = None
 
-    def exchange(self, route: str, request: dict[str, Any], patience: Patience) -> tuple[int, Any]:
+    def exchange(
+        self, route: str, request: dict[str, Any], countdown: Countdown
+    ) -> tuple[int, Any]:
         """POST a request, or GET if it is empty; return the status and the JSON or plain text."""
         from http.client import HTTPException
 
         http = self._connect()
         self._http = None  # unless the answer arrives whole, a later request must not get it
         try:
-            status, body = self._round_trip(http, route, request, patience)
+            status, body = self._round_trip(http, route, request, countdown)
             self._http = http
         except (OSError, HTTPException) as error:
             raise Dropped(str(error) or type(error).__name__) from None
@@ -89,12 +91,12 @@ class Connection:
         return http
 
     def _round_trip(
-        self, http: "HTTPConnection", route: str, request: dict[str, Any], patience: Patience
+        self, http: "HTTPConnection", route: str, request: dict[str, Any], countdown: Countdown
     ) -> tuple[int, bytes]:
         path = f"{self._address.path.rstrip('/')}/{route}"
         body = json.dumps(request).encode() if request else None
         http.request("POST" if body else "GET", path, body, {"Content-Type": "application/json"})
-        _await_answer(http, patience)
+        _await_answer(http, countdown)
         with http.getresponse() as response:
             answer = bytearray()
             while piece := response.read(1 << 16):
@@ -107,8 +109,8 @@ class Connection:
             return response.status, bytes(answer)
 
 
-def _await_answer(http: "HTTPConnection", patience: Patience) -> None:
-    while not _readable(http, patience.next_wait()):
+def _await_answer(http: "HTTPConnection", countdown: Countdown) -> None:
+    while not _readable(http, countdown.next_wait()):
         pass
 
 

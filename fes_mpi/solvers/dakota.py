@@ -11,10 +11,10 @@ from fes_mpi.core.arrays import Floats, Parameters
 from fes_mpi.core.errors import InputError, SolverError
 from fes_mpi.formats.numbers import parse_numbers, parse_token
 from fes_mpi.formats.text import decoded
-from fes_mpi.solvers import values
+from fes_mpi.solvers import parameter_values
 from fes_mpi.solvers.command import FileSolver
 from fes_mpi.solvers.declaration import declares_options
-from fes_mpi.solvers.files import output_bytes, unreadable
+from fes_mpi.solvers.plain_files import output_bytes, unreadable
 from fes_mpi.solvers.selecting import SelectingSolver
 
 _APREPRO_TAGS = {
@@ -90,8 +90,8 @@ class DakotaSolver(FileSolver, SelectingSolver):
 
     def _entries(self, arrays: Mapping[str, Floats]) -> Iterator[tuple[object, str]]:
         """The value and the tag of each line of the parameters file."""
-        labels = _descriptors(values.labels(arrays, self._names) + list(self._fixed))
-        sampled = [f"{number:.16e}" for number in values.joined(arrays).tolist()]
+        labels = _descriptors(parameter_values.labels(arrays, self._names) + list(self._fixed))
+        sampled = [f"{number:.16e}" for number in parameter_values.joined(arrays).tolist()]
         responses = self._responses or _response_labels(self.context.output_size)
         if responses is None:
             raise InputError("Set `responses`: the driver must be told how many to compute.")

@@ -10,13 +10,13 @@ from fes_mpi.core.arrays import Floats, Parameters
 from fes_mpi.core.errors import InputError, SolverError
 from fes_mpi.formats.numbers import parse_numbers
 from fes_mpi.formats.text import decoded
-from fes_mpi.solvers import values
+from fes_mpi.solvers import parameter_values
 from fes_mpi.solvers.base import SolverContext
 from fes_mpi.solvers.child import TAIL_BYTES, Child
 from fes_mpi.solvers.declaration import declares_options
-from fes_mpi.solvers.files import MAX_TEXT_BYTES
+from fes_mpi.solvers.plain_files import MAX_TEXT_BYTES
 from fes_mpi.solvers.program import ProgramSolver
-from fes_mpi.solvers.retrying import Patience, grace
+from fes_mpi.solvers.retrying import Countdown, stop_signal_lag
 from fes_mpi.solvers.selecting import SelectingSolver
 
 _REPLY = re.compile(rb"^[ \t]*(result|fail)[ \t]+([-+.\d]\S*)(.*)", re.MULTILINE)
@@ -56,19 +56,19 @@ class PersistentSolver(ProgramSolver, SelectingSolver):
             if self._child is not None and self._in_step:
                 self._child.close_stdin()
                 with contextlib.suppress(SolverError):
-                    self._child.wait(Patience(_SECONDS_TO_LEAVE, SolverContext()))
+                    self._child.wait(Countdown(_SECONDS_TO_LEAVE, SolverContext()))
         finally:
             super().close()
 
     def _attempt(self, parameters: Parameters) -> Floats:
-        numbers = values.joined(self._selected(parameters))
+        numbers = parameter_values.joined(self._selected(parameters))
         self._requests += 1
-        self._request = b"%d %b\n" % (self._requests, values.as_text(numbers, b" "))
+        self._request = b"%d %b\n" % (self._requests, parameter_values.as_text(numbers, b" "))
         if self._child is not None:
             if reply := self._ask(self._child, self._timeout):
                 return self._answer(reply)
             # Earlier requests may have worn it out, so only a fresh one's death is a failure.
-            self._stop_if_told(within=grace(self._child.exit_error(), 0.0))
+            self._stop_if_told(within=stop_signal_lag(self._child.exit_error(), 0.0))
             self._dismiss()
         child = self._start(self._open().new_folder(), subprocess.PIPE, subprocess.PIPE)
         self._replies = _Replies()
@@ -81,7 +81,7 @@ class PersistentSolver(ProgramSolver, SelectingSolver):
         """Return the reply to the request, or None if the child exits first."""
         self._in_step = False
         child.send(self._request)
-        child.wait(Patience(seconds, self.context), until=lambda: self._replies.found)
+        child.wait(Countdown(seconds, self.context), until=lambda: self._replies.found)
         return self._replies.found.pop(0) if self._replies.found else None
 
     def _answer(self, reply: re.Match[bytes]) -> Floats:

@@ -13,7 +13,7 @@ from fes_mpi.core.arrays import Floats
 from fes_mpi.core.errors import InputError, SolverError, did_you_mean
 from fes_mpi.formats.numbers import parse_number
 from fes_mpi.formats.text import decoded
-from fes_mpi.solvers.files import Reader, output_bytes, setup_bytes, unreadable
+from fes_mpi.solvers.plain_files import Reader, output_bytes, setup_bytes, unreadable
 
 _HEADER = re.compile(rb"\s*[pj]if[ \t]+([^a-z0-9\s!\[\]():&])\s*", re.IGNORECASE)
 _ITEMS = rb"""

@@ -10,8 +10,8 @@ from fes_mpi.core import checks
 from fes_mpi.core.arrays import Floats, Parameters
 from fes_mpi.core.errors import InputError, did_you_mean
 from fes_mpi.formats.text import decoded
-from fes_mpi.solvers import values
-from fes_mpi.solvers.files import Writer, setup_bytes
+from fes_mpi.solvers import parameter_values
+from fes_mpi.solvers.plain_files import Writer, setup_bytes
 
 _HEADER = re.compile(rb"\s*[pj]tf[ \t]+([^\w\s])\s*", re.IGNORECASE)
 _INDEX = re.compile(r"_?(\d{1,18})|\[(\d{1,18})\]", re.ASCII)
@@ -104,11 +104,11 @@ class _TemplateWriter:
             widths[field.name] = min(field.width, widths.get(field.name, field.width))
 
     def __call__(self, parameters: Parameters, place: Callable[[str], Path]) -> None:
-        arrays = values.choose(parameters, None)
+        arrays = parameter_values.choose(parameters, None)
         layout = [(name, array.size) for name, array in arrays.items()]
         if layout != self._layout:
             self._positions, self._layout = self._locate(arrays), layout
-        numbers = [*values.joined(arrays).tolist(), *map(float, self._fixed.values())]
+        numbers = [*parameter_values.joined(arrays).tolist(), *map(float, self._fixed.values())]
         texts = {name: self._spell(name, numbers[i]) for name, i in self._positions.items()}
         place(self._path).write_bytes(
             b"".join(
@@ -128,7 +128,9 @@ class _TemplateWriter:
 
     def _locate(self, arrays: Mapping[str, Floats]) -> dict[str, int]:
         """Find each of the template's names among the joined values, which the fixed follow."""
-        labels = [label.lower() for label in (*values.labels(arrays, self._names), *self._fixed)]
+        labels = [
+            label.lower() for label in (*parameter_values.labels(arrays, self._names), *self._fixed)
+        ]
         known: dict[str, set[int]] = {}
         for position, label in enumerate(labels):
             known.setdefault(label, set()).add(position)

@@ -11,12 +11,12 @@ from typing import IO, Any
 
 from fes_mpi.core import checks
 from fes_mpi.core.errors import FesError, InputError, RunError, SolverError
-from fes_mpi.solvers import environment, evidence
+from fes_mpi.solvers import environment, failed_calls
 from fes_mpi.solvers.child import Child
 from fes_mpi.solvers.command_line import CommandLine
 from fes_mpi.solvers.declaration import declares_options
 from fes_mpi.solvers.retrying import RetryingSolver
-from fes_mpi.solvers.workspace import Seed, Workspace, default_scratch, read_template
+from fes_mpi.solvers.workspace import StartingFiles, Workspace, default_scratch, read_template
 
 #: The statuses by which a shell or the loader says that it could not start a program.
 _CANNOT_START = (126, 127)
@@ -99,11 +99,11 @@ class ProgramSolver(RetryingSolver):
     def _open(self) -> Workspace:
         if self._workspace is None:
             scratch = self._scratch_folder()
-            seed = self._seed(scratch)
+            starting_files = self._starting_files(scratch)
             inherited = environment.inherited_environment()
             search_path = (inherited | self._settings).get("PATH", os.defpath)
-            self._arguments = self._command.resolve(seed, self._own_files, search_path)
-            workspace = Workspace(scratch, seed)
+            self._arguments = self._command.resolve(starting_files, self._own_files, search_path)
+            workspace = Workspace(scratch, starting_files)
             nested = environment.nested_launch_settings(self._command.words, workspace.root)
             variables = {**inherited, **nested, **self._settings, workspace.watchdog.mark: "1"}
             self._environment = {os.fsencode(k): os.fsencode(v) for k, v in variables.items()}
@@ -134,7 +134,7 @@ class ProgramSolver(RetryingSolver):
         if child.status in _CANNOT_START and not self._has_worked:
             return InputError(
                 f"`{self._command}` could not start a program (exit status {child.status}). "
-                f"{evidence.last_words(child)}\nEach call runs in a folder of its own: give "
+                f"{failed_calls.last_words(child)}\nEach call runs in a folder of its own: give "
                 "full paths or use `template`, and load the modules that the solver needs."
             )
         return child.exit_error()
@@ -150,8 +150,8 @@ class ProgramSolver(RetryingSolver):
         workspace, child = self._open(), self._child
         assert child is not None
         workspace.check_space()
-        lines = [f"`{self._command}` failed: {error}.", evidence.last_words(child)]
-        if absent := self._command.outside_words(workspace.seed, self._own_files):
+        lines = [f"`{self._command}` failed: {error}.", failed_calls.last_words(child)]
+        if absent := self._command.outside_words(workspace.starting_files, self._own_files):
             lines += [
                 f"{word} is in {self._base}, but each call runs in a folder of its own: "
                 "put the file in `template`, or give its full path."
@@ -165,9 +165,11 @@ class ProgramSolver(RetryingSolver):
     def _keep(self, child: Child, reason: str) -> Path | None:
         if self.context.failure_folder is None or not self._places_to_keep:
             return None
-        script = evidence.repeat_script(self._arguments, self._settings, self._stdin, self._stdout)
+        script = failed_calls.repeat_script(
+            self._arguments, self._settings, self._stdin, self._stdout
+        )
         folder = self.context.failure_folder
-        place = evidence.keep(child, reason, script, folder, self._places_to_keep)
+        place = failed_calls.keep(child, reason, script, folder, self._places_to_keep)
         if place is None:
             self._places_to_keep = 0
         return place
@@ -180,9 +182,9 @@ class ProgramSolver(RetryingSolver):
             raise InputError(f"`scratch` uses the variable {unset[1]}, which is not set here.")
         return self._base / expanded
 
-    def _seed(self, scratch: Path) -> Seed:
+    def _starting_files(self, scratch: Path) -> StartingFiles:
         if self._template is None:
-            return Seed()
+            return StartingFiles()
         # With the config's folder as the template, the run and the scratch may be inside it.
         leave_out = [scratch, *scratch.glob("fes-mpi-*")]
         if kept := self.context.failure_folder:

@@ -14,14 +14,14 @@ from fes_mpi.solvers.declaration import declares_options
 
 #: Seconds between looks at the clock and at the stop flag while a solver works.
 TICK = 0.05
-_LONGEST_GRACE = 1.0
+_LONGEST_LAG = 1.0
 
 
 class StopSignalError(SolverError):
     """A child was ended by a signal of the kind that stops a job."""
 
 
-class Patience:
+class Countdown:
     """The time that a call has left. A suspended job uses none of it."""
 
     def __init__(self, seconds: float, context: SolverContext) -> None:
@@ -79,7 +79,7 @@ class RetryingSolver(Solver):
                 self._stop_if_told()
                 return answer
             except SolverError as error:
-                self._stop_if_told(within=grace(error, time.monotonic() - began))
+                self._stop_if_told(within=stop_signal_lag(error, time.monotonic() - began))
                 if not retries_left:
                     raise SolverError(self._report(error), cause=error.cause) from None
                 retries_left -= 1
@@ -123,15 +123,15 @@ class RetryingSolver(Solver):
         raise Interrupted
 
 
-def grace(error: SolverError, duration: float) -> float:
+def stop_signal_lag(error: SolverError, duration: float) -> float:
     """Seconds to wait for a stop signal that may have reached the child before its rank.
 
     A child can trap the signal and then fail in any way, so every failure waits a little:
     longer under SLURM, which signals processes one by one, and where calls are slow anyway.
     """
     if isinstance(error, StopSignalError):
-        return _LONGEST_GRACE
+        return _LONGEST_LAG
     if error.cause == "timeout":
         return 0.0
     least = 0.1 if "SLURM_JOB_ID" in os.environ else 0.01
-    return min(least + duration / 10, _LONGEST_GRACE)
+    return min(least + duration / 10, _LONGEST_LAG)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from fes_mpi.core import checks
 from fes_mpi.core.arrays import Floats, Parameters
-from fes_mpi.solvers import values
+from fes_mpi.solvers import parameter_values
 from fes_mpi.solvers.declaration import declares_options
 from fes_mpi.solvers.retrying import RetryingSolver
 
@@ -26,4 +26,4 @@ class SelectingSolver(RetryingSolver):
         self._selection = checks.distinct_words(self.parameters, "parameters")
 
     def _selected(self, parameters: Parameters) -> dict[str, Floats]:
-        return values.choose(parameters, self._selection)
+        return parameter_values.choose(parameters, self._selection)

@@ -10,10 +10,10 @@ import numpy as np
 from fes_mpi.core import checks
 from fes_mpi.core.arrays import Floats, Parameters
 from fes_mpi.core.errors import InputError, RunError, SolverError, did_you_mean
-from fes_mpi.solvers import values
+from fes_mpi.solvers import parameter_values
 from fes_mpi.solvers.connection import Connection, Dropped, Unreachable
 from fes_mpi.solvers.declaration import declares_options
-from fes_mpi.solvers.retrying import Patience
+from fes_mpi.solvers.retrying import Countdown
 from fes_mpi.solvers.selecting import SelectingSolver
 
 #: The protocol's errors that no other parameter values would avoid.
@@ -92,7 +92,7 @@ class UMBridgeSolver(SelectingSolver):
     def _attempt(self, parameters: Parameters) -> Floats:
         sizes = self._open()
         arrays = self._selected(parameters)
-        numbers = values.joined(arrays)
+        numbers = parameter_values.joined(arrays)
         _check_inputs({name: array.size for name, array in arrays.items()}, sizes)
         vectors = [part.tolist() for part in np.split(numbers, np.cumsum(sizes)[:-1])]
         answer = self._ask("Evaluate", name=self._model, input=vectors, config=self._config)
@@ -132,7 +132,7 @@ class UMBridgeSolver(SelectingSolver):
         while True:
             for _ in self._servers:
                 try:
-                    return self._server.exchange(route, request, Patience(seconds, self.context))
+                    return self._server.exchange(route, request, Countdown(seconds, self.context))
                 except (Unreachable, Dropped) as error:
                     if isinstance(error, Dropped) and not patient:
                         raise

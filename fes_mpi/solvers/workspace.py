@@ -1,4 +1,4 @@
-"""Private folders on scratch, each seeded from the template folder."""
+"""Private folders on scratch, each filled from the template folder."""
 
 import contextlib
 import os
@@ -18,7 +18,7 @@ _NEARLY_FULL_BYTES = 1 << 16
 
 
 @dataclass
-class Seed:
+class StartingFiles:
     """What each call's folder starts with, by name inside it: folders, copies and links."""
 
     folders: list[str] = field(default_factory=list)
@@ -34,47 +34,47 @@ class Seed:
         return next((parent for parent in parents if parent in self.links), None)
 
 
-def read_template(template: Path, links: Sequence[str], leave_out: Sequence[Path]) -> Seed:
+def read_template(template: Path, links: Sequence[str], leave_out: Sequence[Path]) -> StartingFiles:
     """List a template folder, without the runs and the `leave_out` folders inside it."""
     linked = {path for pattern in links for path in _matches(template, pattern)}
     unwanted = {path.resolve() for path in leave_out}
-    seed, pending = Seed(), [template]
+    starting_files, pending = StartingFiles(), [template]
     while pending:
         for path in sorted(pending.pop().iterdir()):
             name = path.relative_to(template).as_posix()
             if path in linked or not path.exists():  # a dangling link stays one
-                seed.links[name] = path
+                starting_files.links[name] = path
             elif path.is_file():
-                seed.copies[name] = path
+                starting_files.copies[name] = path
             elif path.is_dir() and not (path.resolve() in unwanted or _is_no_input(path)):
-                seed.folders.append(name)
+                starting_files.folders.append(name)
                 pending.append(path)
-        if len(seed.folders) + len(seed.copies) > MAX_TEMPLATE_ENTRIES:
+        if len(starting_files.folders) + len(starting_files.copies) > MAX_TEMPLATE_ENTRIES:
             raise InputError(
                 f"The template {template} has over {MAX_TEMPLATE_ENTRIES:,} files to copy for "
                 "each call. Keep only the solver's inputs in it, or list big folders in `links`."
             )
-    return seed
+    return starting_files
 
 
 class Workspace:
     """One solver's folder on scratch. It goes away on `close`, at exit, or if the rank dies."""
 
-    def __init__(self, scratch: Path, seed: Seed) -> None:
+    def __init__(self, scratch: Path, starting_files: StartingFiles) -> None:
         with scratch_errors(scratch):
             scratch.mkdir(parents=True, exist_ok=True)
             self.root = Path(tempfile.mkdtemp(prefix="fes-mpi-", dir=scratch))
             self.watchdog = Watchdog(self.root)
         self._removed: list[int] = []
         self.close = weakref.finalize(self, _close, self.watchdog, self._removed)
-        self.seed = seed
+        self.starting_files = starting_files
         self._calls = 0
         # Calls copy from here, so they spare the shared file system and ignore later edits.
-        staged = self._fill(self.root / "template", seed.copies)
-        self._staged = {name: staged / name for name in seed.copies}
+        staged = self._fill(self.root / "template", starting_files.copies)
+        self._staged = {name: staged / name for name in starting_files.copies}
 
     def new_folder(self) -> Path:
-        """Return a freshly seeded folder whose name no earlier call had."""
+        """Return a freshly filled folder whose name no earlier call had."""
         self._calls += 1
         return self._fill(self.root / f"call-{self._calls}", self._staged)
 
@@ -94,12 +94,12 @@ class Workspace:
     def vacate(self, folder: Path, name: str) -> Path:
         """Return the path of a file that a call writes, with nothing of the template's there."""
         path = folder / name
-        if parent := self.seed.linked_parent(name):
+        if parent := self.starting_files.linked_parent(name):
             raise InputError(
                 f"Each call writes {name}, but `links` makes {parent} a folder that all calls "
                 "share. Link only the files in it that the solver leaves unchanged."
             )
-        if name in self.seed:
+        if name in self.starting_files:
             path.unlink()
         elif "/" in name:
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -114,11 +114,11 @@ class Workspace:
     def _fill(self, folder: Path, copies: Mapping[str, Path]) -> Path:
         with scratch_errors(self.root):
             folder.mkdir()
-            for name in self.seed.folders:
+            for name in self.starting_files.folders:
                 (folder / name).mkdir()
             for name, source in copies.items():
                 shutil.copy2(source, folder / name)
-            for name, target in self.seed.links.items():
+            for name, target in self.starting_files.links.items():
                 (folder / name).symlink_to(target)
         return folder
 

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fes_mpi.formats.numbers import parse_number, parse_numbers, parse_token
-from fes_mpi.solvers.values import as_text
+from fes_mpi.solvers.parameter_values import as_text
 
 seeded = settings(derandomize=True, deadline=None, database=None)
 finite = st.floats(allow_nan=False, allow_infinity=False)

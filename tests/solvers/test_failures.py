@@ -162,7 +162,7 @@ def test_a_timeout_ends_the_whole_tree(tree):
 def test_a_suspended_job_is_not_timed_out(monkeypatch):
     clock = itertools.chain([0.0], itertools.count(3600.0, 0.01))
     monkeypatch.setattr(retrying.time, "monotonic", lambda: next(clock))
-    assert retrying.Patience(10, SolverContext()).next_wait() > 0
+    assert retrying.Countdown(10, SolverContext()).next_wait() > 0
 
 
 def test_what_a_call_leaves_running_is_ended(tmp_path):

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from fes_mpi import InputError, SolverError
 from fes_mpi.formats.hdf5 import write_datasets
 from fes_mpi.formats.tables import read_output_table
-from fes_mpi.solvers import InputFile, OutputFile, files
+from fes_mpi.solvers import InputFile, OutputFile, plain_files
 
 seeded = settings(derandomize=True, deadline=None, database=None)
 TABLE = np.array([[1.0, 0.5], [2.0, -1.5], [3.0, 2.5]])
@@ -19,7 +19,7 @@ HEADS = [0.5, -1.5, 2.5]
 
 
 def read(path, **options):
-    return files.read_output(OutputFile(path.name, **options), path).tolist()
+    return plain_files.read_output(OutputFile(path.name, **options), path).tolist()
 
 
 @pytest.fixture
@@ -148,7 +148,7 @@ def test_npy_must_hold_real_numbers(tmp_path, array):
 
 def test_a_runaway_or_endless_file_is_not_read(tmp_path):
     with (tmp_path / "huge.txt").open("wb") as file:
-        file.truncate(files.MAX_TEXT_BYTES + 1)
+        file.truncate(plain_files.MAX_TEXT_BYTES + 1)
     os.mkfifo(tmp_path / "pipe.txt")
     with pytest.raises(SolverError, match="the limit"):
         read(tmp_path / "huge.txt")

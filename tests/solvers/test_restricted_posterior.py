@@ -42,7 +42,8 @@ def errors_off(draws, power, *intervals):
 
 
 def test_crashes_hangs_and_nans_restrict_the_posterior(tmp_path, monkeypatch):
-    monkeypatch.setattr(retrying, "grace", lambda error, duration: 0.0)  # no stop will come
+    # No stop will come.
+    monkeypatch.setattr(retrying, "stop_signal_lag", lambda error, duration: 0.0)
     solver = CommandSolver(["awk", SOLVER], timeout=0.3)
     options = {"walkers": 10, "warmup": 50, "iterations": 500, "seed": 1, "progress": False}
     run = fes.sample(problem(solver), tmp_path / "out", **options)

@@ -15,7 +15,7 @@ from fes_mpi.core.errors import InputError, SolverError
 from fes_mpi.formats.tables import read_output_table
 from fes_mpi.formats.tables.output import row_range
 from fes_mpi.formats.text import decoded, plain_bytes
-from fes_mpi.solvers import values
+from fes_mpi.solvers import parameter_values
 
 Format: TypeAlias = Literal["text", "npy", "raw", "hdf5"]
 #: Writes parameters to files; it gets each file's path by calling its second argument on a name.
@@ -118,7 +118,9 @@ class OutputFile:
 
 def write_input(file: InputFile, parameters: Parameters, place: Callable[[str], Path]) -> None:
     """Write one `InputFile`."""
-    arrays = values.choose(parameters, checks.distinct_words(file.parameters, "parameters"))
+    arrays = parameter_values.choose(
+        parameters, checks.distinct_words(file.parameters, "parameters")
+    )
     pattern = str(file.path)
     groups = [{k: v} for k, v in arrays.items()] if "{name}" in pattern else [arrays]
     for group in groups:
@@ -169,10 +171,10 @@ def _write(file: InputFile, path: Path, arrays: Mapping[str, Floats]) -> None:
 
         write_datasets(path, {name: array.astype(file.dtype) for name, array in arrays.items()})
         return
-    flat = values.joined(arrays, file.order)
+    flat = parameter_values.joined(arrays, file.order)
     with path.open("wb") as stream:
         if kind == "text":
-            stream.write(values.as_text(flat, b"\n") + b"\n")
+            stream.write(parameter_values.as_text(flat, b"\n") + b"\n")
         elif kind == "raw":
             stream.write(flat.astype(file.dtype).tobytes())
         else:
