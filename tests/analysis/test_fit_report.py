@@ -39,6 +39,7 @@ def test_the_directions_are_the_prior_covariances_with_the_observed_points(run):
     assert direction_values(run.stored, most=2)["u"].shape == (2, 24)
 
 
+@pytest.mark.slow
 def test_plot_draws_the_directions(run, tmp_path):
     assert "directions-u.png" in [path.name for path in plot_run(run.stored, tmp_path)]
 

@@ -81,6 +81,7 @@ def test_each_series_is_read_once(run, monkeypatch):
     assert sorted(shapes) == [(1500, 24)] * 2 + [(1500, 24, 12)] * 2
 
 
+@pytest.mark.slow
 def test_monte_carlo_error_is_calibrated_on_repeated_runs(tmp_path):
     problem, repeats = one_scalar(lambda x: -0.5 * (x - 2) ** 2), 40
     found = [

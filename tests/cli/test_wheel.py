@@ -4,6 +4,8 @@ import os
 import shutil
 from pathlib import Path
 
+import pytest
+
 from support.launch import environment, run_python
 
 ROOT = Path(__file__).parents[2]
@@ -20,6 +22,7 @@ def files_in(package):
     }
 
 
+@pytest.mark.slow
 def test_example_and_run_from_an_installed_wheel(tmp_path):
     # A copy, since a build leaves files in its source. Nothing here uses the network.
     source, site = tmp_path / "source", tmp_path / "site"

@@ -3,6 +3,7 @@
 import sys
 
 import psutil
+import pytest
 
 import fes_mpi as fes
 from fes_mpi.cluster.batch import SCRIPTS, write_batch_script
@@ -14,6 +15,7 @@ def test_the_daemons_listen_on_loopback_only(slurm):
     assert {s.laddr.ip for s in sockets if s.status == psutil.CONN_LISTEN} == {"127.0.0.1"}
 
 
+@pytest.mark.slow
 def test_slurms_own_warning_stops_a_run_that_goes_on_with_other_tasks(slurm, tmp_path, unbroken):
     jobs = {}
     for name in ("srun", "mpirun"):  # Side by side, since SLURM looks at limits every 30 s.
@@ -35,6 +37,7 @@ def test_slurms_own_warning_stops_a_run_that_goes_on_with_other_tasks(slurm, tmp
         assert_same_chain(project.output, unbroken)
 
 
+@pytest.mark.slow
 def test_a_cancelled_job_checkpoints_and_stays_cancelled(slurm, tmp_path, unbroken):
     project = Project(tmp_path, "command")
     script = SCRIPTS / "parallel-solver.sbatch"

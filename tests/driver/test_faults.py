@@ -19,6 +19,7 @@ from support.launch import TESTS, run_python, started
 from support.namespaces import on_another_node, small_disk
 
 
+@pytest.mark.slow
 def test_random_kills_lose_nothing(writer):
     script = TESTS.parent / "scripts" / "kill_test.py"
     done = run_python(0, script, "--kills=4", f"--writer={writer}", "--no-requeue", timeout=280)
@@ -31,6 +32,7 @@ def disk(tmp_path):
         yield mounted
 
 
+@pytest.mark.slow
 def test_a_disk_that_fills_up_loses_nothing(tmp_path, disk, writer, unbroken):
     project = Project(tmp_path, output=disk.folder / "out", writer=writer, checkpoint_every=0)
     output = disk.view / "out"
@@ -50,6 +52,7 @@ def test_a_disk_that_fills_up_loses_nothing(tmp_path, disk, writer, unbroken):
     assert not list(output.rglob("*.partial"))
 
 
+@pytest.mark.slow
 def test_a_folder_that_turns_read_only_loses_nothing(tmp_path, disk, writer, unbroken):
     project = Project(tmp_path, output=disk.folder / "out", writer=writer, checkpoint_every=0)
     with project.held(2, IN_SAMPLING, prefix=disk.prefix) as job:
@@ -66,6 +69,7 @@ def test_a_folder_that_turns_read_only_loses_nothing(tmp_path, disk, writer, unb
     assert_same_chain(disk.view / "out", unbroken)
 
 
+@pytest.mark.slow
 def test_a_second_job_is_refused_here_and_on_another_node(tmp_path, unbroken):
     project = Project(tmp_path, checkpoint_every=0)
     with project.held(0, IN_WARMUP) as first:
@@ -82,6 +86,7 @@ def test_a_second_job_is_refused_here_and_on_another_node(tmp_path, unbroken):
     assert_same_chain(project.output, unbroken)
 
 
+@pytest.mark.slow
 def test_readers_see_a_prefix_and_do_not_disturb_the_run(tmp_path, writer, unbroken):
     project = Project(tmp_path, writer=writer, checkpoint_every=0)
     with project.held(2, IN_WARMUP) as job, h5py.File(project.output / "chain.h5"):  # With a lock.

@@ -1,3 +1,4 @@
+import inspect
 import os
 import pty
 import subprocess
@@ -71,7 +72,12 @@ def test_few_walkers_get_a_warning_that_stays_with_the_run(tmp_path):
 
 def test_sample_and_configs_share_their_defaults():
     defaults = {name: field.default for name, field in Settings.model_fields.items()}
-    assert fes.sample.__kwdefaults__ == defaults | {"start": None, "comm": None}
+    parameters = list(inspect.signature(fes.sample).parameters.values())[2:]
+    assert all(f"\n{name}\n" in fes.sample.__doc__ for name in defaults)
+    assert {each.name: each.default for each in parameters} == defaults | {
+        "start": None,
+        "comm": None,
+    }
 
 
 def test_thinning_picks_from_the_same_chain(tmp_path):
@@ -91,6 +97,7 @@ def test_seeds_differ_and_a_missing_one_is_stored(tmp_path):
     assert toy.digest(longer) == toy.digest(again)
 
 
+@pytest.mark.slow
 def test_a_target_ess_ends_the_run_and_a_higher_one_extends_it(tmp_path):
     options = {"walkers": 32, "warmup": 200, "iterations": 10**6, "thin": 5}
     run = toy.sample(tmp_path, target_ess=300, **options)

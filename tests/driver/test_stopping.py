@@ -5,6 +5,7 @@ import os
 import signal
 
 import psutil
+import pytest
 
 import fes_mpi as fes
 from support.jobs import (
@@ -32,6 +33,7 @@ def signal_everything(job, number):
             process.send_signal(number)
 
 
+@pytest.mark.slow
 def test_signals_in_the_start_in_warm_up_and_in_sampling_lose_nothing(tmp_path, unbroken):
     project = Project(tmp_path)
     with project.held(0, IN_START) as job:
@@ -53,6 +55,7 @@ def test_signals_in_the_start_in_warm_up_and_in_sampling_lose_nothing(tmp_path, 
     assert_same_chain(project.output, unbroken)
 
 
+@pytest.mark.slow
 def test_a_signal_that_kills_the_solver_too_is_no_rejection(tmp_path, unbroken):
     project = Project(tmp_path, "command")
     for number, call in [(signal.SIGTERM, IN_WARMUP), (signal.SIGUSR1, IN_SAMPLING - IN_WARMUP)]:
@@ -64,6 +67,7 @@ def test_a_signal_that_kills_the_solver_too_is_no_rejection(tmp_path, unbroken):
     assert_same_chain(project.output, unbroken)
 
 
+@pytest.mark.slow
 def test_a_signal_to_one_rank_stops_them_all(tmp_path, unbroken):
     project = Project(tmp_path)
     with project.held(3, IN_SAMPLING) as job:
@@ -74,6 +78,7 @@ def test_a_signal_to_one_rank_stops_them_all(tmp_path, unbroken):
     assert_same_chain(project.output, unbroken)
 
 
+@pytest.mark.slow
 def test_a_stop_file_holds_through_a_requeue_but_not_against_a_person(
     tmp_path, unbroken, monkeypatch
 ):
@@ -92,6 +97,7 @@ def test_a_stop_file_holds_through_a_requeue_but_not_against_a_person(
     assert_same_chain(project.output, unbroken, extended=True)
 
 
+@pytest.mark.slow
 def test_the_wall_time_stops_a_run_and_loses_nothing(tmp_path, unbroken):
     project = Project(tmp_path, iterations=10**7)
     for seconds in (1, 3, 6, 12, 24, 48):  # Starting up uses some, and more on a busy machine.

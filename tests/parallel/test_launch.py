@@ -9,6 +9,7 @@ from support.launch import run_python
 ON_RANKS = Path(__file__).with_name("on_ranks.py")
 
 
+@pytest.mark.slow
 def test_on_four_ranks(tmp_path):
     # Through mpi4py, a failure on one rank aborts the others, which would hang otherwise.
     pytest_mpi = ["-m", "mpi4py", "-m", "pytest", "-xq", "--with-mpi", "-p", "no:cacheprovider"]

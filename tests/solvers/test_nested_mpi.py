@@ -68,6 +68,7 @@ def test_a_nested_launcher_and_a_lone_mpi_program_under_mpirun(tmp_path, child):
     check_results(tmp_path, 2, 1)
 
 
+@pytest.mark.slow
 def test_nested_srun_and_mpirun_under_srun(tmp_path, child, slurm):
     commands = ["srun", "-n", "2", *child], python_on(2, child[1])
     line = shlex.join(["srun", sys.executable, *rank_arguments(tmp_path, *commands)])

@@ -3,6 +3,7 @@
 import subprocess
 
 import numpy as np
+import pytest
 
 import fes_mpi as fes
 from fes_mpi.examples.files.darcy import model
@@ -50,6 +51,7 @@ def test_darcy_freefem_is_the_darcy_problem(tmp_path):
     assert misfit(fields) < 0.005 < misfit(fields.transpose(0, 2, 1))
 
 
+@pytest.mark.slow
 def test_fortran_through_pest_files(tmp_path):
     config = write_example("fortran-pest", tmp_path / "with a space")
     build = [need("gfortran"), "-O2", "-o", "aquifer", "aquifer.f90"]

@@ -41,6 +41,7 @@ def errors_off(draws, power, *intervals):
     return abs(np.mean(draws**power) - moment(power, *intervals)) / standard_error(draws**power)
 
 
+@pytest.mark.slow
 def test_crashes_hangs_and_nans_restrict_the_posterior(tmp_path, monkeypatch):
     # No stop will come.
     monkeypatch.setattr(retrying, "stop_signal_lag", lambda error, duration: 0.0)

@@ -48,6 +48,7 @@ DAMAGE = {
 }
 
 
+@pytest.mark.slow
 def test_any_hdf5_tool_sees_one_chain_in_a_moved_folder(tmp_path):
     options = {"checkpoint_every": 0, "iterations": 130, "thin": 2, "field_thin": 7}
     toy.sample(tmp_path / "here", writer="serial", **options)

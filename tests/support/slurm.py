@@ -13,6 +13,9 @@ from support.waiting import wait_for
 
 CONFIGURATION = """\
 ClusterName=local
+# Open MPI names its shared memory by the job's id, so two of these clusters must not share ids.
+FirstJobId={ports[0]}000
+MaxJobId=67043328
 SlurmctldHost=localhost(127.0.0.1)
 SlurmctldPort={ports[0]}
 SlurmdPort={ports[1]}

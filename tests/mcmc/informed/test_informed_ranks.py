@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import fes_mpi as fes
 from fes_mpi.mcmc.informed.tuning import Phase
@@ -40,7 +41,7 @@ def curved(stop_at=None):
 
 
 def squared(stop_at=None):
-    """With small modes for the scouts to find."""
+    """With small peaks for the search to find."""
     noise = fes.GaussianNoise([1.2, 0.8, 1.5], sd=0.1)
     return informed.observing(stopping(np.square, stop_at), noise, mean=1.0)
 
@@ -72,7 +73,7 @@ def place_of(run):
     tuning = run.stored.tuning()
     if run.stored.progress.warm:
         return "sampling"
-    return Phase(tuning["scouting"]).name if "scouting" in tuning else float(tuning["beta"])
+    return Phase(tuning["scouting"]).name if tuning["scouting"] else float(tuning["beta"])
 
 
 def job(case, folder):
@@ -98,6 +99,7 @@ def compare_with_one_rank(case, folder):
     return alone, places
 
 
+@pytest.mark.slow
 def test_the_chain_is_the_same_on_any_ranks_and_across_stops(tmp_path):
     alone, places = compare_with_one_rank("curved", tmp_path)
     assert alone.stored.tuning()["regions"] > 1
@@ -106,7 +108,7 @@ def test_the_chain_is_the_same_on_any_ranks_and_across_stops(tmp_path):
     assert {1.0, "sampling"} <= set(places)
 
 
-def test_so_it_is_with_scouts(tmp_path):
+def test_so_it_is_with_a_peak_search(tmp_path):
     alone, places = compare_with_one_rank("squared", tmp_path)
     assert alone.stored.tuning()["found_modes"] > 0
     assert {"CLIMBING", "SETTLING"} <= set(places)

@@ -70,6 +70,7 @@ def on_a_mesh(cells):
     return fes.Problem({"u": field}, lambda p: np.exp(p["u"][:, seen] / 3), noise, vectorized=True)
 
 
+@pytest.mark.slow
 def test_a_fine_mesh_needs_no_more_calls_and_no_larger_fit(tmp_path):
     options = {"walkers": 16, "iterations": 20, "field_thin": 100}
     coarse = sample(tmp_path / "coarse", on_a_mesh(100), **options)

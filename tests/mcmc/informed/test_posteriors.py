@@ -70,6 +70,7 @@ def test_many_scalars_and_no_field(tmp_path):
     assert calls_per_sample(draws) < 6
 
 
+@pytest.mark.slow
 def test_thousands_of_observations_with_unknown_noise(tmp_path):
     rng = np.random.default_rng(0)
     where = rng.integers(24, size=2000)
