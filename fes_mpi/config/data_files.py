@@ -1,4 +1,4 @@
-"""Read an array from a text table, a NumPy file or an HDF5 file, told apart by their content."""
+"""Read an array from a text table, a workbook, a NumPy or an HDF5 file, told apart by content."""
 
 import zipfile
 from pathlib import Path
@@ -7,9 +7,10 @@ import numpy as np
 
 from fes_mpi.core.arrays import Floats
 from fes_mpi.core.errors import InputError, did_you_mean
+from fes_mpi.formats import workbook
 from fes_mpi.formats.file_source import FileSource
 from fes_mpi.formats.tables import read_data_table
-from fes_mpi.formats.tables.data import Note
+from fes_mpi.formats.tables.data import Note, parse_data_table
 from fes_mpi.formats.tables.data_columns import column_index
 from fes_mpi.formats.text import MEBIBYTE, locate, reading
 
@@ -18,9 +19,9 @@ MAX_VALUES = 500_000_000
 MAP_FROM_BYTES = 64 * MEBIBYTE
 
 _HDF5_MARK = b"\x89HDF\r\n\x1a\n"
-_TEXT_OPTIONS = ("skip_lines", "delimiter", "decimal")
+_TEXT_OPTIONS = ("skip_lines", "delimiter", "decimal", "sheet")
 _OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook in the old .xls format, or an encrypted one",
     b"\x1f\x8b": "compressed",
     b"CDF\x01": "NetCDF-3",
     b"CDF\x02": "NetCDF-3",
@@ -44,13 +45,13 @@ def read_array(source: FileSource, folder: Path, *, allow_missing: bool, note: N
     """
     path = locate(folder, source.file)
     with reading(path):
-        values = _read_binary(path, source)
+        sheet = workbook.sheet_as_text(path, source) if workbook.is_workbook(path) else None
+        values = _read_binary(path, source) if sheet is None else None
     if values is not None:
         values = _choose_columns(path, values, source)
         values = _mark_missing(path, values, source, allow_missing)
     else:
-        _refuse_options(path, source, ["dataset"], "a text table")
-        values = read_data_table(path, source, allow_missing=allow_missing, note=note)
+        values = _read_table(path, source, sheet, allow_missing, note)
         if source.columns is None and 1 in values.shape:
             values = values.ravel()
     if source.shape is None:
@@ -61,6 +62,17 @@ def read_array(source: FileSource, folder: Path, *, allow_missing: bool, note: N
         raise InputError(
             f"{path} gives {values.size:,} numbers, which do not fill the shape {source.shape}."
         ) from None
+
+
+def _read_table(
+    path: Path, source: FileSource, sheet: str | None, allow_missing: bool, note: Note
+) -> Floats:
+    if sheet is None:
+        _refuse_options(path, source, ["dataset", "sheet"], "a text table")
+        return read_data_table(path, source, allow_missing=allow_missing, note=note)
+    _refuse_options(path, source, ["dataset", "delimiter", "decimal"], "a workbook")
+    source = source.model_copy(update={"delimiter": workbook.DELIMITER})
+    return parse_data_table(path, sheet, source, allow_missing=allow_missing, note=note)
 
 
 def _read_binary(path: Path, source: FileSource) -> Floats | None:
@@ -98,7 +110,7 @@ def _read_archive(path: Path, source: FileSource) -> Floats:
     with np.load(path, allow_pickle=False) as archive:
         members = archive.zip.infolist()
         if not all(member.filename.endswith(".npy") for member in members):
-            raise _unsupported(path, "a workbook or a zip archive")
+            raise _unsupported(path, "a zip archive, or a workbook other than .xlsx")
         name = source.dataset or archive.files[0]
         if name not in archive.files or (source.dataset is None and len(members) > 1):
             hint = did_you_mean(source.dataset or "", archive.files)

@@ -14,6 +14,8 @@ class FileSource(BaseModel):
         Names, or positions from 1. One `column` gives shape (rows,).
     dataset
         The array inside an HDF5 or ``.npz`` file.
+    sheet
+        The name of a workbook's sheet.
     shape
         The shape to give the numbers, in C order; one length may be -1.
     missing
@@ -28,6 +30,7 @@ class FileSource(BaseModel):
     column: int | str | None = None
     columns: list[int | str] | None = Field(None, min_length=1)
     dataset: str | None = None
+    sheet: str | None = None
     shape: list[int] | None = Field(None, min_length=1)
     missing: float | str | list[float | str] = []
     skip_lines: int = Field(0, ge=0)

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from numpy.testing import assert_array_equal
 from fes_mpi.config.data_files import read_array
 from fes_mpi.core.errors import InputError
 from fes_mpi.formats.file_source import FileSource
-from fes_mpi.formats.tables import data_columns
+from fes_mpi.formats.tables import data_size
 from fes_mpi.formats.tables.data import MAX_BYTES
 
 NAN = math.nan
@@ -132,6 +133,8 @@ def test_shapes_and_values(read, content, options, expected):
         ("x,flow\n1,1e999\n", FLOW, "line 2: '1e999' is infinite"),
         ("x,flow\n1,2\n2,\n", {**FLOW, "allow_missing": False}, "line 3: '' marks a missing"),
         ("x,flow\n1,2\n2,3\nTotal,5\n", FLOW, "line 4: 'Total' marks a summary"),
+        ("x,flow\n1,2\n2,3\nSum,5\nMax,3\n", FLOW, "line 4: 'Sum' marks a summary"),
+        ("well,flow\nA,-\nB,2.5\nC,1.5\n", FLOW, "line 2: '-' is not a number"),
         ("1 2 3\n4 5 6\n7\n", {}, r"line 3: .*shape = \[-1\]"),
         ("1 2 3\n", {"shape": [2, 2]}, "3 numbers, which do not fill"),
         ("x,flows\n1,2\n", FLOW, "line 1: no column 'flow'. Did you mean 'flows'"),
@@ -153,14 +156,80 @@ def test_a_doubtful_table_is_refused_with_its_place(read, content, options, mess
 
 
 @pytest.mark.parametrize(
-    ("content", "note"),
-    [("flow\n1\n\n2\n", "line 3 is blank"), ("flow\nm3/s\n1\n2\n", "above line 3 were taken")],
+    ("content", "options", "expected", "note"),
+    [
+        ("flow\n1\n\n2\n", FLOW, [1, 2], "line 3 is blank"),
+        ("x,flow\n1,1\n,\n2,2\n", FLOW, [1, 2], "line 3 is blank"),
+        ("flow\nm3/s\n1\n2\n", FLOW, [1, 2], "above line 3 were taken"),
+        ("x,flow\nkm,-\n1,1\n2,2\n", FLOW, [1, 2], "names and units"),
+        ("x,flow\nkPa,\n1,1\n2,2\n", FLOW, [1, 2], "names and units"),
+        ("well,flow\n,\u2013\nA,1\nB,2\n", FLOW, [1, 2], "names and units"),
+        ("x,flow\nkm,-\n1,-\n2,2\n3,3\n", {**FLOW, "missing": "-"}, [NAN, 2, 3], "and units"),
+        ("x,flow\nkm,1\n1,4\n2,5\n", FLOW, [1, 4, 5], "line 2 has 'km' where other rows"),
+        ('Spring survey\n""\n1\n2\n', {}, [1, 2], "above line 3 were taken for a title"),
+        ('Survey\n""\nflow\n1\n2\n', FLOW, [1, 2], "above line 4 were taken"),
+        ('Spring survey,\n"",""\n1,1.5\n2,2\n', {"column": 2}, [1.5, 2], "for a title"),
+        ('flow\n""\n1\n2\n', {}, [NAN, 1, 2], "line 2 is empty and was read as missing"),
+        ('peak flow\n""\n1\n', {"column": "peak flow"}, [NAN, 1], "line 2 is empty"),
+        ("well,flow\n#1,9\nB,1\nC,2\n", FLOW, [1, 2], "line 2 is like a row of data"),
+        ("well,flow\nTotal,3\nA,1\nB,2\n", FLOW, [3, 1, 2], "line 2, labelled 'Total'"),
+        ("well,flow\nA,1\nB,2\nTotal flow,3\n", FLOW, [1, 2, 3], "labelled 'Total flow'"),
+    ],
 )
-def test_a_line_skipped_on_a_guess_is_reported(read, content, note):
+def test_a_row_dropped_or_kept_on_a_guess_is_reported(read, content, options, expected, note):
     notes = []
-    assert read(content, notes=notes, **FLOW).tolist() == [1, 2]
+    assert_array_equal(read(content, notes=notes, **options), expected)
     assert len(notes) == 1
     assert note in notes[0]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "flow\n1\n2\n",
+        "# 2024\nx,flow\n1,1\n\n# 7,7\n2,2\n,\n",
+        "| x | flow |\n|---|---|\n| 1 | 1 |\n| 2 | 2 |\n",
+    ],
+)
+def test_a_plain_table_gets_no_remark(read, content):
+    notes = []
+    assert read(content, notes=notes, **FLOW).tolist() == [1, 2]
+    assert notes == []
+
+
+@pytest.mark.parametrize("first", ["NaN", '"#N/A"', ""])
+def test_a_first_row_without_a_value_is_no_title(read, first):
+    assert_array_equal(read(f"flow,well\n{first},north\n2,south\n", **FLOW), [NAN, 2])
+
+
+@pytest.mark.parametrize(
+    ("line", "count"),
+    [
+        ("1\n", 300_000),
+        ("1,2,3\n", 100_000),
+        ("1 2\n", 150_000),
+        ("1;", 300_000),
+        ("99999*1\n", 30),
+    ],
+)
+def test_too_many_cells_are_refused_in_little_memory(read, monkeypatch, line, count):
+    monkeypatch.setattr(data_size, "MAX_CELLS", 299_000)
+    monkeypatch.setattr(data_size, "_PIECE", 4096)
+    content = (line * count).encode()
+    tracemalloc.start()
+    try:
+        with pytest.raises(InputError, match="more than 299,000 cells"):
+            read(content)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 4 * len(content) + 1e6
+
+
+@pytest.mark.parametrize("row", ['"a, b, c",1.5', "a;1,5", "a 1.5 # so it was read"])
+def test_a_table_at_the_limit_is_read(read, monkeypatch, row):
+    monkeypatch.setattr(data_size, "MAX_CELLS", 100)
+    assert read("Spring survey of wells\n" + f"{row}\n" * 50, column=2).tolist() == [1.5] * 50
 
 
 def test_limits(read, tmp_path, monkeypatch):
@@ -168,7 +237,7 @@ def test_limits(read, tmp_path, monkeypatch):
         file.truncate(MAX_BYTES + 1)
     with pytest.raises(InputError, match=r"limit is 128 MiB.*\.npy"):
         read_array(FileSource(file="big.csv"), tmp_path, allow_missing=True, note=print)
-    monkeypatch.setattr(data_columns, "MAX_CELLS", 100)
+    monkeypatch.setattr(data_size, "MAX_CELLS", 100)
     for options in ({}, {"shape": [-1]}):
         with pytest.raises(InputError, match="more than 100 cells"):
             read("60*1.0\n60*2.0\n", **options)

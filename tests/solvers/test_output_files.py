@@ -49,6 +49,13 @@ def read_text(tmp_path):
         ("well 1\t0.5\nwell 2\t-1.5\nwell 3\t2.5\n", {"column": 2}),
         (",head\n,m\n0,0.5\n1,-1.5\n2,2.5\n", {"column": 2}),
         (",head\n,m\n0,0.5\n1,-1.5\n2,2.5\n", {"column": "head"}),
+        ("x,head,note\n1,0.5,\n2,-1.5,\n3,2.5,\n", {"column": "head"}),
+        ("x;head;note\n1;0,5;\n2;-1,5;dry\n3;2,5;\n", {"column": "head"}),
+        ("x\thead\tnote\n1\t0.5\t\n2\t-1.5\tdry\n3\t2.5\t\n", {"column": 2}),
+        ("w1 0.5\nw2 -1.5\nw3 2.5\nTotal 1.5\n", {"column": 2, "rows": (1, 3)}),
+        ("w1 0.5\nw2 -1.5\nTotal 2.5\n", {"column": 2, "rows": (1, 3)}),
+        ("min 0.5\nmax -1.5\nmean 2.5\n", {"column": 2}),
+        ("1 0.5\n2 -1.5\n3 2.5\nTotal 1.5\n", {"column": 2}),
         ("x;head\n1;0,5\n2;-1,5\n3;2,5\n", {"column": 2}),
         ("0,5 1,0\n-1,5 2,0\n2,5 3,0\n", {"column": 1}),
         ("1\t\t0.5\n2\t\t-1.5\n3\t\t2.5\n", {"column": 2}),
@@ -70,6 +77,9 @@ def test_encodings(read_text, encoding):
         ("1 dry\n2 0.5\n3 1.5\n", {"column": 2, "rows": (1, 2)}, "line 1: 'dry'"),
         ("n/a 0.5\n2 1.5\n3 2.5\n", {"column": 2, "rows": (1, 2)}, "line 1 starts with 'n/a'"),
         ("1 2 3\n4 5\n", {"column": 2}, "line 2 has 2 cells, after 3"),
+        ("1,2,3,\n4,5,\n", {"column": 2}, "line 2 has 2 cells, after 3"),
+        ("w1 1\nw2 2\nTotal 3\n", {"column": 2}, r"line 3: 'Total' marks a summary.*\[1, 2\]"),
+        ("well,q\na,1\nb,2\nMEAN:,1.5\nMax,2\n", {"column": "q"}, "line 4: 'MEAN:' marks"),
         ("1 2\n", {"column": 3}, "no column 3"),
         ("x head\n1 2\n", {"column": "haed"}, "Did you mean 'head'"),
         ("x (m) head\n1 2\n", {"column": "head"}, "as a position"),
@@ -86,6 +96,13 @@ def test_what_is_unclear_fails_and_says_where(read_text, text, options, message)
 @pytest.mark.parametrize("gap", ["1,,2", "1 ************************ 2", "1\n" + "*" * 24 + "\n2"])
 def test_a_gap_keeps_its_place(read_text, gap):
     np.testing.assert_array_equal(read_text("title\n" + gap), [1, np.nan, 2])
+
+
+@pytest.mark.parametrize(
+    "text", ["x,h\n1,\n2,5\n3,\n", "well,h\na,\nb,5\nc,\nDone\n", 'h\n""\n5\n""\n']
+)
+def test_an_empty_last_cell_keeps_its_row(read_text, text):
+    np.testing.assert_array_equal(read_text(text, column="h"), [np.nan, 5, np.nan])
 
 
 @seeded

@@ -1,6 +1,5 @@
 """Choose the columns of a data file, and collect their cells."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,15 +7,12 @@ from pathlib import Path
 from fes_mpi.core.errors import InputError, did_you_mean
 from fes_mpi.formats.file_source import FileSource
 from fes_mpi.formats.tables.data_layout import Layout
+from fes_mpi.formats.tables.data_size import check_cells
 from fes_mpi.formats.tables.delimiters import BLANKS
-from fes_mpi.formats.tables.headers import DATA_NAMES, fitting_columns
+from fes_mpi.formats.tables.headers import DATA_NAMES, fitting_columns, is_unit
 from fes_mpi.formats.tables.lines import Row
+from fes_mpi.formats.tables.summaries import closing_summary, is_statistic, lone_summaries
 from fes_mpi.formats.text import UNDECODED
-
-MAX_CELLS = 20_000_000
-BINARY_ADVICE = "Save the numbers as .npy or HDF5."
-_LOOKS_LIKE_UNIT = re.compile(r"^\w{0,2}$|[(\[/^°%]")
-_TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average)\W*", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -27,6 +23,7 @@ class ChosenCells:
     texts: list[str]
     lines: list[int]
     per_line: int
+    remarks: Sequence[str] = ()
 
     def error(self, index: int, complaint: str) -> InputError:
         line = self.lines[index // self.per_line]
@@ -97,7 +94,7 @@ def _check_units(layout: Layout, header: Row, column: int) -> None:
     """Let only units stand between the header and the data, and no row with a word for a value."""
     for number, cells in layout.headers:
         cell = "".join(cells[column : column + 1])
-        if number > header.number and not _LOOKS_LIKE_UNIT.search(cell):
+        if number > header.number and not is_unit(cell):
             raise InputError(
                 f"{layout.path}, line {number}: {cell[:40]!r} is not a number. If the line holds "
                 "units, start it with #. For a missing value write NaN."
@@ -105,25 +102,34 @@ def _check_units(layout: Layout, header: Row, column: int) -> None:
 
 
 def _column_cells(layout: Layout, columns: list[int]) -> ChosenCells:
-    _check_size(layout, len(layout.body) * layout.width)
+    check_cells(layout.path, len(layout.body) * layout.width)
     texts: list[str] = []
+    labels: list[tuple[int, str]] = []
     needed = max(columns) + 1
-    for row in layout.rows():
+    may_have_labels = len(set(columns)) < layout.width
+    for index, row in enumerate(layout.rows()):
         if len(row.cells) != layout.width:
             _check_uneven_row(layout, row, needed)
         texts += [row.cells[column] for column in columns]
-    _refuse_summary(layout, row)
-    return ChosenCells(layout.path, texts, [line.number for line in layout.body], len(columns))
+        if may_have_labels:
+            labels += [(index, c) for c in row.cells if c[:1].isalpha() and is_statistic(c)]
+    lines = [line.number for line in layout.body]
+    return ChosenCells(layout.path, texts, lines, len(columns), _on_summaries(layout, labels))
 
 
-def _refuse_summary(layout: Layout, last: Row) -> None:
-    """Refuse a spreadsheet's last row of totals. A label that other rows have too marks data."""
-    for label in filter(_TOTAL.fullmatch, last.cells):
-        if sum(label in line.text for line in layout.body) == 1 < len(layout.body):
-            raise InputError(
-                f"{layout.path}, line {last.number}: {label!r} marks a summary, not data. "
-                "Start the line with #, or if it is data, give it another label."
-            )
+def _on_summaries(layout: Layout, labels: list[tuple[int, str]]) -> list[str]:
+    """Refuse a spreadsheet's closing row of totals, and remark on one elsewhere."""
+    if closing := closing_summary(labels, len(layout.body)):
+        raise InputError(
+            f"{layout.path}, line {layout.body[closing[0]].number}: {closing[1]!r} marks a "
+            "summary, not data. Start the line with #, or if it is data, give it another label."
+        )
+    doubtful = lone_summaries(labels) or [found for found in labels if "total" in found[1].lower()]
+    return [
+        f"{layout.path}, line {layout.body[index].number}, labelled {label!r}, was read as data. "
+        "If it sums up other rows, start it with #."
+        for index, label in doubtful[:1]
+    ]
 
 
 def _check_uneven_row(layout: Layout, row: Row, needed: int) -> None:
@@ -156,12 +162,7 @@ def _all_cells(layout: Layout) -> ChosenCells:
     texts: list[str] = []
     lines: list[int] = []
     for number, cells in layout.rows():
-        _check_size(layout, len(texts) + len(cells))
+        check_cells(layout.path, len(texts) + len(cells))
         texts += cells
         lines += [number] * len(cells)
     return ChosenCells(layout.path, texts, lines, 1)
-
-
-def _check_size(layout: Layout, cells: int) -> None:
-    if cells > MAX_CELLS:
-        raise InputError(f"{layout.path} has more than {MAX_CELLS:,} cells. {BINARY_ADVICE}")

@@ -9,13 +9,15 @@ from fes_mpi.core.errors import InputError
 from fes_mpi.formats.file_source import FileSource
 from fes_mpi.formats.tables.cells import is_number, is_word
 from fes_mpi.formats.tables.delimiters import BLANKS, guess_delimiter, split_line
-from fes_mpi.formats.tables.headers import Columns
+from fes_mpi.formats.tables.headers import DATA_NAMES, Columns, fitting_columns
 from fes_mpi.formats.tables.lines import DATA_COMMENTS, Line, Row, numbered_lines, sort_lines
 
 #: How many lines at the top may hold a title and a header.
 TOP_LINES = 200
 
 _DECLARED_DELIMITER = re.compile(r'"?sep=(.)"?', re.IGNORECASE)
+_EMPTY_ROW = re.compile(r'[\s,;|]*(?:""[\s,;|]*)+')
+_SEVERAL_WORDS = re.compile(r"[^(\[,]*\w\s+\w[^(\[,]*")
 _ROUGH_CELL = re.compile(r'[^\s,;|"]+')
 
 
@@ -29,16 +31,25 @@ class Layout:
         The rows above the data that could name the columns, from the top.
     body
         The lines of data.
-    gaps
-        The numbers of the blank lines among them.
+    skipped
+        Whether anything but a header stands above them.
+    gaps, comments
+        The blank lines and the comments, whole, from the header to the last line of data.
     """
 
     path: Path
     delimiter: str
-    width: int
+    columns: Columns
     headers: list[Row]
     body: list[Line]
-    gaps: list[int]
+    skipped: bool
+    gaps: list[Line]
+    comments: list[Line]
+
+    @property
+    def width(self) -> int:
+        """The usual number of cells in a row."""
+        return self.columns.width
 
     def rows(self) -> Iterator[Row]:
         """Yield the rows of data, split one at a time."""
@@ -47,7 +58,8 @@ class Layout:
 
 def find_layout(path: Path, text: str, source: FileSource) -> Layout:
     """Find the data and the header in a file's text, guessing the delimiter if there is none."""
-    lines, comments, blanks = sort_lines(numbered_lines(text, source.skip_lines), DATA_COMMENTS)
+    whole = numbered_lines(text, source.skip_lines)
+    lines, comments, blanks = sort_lines(whole, DATA_COMMENTS)
     delimiter: str | None = source.delimiter
     if lines and (declared := _DECLARED_DELIMITER.fullmatch(lines[0].text.strip(" "))):
         delimiter, lines = delimiter or declared[1], lines[1:]
@@ -61,15 +73,28 @@ def find_layout(path: Path, text: str, source: FileSource) -> Layout:
 
     columns = Columns.of([_split(path, line, delimiter).cells for line in sample])
     top = [_split(path, line, delimiter) for line in lines[:TOP_LINES]]
-    start = _first_data_row(top, columns, source.missing_words)
+    if columns.width == 1:
+        # The name of a single column may hold blanks, which then part nothing.
+        named = {line.number: [line.text.strip()] for line in lines[:TOP_LINES]}
+        named = {number: cells for number, cells in named.items() if _is_chosen(cells, source)}
+        top = [Row(number, named.get(number, cells)) for number, cells in top]
+    start, headers = _first_data_row(top, columns, source)
     body = lines[start:]
     above = [line for line in comments if line.number < body[0].number]
-    headers = [row for row in top[:start] if columns.fit_header(row.cells)]
     if start and not headers and delimiter != BLANKS:
         _refuse_short_header(path, top[start - 1], columns.width)
+    skipped = start > len(headers)
     headers = headers or _commented_headers(path, above, delimiter, columns.width)
-    gaps = [number for number in blanks if body[0].number < number < body[-1].number]
-    return Layout(path, delimiter, columns.width, headers, body, gaps)
+    begin = headers[-1].number if headers else 0
+    gaps = [whole[n - whole[0].number] for n in blanks if begin < n < body[-1].number]
+    gaps = [gap for gap in gaps if headers or gap.number > body[0].number]
+    below = [whole[n - whole[0].number] for n, _ in comments if n > begin]
+    return Layout(path, delimiter, columns, headers, body, skipped, gaps, below)
+
+
+def is_empty_row(line: str) -> bool:
+    """Whether a line has only empty cells in quotes, as programs write a row with nothing in it."""
+    return '""' in line and _EMPTY_ROW.fullmatch(line) is not None
 
 
 def _holds_number(line: str) -> bool:
@@ -79,6 +104,7 @@ def _holds_number(line: str) -> bool:
 
 def _guess(path: Path, lines: list[Line], sample: list[Line], decimal: str | None) -> str:
     headings = [line for line in lines[:TOP_LINES] if not _holds_number(line.text)]
+    headings = [line for line in headings if not is_empty_row(line.text)]
     headings = [line for line in headings if line.number < sample[-1].number]
     heading = headings[-1] if headings else Line(0, "")
     rows = [line for line in sample if line.number > heading.number]
@@ -99,19 +125,47 @@ def _split(path: Path, line: Line, delimiter: str) -> Row:
         raise InputError(f"{path}, line {line.number}: {error}.") from None
 
 
-def _first_data_row(top: list[Row], columns: Columns, missing: set[str]) -> int:
-    """Skip a title and a header, but no row that could be data, however mistyped."""
-    start = 0
-    for index, (_, cells) in enumerate(top[:-1]):
-        if missing.intersection(cell.casefold() for cell in cells if cell):
+def _first_data_row(top: list[Row], columns: Columns, source: FileSource) -> tuple[int, list[Row]]:
+    """Skip a title and a header, but no row that could be data, however mistyped.
+
+    Returns the index of the first row of data, and the rows above it that hold names or units.
+    """
+    start, missing = 0, source.missing_words
+    headers: list[Row] = []
+    for index, row in enumerate(top[:-1]):
+        cells = row.cells
+        is_units = bool(headers) and index == start and columns.fit_units(cells, missing)
+        if not is_units and missing.intersection(cell.casefold() for cell in cells if cell):
             break
-        if columns.fit_header(cells):
+        if is_units or columns.fit_header(cells):
             start = index + 1
+            headers.append(row)
+        elif not any(cells):
+            # Under a header it is a missing value, unless another header follows.
+            under_header = headers and headers[-1] is top[index - 1]
+            if index == start > 0 and (not under_header or _is_title(headers[-1], source)):
+                start += 1
         elif not any(map(is_word, cells)) or columns.fit_data(cells):
             break
-        elif index == start and columns.fit_title(cells):
+        elif (
+            index == start
+            and columns.fit_title(cells)
+            and not columns.fit_gap(cells, bool(headers))
+        ):
             start += 1
-    return start
+    return start, headers
+
+
+def _is_title(row: Row, source: FileSource) -> bool:
+    """Whether the words above a single column are a title rather than its name."""
+    if len(row.cells) > 1 or _is_chosen(row.cells, source):
+        return False
+    return _SEVERAL_WORDS.fullmatch(row.cells[0]) is not None
+
+
+def _is_chosen(cells: list[str], source: FileSource) -> bool:
+    names = [name for name in source.chosen if isinstance(name, str)]
+    return any(fitting_columns(cells, name, DATA_NAMES) for name in names)
 
 
 def _refuse_short_header(path: Path, row: Row, width: int) -> None:

@@ -68,6 +68,8 @@ def _convert(cells: ChosenCells, decimal: str, source: FileSource) -> Floats:
 def _not_a_number(text: str, decimal: str) -> str:
     if "**" in text or "###" in text:
         return "is a number that overflowed its field. Write the file again with a wider one."
+    if text.startswith("="):
+        return "is a formula without its result. Open the file in a spreadsheet, and save it."
     if re.fullmatch(r"[-+]?[\d.,]+([eE][-+]?\d+)?", text):
         return f"is not a number with the decimal mark {decimal!r}. Use one mark throughout."
     return (

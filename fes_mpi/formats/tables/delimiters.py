@@ -49,6 +49,14 @@ def split_lone_line(line: str) -> list[str]:
     return line.split()
 
 
+def closing_delimiters(line: str) -> int:
+    """Return how many delimiters `split_lone_line` drops from the end of a line."""
+    for delimiter in ";,\t":
+        if delimiter in line:
+            return line[len(line.rstrip().rstrip(",;")) :].count(delimiter)
+    return 0
+
+
 def delimit_decimal_commas(line: str) -> str:
     """Put semicolons between numbers with decimal commas that only blanks separate."""
     if ";" not in line and "." not in line and _DECIMAL_COMMAS.search(line):

@@ -37,7 +37,7 @@ class CommentStyle(NamedTuple):
 
 
 # A spreadsheet's #N/A, #DIV/0! and ##### are cells, however much they look like comments.
-_SPREADSHEET_ERROR = r"#(?:N/A|NV|[A-Z/0]+[!?]|#{3,}(?=[,;\t]))(?![^\s,;|])"
+_SPREADSHEET_ERROR = r'#(?:N/A|NV|[A-Z/0]+[!?]|#{3,}(?=[,;\t"]))(?![^\s,;|"])'
 
 DATA_COMMENTS = CommentStyle(
     empty=re.compile(r"[\s,;|]*|[\s,;|+:]*[-=_]{3}[-=_\s,;|+:]*"),

@@ -12,7 +12,7 @@ from fes_mpi.core.arrays import Floats
 from fes_mpi.core.errors import SolverError
 from fes_mpi.formats.numbers import parse_numbers
 from fes_mpi.formats.tables.lines import numbered_lines
-from fes_mpi.formats.tables.output_layout import check_width, find_column, find_rows
+from fes_mpi.formats.tables.output_layout import check_width, find_column, find_rows, refuse_summary
 from fes_mpi.formats.text import with_plain_line_ends
 
 
@@ -32,6 +32,8 @@ def read_output_table(
         header, column, width = find_column(lines, column)
         lines = lines[header + 1 :]
     table = find_rows(lines, column)
+    if rows is None and column is not None:
+        refuse_summary(table)
     table = table[row_range(rows, len(table))]
     if column is None:
         return np.array([row.number(i) for row in table for i in range(len(row.cells))])
