@@ -87,7 +87,14 @@ def typed(key: str, value: Any, annotation: Any) -> Any:
     written = json.dumps(value, default=str)
     for member in members(annotation):
         try:
-            return TypeAdapter(member).validate_json(written, strict=True)
+            return _as_written(value, TypeAdapter(member).validate_json(written, strict=True))
         except (ValidationError, PydanticSchemaGenerationError):
             continue
     raise wrong_type(key, value, annotation)
+
+
+def _as_written(value: Any, checked: Any) -> Any:
+    """Keep a whole number whole where a float is allowed, as a call from Python does."""
+    if isinstance(value, dict):
+        return {name: _as_written(value[name], item) for name, item in checked.items()}
+    return value if type(value) is int and value == checked else checked

@@ -11,7 +11,7 @@ from fes_mpi.config.sampling import KEYS as SAMPLE_KEYS
 from fes_mpi.config.sampling import read_options, read_start
 from fes_mpi.config.toml_file import read_toml
 from fes_mpi.config.values import Values
-from fes_mpi.core.errors import InputError
+from fes_mpi.core.errors import InputError, exit_as_error
 from fes_mpi.mcmc.settings import Settings
 from fes_mpi.mcmc.warmup.start import checked_start
 from fes_mpi.model.problem import Problem
@@ -50,7 +50,8 @@ def load_config(path: str | Path) -> Config:
     path = Path(path)
     tables = read_toml(path)
     try:
-        return _build(tables, Values(path.absolute().parent))
+        with exit_as_error(f"The Python code that {path} names"):
+            return _build(tables, Values(path.absolute().parent))
     except KeyedError as error:
         raise InputError(f"{path}: {error}") from None
 

@@ -1,7 +1,8 @@
 """The package's exceptions. A message names the cause and the remedy."""
 
+import contextlib
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Self
 
 
@@ -46,6 +47,28 @@ class Interrupted(BaseException):
 
     It is no `Exception`, so that a solver's ``except Exception`` lets it through.
     """
+
+
+def exited(who: str, error: SystemExit) -> RuntimeError:
+    """Return the error for a ``sys.exit`` in a user's code, which must not pass for success.
+
+    Like a bug it is no `FesError`: other ranks may be waiting inside that code, so the job aborts.
+    """
+    code = "" if error.code is None else repr(error.code)
+    return RuntimeError(
+        f"{who} called sys.exit({code}), so the job has failed. Remove the call that the traceback "
+        "shows. Where a solver has no answer, raise fes_mpi.SolverError; put a script's own work "
+        "under `if __name__ == '__main__':`."
+    )
+
+
+@contextlib.contextmanager
+def exit_as_error(who: str) -> Iterator[None]:
+    """Raise `exited` in place of a `SystemExit`."""
+    try:
+        yield
+    except SystemExit as error:
+        raise exited(who, error) from error
 
 
 def did_you_mean(word: str, choices: Iterable[str]) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 
 from fes_mpi.cluster.stopping import StopSignals
 from fes_mpi.cluster.threads import BlasThreads
-from fes_mpi.core.errors import InputError
+from fes_mpi.core.errors import InputError, exit_as_error
 from fes_mpi.driver.preparation import PreparedRun
 from fes_mpi.mcmc.settings import Settings
 from fes_mpi.model.evaluation import Evaluator
@@ -96,7 +96,8 @@ class Role:
 
     def follow(self, evaluator: Evaluator) -> None:
         """Join the calls of the group's first rank, until it is done."""
-        SolverGroup(self._group, evaluator.solve, self._signals).follow()
+        with exit_as_error("The solver"):
+            SolverGroup(self._group, evaluator.solve, self._signals).follow()
 
 
 class _AroundSolver:

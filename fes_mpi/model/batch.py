@@ -22,7 +22,8 @@ class Batch:
     log_likelihood : (n,)
         Minus infinity where the solver has no answer.
     predictions : (n, m)
-        Zero where the solver has no answer. With a bare log-likelihood, m is 0.
+        Zero where the solver has no answer. NaN can stand only for an observation that is left
+        out. With a bare log-likelihood, m is 0.
     """
 
     z: Floats

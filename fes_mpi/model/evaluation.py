@@ -6,12 +6,15 @@ from collections import Counter
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
 from fes_mpi.core.arrays import Floats, Parameters
-from fes_mpi.core.errors import InputError, Interrupted, SolverError
+from fes_mpi.core.errors import Interrupted, SolverError, exit_as_error, exited
+from fes_mpi.core.messages import log
+from fes_mpi.model.answers import AnswerReader
 from fes_mpi.model.batch import Batch
 from fes_mpi.model.likelihoods import Likelihood
 from fes_mpi.model.problem import Problem
@@ -35,6 +38,8 @@ class Evaluator:
         What a call goes to: the problem's solver, or a stand-in for it.
     failures, last_failure, seconds
         Failed calls by cause, the last one's message, and the time spent in the solver.
+    remarks
+        What had to be guessed about the results. The first worker also logs each, once.
     """
 
     def __init__(
@@ -46,11 +51,17 @@ class Evaluator:
         self.problem = problem
         self.solve = problem.solver
         self.output_size = problem.output_size
+        self._left_out = np.flatnonzero(np.isnan([] if problem.data is None else problem.data))
         self.context = replace(
             context or SolverContext(),
             output_size=self.output_size,
             returns_log_likelihood=problem.likelihood is None,
+            left_out=tuple(self._left_out.tolist()),
         )
+        self.remarks: list[str] = []
+        reader = partial(AnswerReader, vectorized=problem.vectorized, remark=self._remark)
+        self._from_solver = reader("The solver", is_log_likelihood=problem.likelihood is None)
+        self._from_likelihood = reader("The likelihood", is_log_likelihood=True)
         self.failures: Counter[str] = Counter()
         self.last_failure = ""
         self.seconds = 0.0
@@ -71,7 +82,7 @@ class Evaluator:
         """Set the solver up, if it wants that."""
         if setup := getattr(self.problem.solver, "setup", None):
             # After a stop request no call follows, so an unfinished setup does no harm.
-            with contextlib.suppress(Interrupted):
+            with contextlib.suppress(Interrupted), exit_as_error("The solver's setup()"):
                 setup(self.context)
             self._is_set_up = True
 
@@ -80,7 +91,8 @@ class Evaluator:
         wants_setup = hasattr(self.problem.solver, "setup")
         close = getattr(self.problem.solver, "close", None)
         if close and (self._is_set_up or not wants_setup):
-            close()
+            with exit_as_error("The solver's close()"):
+                close()
 
     @property
     def prediction_size(self) -> int:
@@ -89,6 +101,12 @@ class Evaluator:
 
     def __call__(self, z: Floats) -> Batch:
         """Call the solver at coordinates (n, size)."""
+        try:
+            return self._evaluate(z)
+        except SystemExit as error:
+            raise exited("The solver or the likelihood", error) from error
+
+    def _evaluate(self, z: Floats) -> Batch:
         if not len(z):
             return Batch.unanswered(z, self.prediction_size)
         batch = self.problem.space.to_physical(z)
@@ -111,7 +129,9 @@ class Evaluator:
             values[failed] = -np.inf
         if not values.max() < np.inf:
             broken = ~(values < np.inf)
-            self._count("non-finite", "the log-likelihood is NaN or +inf", int(broken.sum()))
+            self._count(
+                "non-finite", "the log-likelihood is NaN, +inf or masked", int(broken.sum())
+            )
             values[broken] = -np.inf
         return Batch(z, values, outputs)
 
@@ -163,63 +183,44 @@ class Evaluator:
 
     def _as_rows(self, result: Any, rows: int) -> Floats:
         """Copy a solver's result to an array (rows, output_size)."""
-        if result is None:
-            raise InputError(
-                "The solver returned None. Return numbers, or raise fes_mpi.SolverError where "
-                "there is no answer."
-            )
-        try:
-            array = np.array(result, dtype=np.float64, order="C")
-        except (TypeError, ValueError):
-            raise InputError(
-                f"The solver returned a {type(result).__name__} that is no array of numbers. "
-                "Return one flat array."
-            ) from None
-        if self.output_size is None:
-            self.output_size = max(1, array.size // rows)
-        if array.size != rows * self.output_size or (rows > 1 and len(array) != rows):
-            what = "log-likelihood" if self.problem.likelihood is None else "prediction per datum"
-            shape = (rows, self.output_size) if self.problem.vectorized else (self.output_size,)
-            raise InputError(
-                f"The solver returned shape {array.shape}, where {shape} is needed. "
-                f"Return one {what}."
-            )
-        return array.reshape(rows, self.output_size)
+        array = self._from_solver.rows(result, rows, self.output_size)
+        self.output_size = array.shape[1]
+        return array
 
     def _likelihood(self, predictions: Floats, batch: Parameters) -> Floats:
         likelihood = self.problem.likelihood
         assert likelihood is not None
         if isinstance(likelihood, Likelihood):
             return likelihood(predictions, batch)
-        values = np.array(self._own_likelihood(likelihood, predictions, batch), dtype=np.float64)
-        if values.size != len(predictions):
-            raise InputError(
-                f"The likelihood returned shape {values.shape} for {len(predictions)} sets of "
-                "predictions. Return one log-likelihood for each, summed over the data."
-            )
-        return values.reshape(-1)
+        return self._own_likelihood(likelihood, predictions, batch)
 
-    def _own_likelihood(self, likelihood: Any, predictions: Floats, batch: Parameters) -> Any:
+    def _own_likelihood(self, likelihood: Any, predictions: Floats, batch: Parameters) -> Floats:
         # It gets copies, as it may work in place on what is yet to be stored or tried again.
+        read = self._from_likelihood.rows
         if self.problem.vectorized:
             with contextlib.suppress(SolverError):
-                return likelihood(predictions.copy(), {n: v.copy() for n, v in batch.items()})
+                result = likelihood(predictions.copy(), {n: v.copy() for n, v in batch.items()})
+                return read(result, len(predictions), 1)[:, 0]
         rows = predictions.copy()[:, np.newaxis] if self.problem.vectorized else predictions.copy()
-        values = []
-        for row, parameters in zip(rows, self._each(batch, len(rows)), strict=True):
+        values = np.full(len(rows), -np.inf)
+        for row, parameters in enumerate(self._each(batch, len(rows))):
             try:
-                values.append(np.squeeze(likelihood(row, parameters)))
+                result = likelihood(rows[row], parameters)
             except SolverError as error:
                 self._count(error.cause, str(error))
-                values.append(np.array(-np.inf))
+            else:
+                values[row] = result if isinstance(result, float) else read(result, 1, 1).item()
         return values
 
     def _likelihood_of_finite(
         self, outputs: Floats, batch: Parameters, failed: list[int]
     ) -> Floats:
-        usable = np.asarray(np.isfinite(outputs).all(axis=1))
-        if not usable.all():
-            self._count("non-finite", "the predictions hold NaN or inf", int((~usable).sum()))
+        finite = np.isfinite(outputs)
+        outputs[~finite] = np.nan
+        finite[:, self._left_out] = True
+        usable = np.asarray(finite.all(axis=1))
+        if unusable := int((~usable).sum()):
+            self._count("non-finite", "the predictions hold NaN, inf or a masked value", unusable)
         usable[failed] = False
         outputs[~usable] = 0.0
         values = np.full(len(outputs), -np.inf)
@@ -227,6 +228,12 @@ class Evaluator:
             kept = {name: column[usable] for name, column in batch.items()}
             values[usable] = self._likelihood(outputs[usable], kept)
         return values
+
+    def _remark(self, message: str) -> None:
+        if message not in self.remarks:
+            self.remarks.append(message)
+            if self.context.worker == 0:
+                log.warning(f"Warning: {message}")
 
     def _count(self, cause: str, message: str, calls: int = 1) -> None:
         self.failures[cause] += calls

@@ -23,6 +23,8 @@ class SolverContext:
         How many numbers a call must return, if that is known.
     returns_log_likelihood
         The output is one log-likelihood, so minus infinity is an answer and no failure.
+    left_out
+        The indices of the outputs that have no observation, and so may be NaN.
     failure_folder
         Where to keep the first few failing calls. It may not exist yet.
     interrupted
@@ -36,6 +38,7 @@ class SolverContext:
     returns_log_likelihood: bool = False
     failure_folder: Path | None = None
     interrupted: Callable[[], bool] = lambda: False
+    left_out: tuple[int, ...] = ()
 
 
 class Solver(ABC):

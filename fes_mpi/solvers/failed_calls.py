@@ -32,8 +32,12 @@ def repeat_script(
     arguments: Sequence[str], settings: Mapping[str, str], stdin: str | None, stdout: str | None
 ) -> str:
     """Return a shell script that runs a kept call again."""
-    line = shlex.join(["env", *(f"{name}={value}" for name, value in settings.items())])
-    line = f"{line} {shlex.join(arguments)}" if settings else shlex.join(arguments)
+    line = shlex.join(arguments)
+    if settings:
+        # env would take a program with = in its path for a setting; nice only passes it on.
+        starter = '"$(command -v nice)" -n 0 ' * ("=" in arguments[0])
+        variables = shlex.join(f"{name}={value}" for name, value in settings.items())
+        line = f"env -- {variables} {starter}{line}"
     line += f" < {shlex.quote(stdin or os.devnull)}"
     if stdout is not None:
         line += f" > {shlex.quote(stdout)}"

@@ -109,6 +109,7 @@ class RetryingSolver(Solver):
             cause = "short output" if answer.size < expected else "long output"
             raise SolverError(f"the output has {answer.size} numbers, not {expected}", cause=cause)
         good = answer < np.inf if self.context.returns_log_likelihood else np.isfinite(answer)
+        np.put(good, self.context.left_out, True)
         if not good.all():
             first = int(np.argmin(good))
             raise SolverError(f"output number {first + 1} is {answer[first]}", cause="non-finite")
