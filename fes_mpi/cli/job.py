@@ -36,6 +36,7 @@ _FLAG_BY_KIND: dict[str, dict[str, Any]] = {
     "count": {"type": click.IntRange(min=0), "metavar": "N"},
     "amount": {"type": click.FloatRange(min=0, min_open=True), "metavar": "N"},
     "duration": {"callback": _valid_duration, "metavar": "TIME"},
+    "switch": {"is_flag": True, "default": None},
 }
 
 

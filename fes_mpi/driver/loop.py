@@ -10,6 +10,7 @@ from fes_mpi.driver.control import Control
 from fes_mpi.driver.preparation import PreparedRun
 from fes_mpi.driver.progress import ProgressDisplay
 from fes_mpi.driver.recorder import Recorder
+from fes_mpi.driver.repeats import Repeats
 from fes_mpi.driver.request import Request
 from fes_mpi.mcmc.ensemble import Ensemble
 from fes_mpi.mcmc.registry import build_method
@@ -41,6 +42,8 @@ class Loop:
         space = prepared.problem.space
         self._method = build_method(self._settings, space, tempered=request.start is None)
         self._ess = prepared.last.progress.ess if prepared.last else 0.0
+        accept_change = self._settings.accept_changed_solver
+        self._repeats = Repeats(ensemble, shard.team, prepared.folder, accept_change)
 
     def run(self) -> None:
         """Sample. Collective."""
@@ -50,6 +53,10 @@ class Loop:
             self._say(f"The run stopped {reason}, before all walkers had a start.")
             return
         prepared, shard = self._prepared, self._shard
+        if prepared.finished:
+            if self._settings.progress and self._team.is_root:
+                log.info(f"{prepared.folder} is finished already: {state.sampled} iterations.")
+            return
         recorder = Recorder(self._method, prepared.setup, state, shard.largest)
         checkpoints = Checkpoints(prepared, shard, self._ensemble.evaluator, recorder, self._begun)
         if prepared.last is None:
@@ -59,6 +66,7 @@ class Loop:
         )
         state, stop = self._iterate(state, recorder, checkpoints)
         shard.finish_gathers()
+        self._repeats.keep_remarks(state)
         finished = self._is_finished(state)
         checkpoints.save(state, finished=finished, ess=self._ess)
         self._report(state, "" if finished else stop)
@@ -97,12 +105,15 @@ class Loop:
             state = self._team.together(
                 lambda: load_state(prepared.folder, last, shard, self._method)
             )
-            if state.walkers.predictions.shape[1]:
-                self._ensemble.evaluator.output_size = state.walkers.predictions.shape[1]
+            if prepared.finished:
+                self._repeats.before_answering(state)
+            else:
+                self._repeats.before_resuming(state)
             return state
         fresh = first_state(self._ensemble, self._method, self._request.start)
         if fresh is not None:
             fresh.notes += tuple(prepared.notes)
+            self._repeats.at_the_start(fresh)
             self._adapt(fresh)
         return fresh
 

@@ -43,7 +43,9 @@ class PreparedRun:
     notes
         Warnings to keep with a new run.
     store
-        On rank 0 only.
+        On rank 0 only, and not for a run that is `finished`.
+    finished
+        It has all that is asked for. It is not claimed, and nothing may be written.
     """
 
     folder: Path
@@ -52,18 +54,17 @@ class PreparedRun:
     last: Header | None
     notes: list[str]
     writer: str
+    finished: bool
     ranks: int
     store: Store | None
 
 
-def prepare_run(team: Team, request: Request, stack: contextlib.ExitStack) -> PreparedRun | None:
-    """Claim and prepare the folder until `stack` closes; None if there is nothing to do."""
+def prepare_run(team: Team, request: Request, stack: contextlib.ExitStack) -> PreparedRun:
+    """Claim and prepare the folder until `stack` closes."""
     _refuse_ranks_that_differ(team, request)
     root = _RootPreparation(request, team.size, stack)
     with team.node() as node:
         plan = team.on_root(lambda: root.open(node.size))
-    if plan is None:
-        return None
     bases = {
         name: stack.enter_context(node_shared(team, root.bases.pop(name, {})))
         for name in request.problem.space.fields
@@ -103,22 +104,20 @@ class _RootPreparation:
         self.bases: dict[str, NamedArrays] = {}
         self.store: Store | None = None
 
-    def open(self, ranks_on_node: int) -> tuple[Setup, Header | None, list[str], str] | None:
+    def open(self, ranks_on_node: int) -> tuple[Setup, Header | None, list[str], str, bool]:
         request, settings, folder = self._request, self._settings, self._request.folder
         writer = choose_writer(settings.writer, folder)
         # Before claiming, so that a finished run may be read-only and bad input leaves no folder.
         stored = request.existing_run()
         done = stored.progress if stored else Progress()
-        whole = stored is not None and stored.indexed and done.finished
-        if whole and settings.are_met_by(warm=done.warm, iterations=done.iterations, ess=done.ess):
-            if settings.progress:
-                log.info(f"{folder} is finished already: {done.iterations} iterations.")
-            return None
         # On a copy, which does not keep the basis that the node is about to share.
         self.bases = {
             name: stored.field_arrays(name) if stored else copy.copy(field).stored_arrays()
             for name, field in request.problem.space.fields.items()
         }
+        met = settings.are_met_by(warm=done.warm, iterations=done.iterations, ess=done.ess)
+        if stored and stored.indexed and done.finished and met:
+            return stored.setup, stored.last, [], writer, True
         problem = request.problem.replacing(space=request.problem.space.with_arrays(self.bases))
         notes = self._check(problem, done, ranks_on_node)
         self.store = Store(folder, self._stack.enter_context(Claim(folder)))
@@ -128,7 +127,7 @@ class _RootPreparation:
         if stored:
             if was_new:
                 self.bases = {name: stored.field_arrays(name) for name in self.bases}
-            return self.store.resume(stored), stored.last, notes, writer
+            return self.store.resume(stored), stored.last, notes, writer, False
         description = {
             "settings": request.fixed_settings
             | ({"seed": secrets.randbits(63)} if settings.seed is None else {}),
@@ -141,7 +140,7 @@ class _RootPreparation:
         noise = (
             problem.likelihood.definition() if isinstance(problem.likelihood, Likelihood) else {}
         )
-        return self.store.create(description, self.bases, noise), None, notes, writer
+        return self.store.create(description, self.bases, noise), None, notes, writer, False
 
     def _check(self, problem: Problem, done: Progress, ranks_on_node: int) -> list[str]:
         """Refuse what cannot work, warn of what works poorly, and return notes for the run."""

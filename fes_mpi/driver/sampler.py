@@ -17,7 +17,7 @@ from fes_mpi.analysis.run import Run
 from fes_mpi.cluster.stopping import StopFile, StopSignals
 from fes_mpi.cluster.threads import BlasThreads, own_cpus
 from fes_mpi.cluster.wall_time import seconds_left
-from fes_mpi.core.errors import InputError
+from fes_mpi.core.errors import InputError, exit_as_error
 from fes_mpi.driver.control import Control
 from fes_mpi.driver.loop import Loop
 from fes_mpi.driver.preparation import prepare_run
@@ -63,7 +63,8 @@ def sample(
     """Sample a posterior into the folder `output`. Call it on all ranks.
 
     The same call again resumes the run, a larger `iterations` extends it, and a finished run
-    returns at once. `start` and the options that are marked as fixed must then be as before.
+    only repeats a few solver calls. Their answers, `start` and the options that are marked as
+    fixed must then be as before.
 
     Parameters
     ----------
@@ -84,7 +85,7 @@ def sample(
     InputError, RunError
         On every rank. An exception on only some ranks prints its traceback and aborts the job.
     """
-    with StopSignals() as signals:
+    with StopSignals() as signals, exit_as_error("A function of the problem"):
         team = world(comm)
         with team.abort_on_error():
             request = team.together(lambda: _request(problem, output, start, options, team.size))
@@ -122,9 +123,7 @@ def _sample(
     with team.node() as node:
         threads = stack.enter_context(BlasThreads(node.share(own_cpus()), settings.blas_threads))
     prepared = prepare_run(team, request, stack)
-    if prepared is None:
-        return
-    stop_file = StopFile(request.folder) if team.is_root else None
+    stop_file = StopFile(request.folder) if team.is_root and not prepared.finished else None
     if stop_file:
         stop_file.clear()
     role = Role(team, settings, stack, signals)

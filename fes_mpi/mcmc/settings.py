@@ -32,7 +32,7 @@ class Option:
     doc: str
     fixed: bool = False
     per_rank: bool = False
-    kind: Literal["plain", "count", "amount", "duration", "matrix"] = "plain"
+    kind: Literal["plain", "count", "amount", "duration", "matrix", "switch"] = "plain"
     flag: str = ""
     commands: tuple[str, ...] = ()
 
@@ -137,6 +137,16 @@ class Settings(BaseModel):
             commands=("run",),
         ),
     ] = None
+    accept_changed_solver: Annotated[
+        bool,
+        Option(
+            "Resume although the solver or the likelihood now gives other answers. The walkers "
+            "are evaluated anew, and the run keeps a warning that it mixes two posteriors.",
+            kind="switch",
+            flag="Resume although the solver has changed. The run then mixes two posteriors.",
+            commands=("run",),
+        ),
+    ] = False
     progress: Annotated[bool, Option("Report on standard error.", per_rank=True)] = True
     ranks_per_solver: Annotated[
         Positive, Option("How many ranks make each solver call together.")

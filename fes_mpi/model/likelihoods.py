@@ -51,6 +51,10 @@ class Likelihood(ABC):
         """Scale residuals (n, m) to (n, observed), in which the noise is about standard normal."""
         return self._noise.standardize(self._present(residuals), parameters)
 
+    def scales(self, parameters: Parameters) -> Floats:
+        """Return the noise's size at each present observation; it broadcasts to (n, observed)."""
+        return self._noise.scales(parameters)
+
     @abstractmethod
     def definition(self) -> Definition:
         """Return the inputs that define this likelihood."""
@@ -157,6 +161,9 @@ class _Scales:
     def standardize(self, residuals: Floats, parameters: Parameters) -> Floats:
         return residuals / self._scales
 
+    def scales(self, parameters: Parameters) -> Floats:
+        return self._scales
+
     def log_determinant(self, parameters: Parameters) -> float:
         return self._log_determinant
 
@@ -170,7 +177,10 @@ class _ScaleParameter:
         self.definition: Definition = {label: name}
 
     def standardize(self, residuals: Floats, parameters: Parameters) -> Floats:
-        return residuals / np.asarray(parameters[self.name])[..., None]
+        return residuals / self.scales(parameters)
+
+    def scales(self, parameters: Parameters) -> Floats:
+        return np.asarray(parameters[self.name])[..., None]
 
     def log_determinant(self, parameters: Parameters) -> Floats:
         return self._count * np.log(np.array(parameters[self.name], dtype=float))
@@ -191,12 +201,16 @@ class _Covariance:
         with threadpool_limits(1):
             factor = _cholesky(matrix)
             inverse = linalg.solve_triangular(factor, np.eye(len(factor)), lower=True)
+        self._scales = np.sqrt(matrix.diagonal())
         self._inverse = np.ascontiguousarray(inverse)
         self._log_determinant = float(np.log(factor.diagonal()).sum())
         self.definition: Definition = {"covariance": matrix}
 
     def standardize(self, residuals: Floats, parameters: Parameters) -> Floats:
         return np.matvec(self._inverse, residuals)
+
+    def scales(self, parameters: Parameters) -> Floats:
+        return self._scales
 
     def log_determinant(self, parameters: Parameters) -> float:
         return self._log_determinant

@@ -12,7 +12,7 @@ def test_calls_are_counted_and_get_floats_and_arrays(tmp_path):
     calls = []
     problem = toy.problem(lambda p: calls.append(p) or toy.forward(p), vectorized=False)
     run = toy.sample(tmp_path, problem)
-    assert run.solver_calls == len(calls)
+    assert run.solver_calls == len(calls) - 1  # The first call is repeated.
     assert run.solver_calls - run.warmup_calls == 2 * 14 * 30
     assert list(calls[0]) == ["u", "a", "v"]
     assert type(calls[0]["a"]) is float

@@ -14,6 +14,7 @@ import pytest
 from scipy import stats
 
 import fes_mpi as fes
+from fes_mpi.driver.repeats import REPEATED_CALLS
 
 STORED = Path(__file__).with_name("format-1")
 EXPECTED = json.loads((STORED / "expected.json").read_text())
@@ -109,6 +110,6 @@ def test_an_informed_warm_up_finishes_and_keeps_its_counts(name, tmp_path):
     run = resume(name, folder, 5, calls)
     assert run.finished
     assert run.draws("c").shape == (5, 12)
-    assert run.solver_calls == EXPECTED[name]["solver_calls"] + len(calls)
+    assert run.solver_calls == EXPECTED[name]["solver_calls"] + len(calls) - REPEATED_CALLS
     assert EXPECTED[name]["solver_calls"] < run.warmup_calls < run.solver_calls
     assert run.summary().run.warmup_iterations > warmup_iterations > 0
