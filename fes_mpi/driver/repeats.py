@@ -4,13 +4,13 @@ The calls are counted nowhere and use no random numbers, so they leave the chain
 """
 
 import math
-from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from fes_mpi.core.arrays import Floats
-from fes_mpi.core.errors import FesError, InputError, RunError
+from fes_mpi.core.errors import FesError, InputError, Interrupted, RunError
 from fes_mpi.core.messages import log
 from fes_mpi.mcmc.ensemble import Ensemble
 from fes_mpi.mcmc.state import AnyState
@@ -39,9 +39,7 @@ def refuse_changed_solver(evaluator: Evaluator, stored: StoredRun) -> None:
     evaluator.problem = problem.replacing(space=problem.space.with_arrays(bases))
     rows = slice(0, min(REPEATED_CALLS, stored.settings["walkers"]))
     walkers = Batch(**stored.state("walkers", rows))
-    counted = evaluator.failures.copy()
-    found = compare(evaluator, evaluator, walkers)[1]
-    evaluator.failures = counted
+    found = compare(evaluator, partial(_uncounted, evaluator), walkers)[1]
     if found.is_silent or found.is_changed:
         raise _refusal(found, stored.folder)
 
@@ -61,7 +59,7 @@ class Repeats:
         # A vectorized function may never have met a batch of one.
         rows = min(1 + self._ensemble.problem.vectorized, len(state.z)) * self._team.is_root
         first = state.walkers.map(lambda values: values[:rows])
-        again = self._team.together(lambda: self._uncounted(state)(first.z))
+        again = self._team.together(lambda: self._evaluate(first.z))
         if not self._is_stopped():
             problem = self._ensemble.problem
             found = Finding(
@@ -108,13 +106,21 @@ class Repeats:
     def _repeat(self, state: AnyState, everyone: bool) -> tuple[Batch, Finding]:
         rows = len(state.z) if everyone else math.ceil(REPEATED_CALLS / self._team.size)
         then = state.walkers.map(lambda values: values[:rows])
-        now, found = self._team.together(
-            lambda: compare(self._evaluator, self._uncounted(state), then)
-        )
+        now, found = self._team.together(lambda: compare(self._evaluator, self._evaluate, then))
         return now, Finding.joined(self._team.share(found))
 
-    def _uncounted(self, state: AnyState) -> Callable[[Floats], Batch]:
-        return lambda z: self._ensemble.evaluate(state.fork(), z)
+    def _evaluate(self, z: Floats) -> Batch:
+        # Not through the ensemble, which would count the calls and judge their failures.
+        if not self._ensemble.halted:
+            try:
+                return _uncounted(self._evaluator, z)
+            except Interrupted:
+                pass
+            except Exception:
+                if not self._ensemble.signalled():
+                    raise
+            self._ensemble.halted = True
+        return Batch.unanswered(z, self._evaluator.prediction_size)
 
     def _is_stopped(self) -> bool:
         ensemble = self._ensemble
@@ -170,6 +176,14 @@ class Repeats:
     def _say(self, message: str) -> None:
         if self._team.is_root:
             log.warning(f"Warning: {message}")
+
+
+def _uncounted(evaluator: Evaluator, z: Floats) -> Batch:
+    counted = evaluator.failures.copy()
+    try:
+        return evaluator(z)
+    finally:
+        evaluator.failures = counted
 
 
 def _refusal(found: Finding, folder: Path) -> FesError:

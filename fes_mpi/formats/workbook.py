@@ -9,7 +9,7 @@ from typing import Any
 
 from fes_mpi.core.errors import InputError, did_you_mean
 from fes_mpi.formats.file_source import FileSource
-from fes_mpi.formats.tables.cells import has_either_mark
+from fes_mpi.formats.tables.cells import has_either_mark, is_number
 from fes_mpi.formats.tables.data import MAX_BYTES
 from fes_mpi.formats.tables.data_size import BINARY_ADVICE, check_cells
 from fes_mpi.formats.text import MEBIBYTE
@@ -25,7 +25,7 @@ def is_workbook(path: Path) -> bool:
 
 
 def sheet_as_text(path: Path, source: FileSource) -> str:
-    """Return the sheet that `source` names, or the only one with content."""
+    """Return the sheet that `source` names, or the only one with numbers."""
     with zipfile.ZipFile(path) as archive:
         size = sum(member.file_size for member in archive.infolist())
     if size > MAX_BYTES:
@@ -78,10 +78,16 @@ def _choose_sheet(path: Path, book: Any, wanted: str | None) -> str:
     used = [
         sheet.title
         for sheet in book.worksheets
-        if any(value is not None for row in sheet.values for value in row)
+        if any(
+            str(cell).startswith("=") or is_number(str(cell))
+            for row in sheet.values
+            for cell in row
+        )
     ]
     if len(used) > 1:
-        raise InputError(f"{path} has several sheets: set `sheet`. {did_you_mean('', used)}")
+        raise InputError(
+            f"{path} has numbers on several sheets: set `sheet`. {did_you_mean('', used)}"
+        )
     return used[0] if used else book.worksheets[0].title
 
 

@@ -220,7 +220,7 @@ class Evaluator:
         finite[:, self._left_out] = True
         usable = np.asarray(finite.all(axis=1))
         if unusable := int((~usable).sum()):
-            self._count("non-finite", "the predictions hold NaN, inf or a masked value", unusable)
+            self._count("non-finite", "the predictions hold NaN or inf, or are masked", unusable)
         usable[failed] = False
         outputs[~usable] = 0.0
         values = np.full(len(outputs), -np.inf)

@@ -200,6 +200,16 @@ def test_a_stop_during_a_repeated_call_samples_nothing(tmp_path, method):
     assert toy.digest(run) == toy.digest(short(tmp_path / "whole", **options))
 
 
+@pytest.mark.slow
+def test_idle_ranks_and_a_program_on_a_finished_run(tmp_path):
+    project = Project(tmp_path, "command", walkers=2, method="pcn", warmup=2, iterations=2)
+    project.run(0)
+    assert "finished already" in project.run(3)
+    solver = tmp_path / "solver.sh"
+    solver.write_text(solver.read_text().replace("$1 + c", "$1 - c"))
+    assert project.run(3, status=2).count("has changed since") == 1
+
+
 def test_the_command_on_several_ranks(tmp_path, unbroken):
     project = Project(tmp_path)
     project.run(3)

@@ -80,6 +80,7 @@ def test_a_doubtful_cell_is_refused_with_its_row(read, last, message):
 
 def test_one_of_several_sheets_must_be_named(read):
     sheets = {"March": [[1.5]], "April": [[2.5]]}
+    assert read({"About": [["Flows of 2 wells"]], "March": [[1.5]]}).tolist() == [1.5]
     assert read(sheets, sheet="april").tolist() == [2.5]
     with pytest.raises(InputError, match=r"set `sheet`.*'March', 'April'"):
         read(sheets)

@@ -77,6 +77,8 @@ def has_either_mark(cell: str) -> bool:
 
 def numbers_or_text(token: str) -> list[float | str]:
     """Return the numbers that a cell spells as a program would, or else its text."""
+    if GROUPED_BY_SPACE.match(token):  # As two numbers, 1 420.5 would shift the columns.
+        return [token]
     try:
         cells: list[float | str] = []
         for word in token.split():

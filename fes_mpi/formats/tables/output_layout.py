@@ -139,10 +139,12 @@ def refuse_summary(table: list[OutputRow]) -> None:
 
 def _with_empty_rows(rows: list[OutputRow], first: int, last: int) -> list[int]:
     """Widen a labelled table by the rows whose delimiters show that their numbers are missing."""
-    model = rows[first].width
+    model = rows[first]
+    labels = model.numeric().index(True)
 
     def is_empty(row: OutputRow) -> bool:
-        return row.width.used < model.used and row.width.whole == model.whole
+        is_label_only = row.width.used <= labels < row.width.whole
+        return is_label_only and row.width.whole == model.width.whole
 
     while first and is_empty(rows[first - 1]):
         first -= 1
