@@ -159,8 +159,8 @@ class Evaluator:
                 self._count(error.cause, str(error))
                 failed.append(row)
                 continue
-            if isinstance(result, float) and self.output_size == 1:
-                outputs[row, 0] = result
+            if _is_ready(result, self.output_size):
+                outputs[row] = result
                 continue
             result = self._as_rows(result, 1)
             if result.size != outputs.shape[1]:
@@ -238,3 +238,10 @@ class Evaluator:
     def _count(self, cause: str, message: str, calls: int = 1) -> None:
         self.failures[cause] += calls
         self.last_failure = message
+
+
+def _is_ready(result: Any, size: int | None) -> bool:
+    """Whether a result needs no reading, which would show in the cost of a cheap call."""
+    if type(result) is np.ndarray:
+        return result.shape == (size,) and result.dtype.kind == "f"
+    return size == 1 and isinstance(result, float)
