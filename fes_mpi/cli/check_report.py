@@ -1,6 +1,5 @@
 """The text that `check` prints: labelled lines."""
 
-import math
 import textwrap
 from collections.abc import Iterable, Iterator
 from typing import TypeAlias
@@ -96,11 +95,11 @@ def forecast(problem: Problem, settings: Settings, trial: Trial, done: Progress)
 
 
 def _disk_bytes(needs: sizing.Estimate, calls: int, seconds: float, checkpoint_every: float) -> int:
-    """Add to the draws the state that each checkpoint keeps, at most once an iteration."""
+    """The output's size, with checkpoints by the clock, but at most one an iteration."""
     checkpoints = calls / needs.calls_per_iteration
     if checkpoint_every:
         checkpoints = min(checkpoints, seconds / checkpoint_every)
-    return needs.disk_bytes + math.ceil(checkpoints) * needs.checkpoint_bytes
+    return needs.disk_bytes(checkpoints)
 
 
 def _advice(shares: dict[int, float]) -> str:

@@ -20,13 +20,13 @@ from fes_mpi.storage.segment_writer import write_draft
 
 
 def load_state(folder: Path, last: Header, shard: Shard, method: AnyMethod) -> AnyState:
-    """This rank's part of the state in a segment. Rank 0 takes over the totals so far."""
+    """This rank's part of the state in a segment. Rank 0 takes the totals and the archive."""
     with files.reading(segment_path(folder, last.number)) as file:
         walkers, counts, records = (
             segment.read_state(file, last, f"state/{group}", shard.own)
             for group in ("walkers", "counts", "records")
         )
-        tuning = segment.read_tuning(file, last)
+        tuning = segment.read_tuning(file, last, archive=shard.team.is_root)
     done = last.progress
     totals = done if shard.team.is_root else Progress()
     return State(
@@ -69,7 +69,7 @@ class Checkpoints:
         self.longest = self._earlier["output"] / (ranks * max(1, self._number - 1))
 
     def save(self, state: AnyState, *, finished: bool = False, ess: float = 0.0) -> None:
-        """Commit a segment. Collective."""
+        """Commit a segment, and compact the run. Collective."""
         progress = self._progress(state, finished, ess)
         begun, waited = time.perf_counter(), self._team.waited
         own, first_rows = self._recorder.take(state)

@@ -121,7 +121,8 @@ class _RootPreparation:
         }
         problem = request.problem.replacing(space=request.problem.space.with_arrays(self.bases))
         notes = self._check(problem, done, ranks_on_node)
-        self.store = Store(folder, self._stack.enter_context(Claim(folder)))
+        planned = settings.iterations // settings.thin
+        self.store = Store(folder, self._stack.enter_context(Claim(folder)), planned)
         self.store.remove_drafts()
         # Again, as another job may have written until the claim.
         was_new, stored = stored is None, request.existing_run(thorough=True)

@@ -12,9 +12,12 @@ from fes_mpi.driver.recorder import BUFFER_BYTES, buffered_draws, bytes_per_draw
 from fes_mpi.mcmc.registry import build_method
 from fes_mpi.mcmc.settings import Settings
 from fes_mpi.model.problem import Problem
+from fes_mpi.storage.segment import KEPT
 
 # At once a rank holds three states, normals, a proposal, its physical values and a draw.
 _COPIES_OF_STATE = 7
+# Those that a run keeps, and the one being written.
+_MOST_SEGMENTS = KEPT + 1
 
 
 class Estimate(NamedTuple):
@@ -22,19 +25,30 @@ class Estimate(NamedTuple):
 
     Attributes
     ----------
-    disk_bytes
-        The draws, and the states of the checkpoints that no clock decides.
-    checkpoint_bytes
-        The state that each further checkpoint adds.
+    draw_bytes, state_bytes
+        All draws, and the state at one checkpoint.
+    fewest_checkpoints
+        Those after the start that no clock decides.
     memory_bytes
         On the rank with the most walkers, besides the bases and the solver.
     """
 
     solver_calls: int
     calls_per_iteration: int
-    disk_bytes: int
-    checkpoint_bytes: int
+    draw_bytes: int
+    state_bytes: int
+    fewest_checkpoints: int
     memory_bytes: int
+
+    def disk_bytes(self, checkpoints: float) -> int:
+        """The most that the folder holds at once, if the clock asks for so many checkpoints.
+
+        The last few segments each have a state, and a second copy of their draws.
+        """
+        checkpoints = max(checkpoints, self.fewest_checkpoints)
+        copied = min(1, _MOST_SEGMENTS / checkpoints)
+        states = math.ceil(min(_MOST_SEGMENTS, 1 + checkpoints))
+        return int((1 + copied) * self.draw_bytes) + states * self.state_bytes
 
 
 def estimate(problem: Problem, settings: Settings, ranks: int = 1) -> Estimate:
@@ -54,8 +68,9 @@ def estimate(problem: Problem, settings: Settings, ranks: int = 1) -> Estimate:
     return Estimate(
         solver_calls=warmup_calls + per_iteration * settings.iterations,
         calls_per_iteration=per_iteration,
-        disk_bytes=(1 + forced) * state + int(draws * per_draw),
-        checkpoint_bytes=state,
+        draw_bytes=int(draws * per_draw),
+        state_bytes=state,
+        fewest_checkpoints=1 + forced,
         memory_bytes=_COPIES_OF_STATE * 8 * shard * (widest + predictions)
         + BUFFER_BYTES
         + HISTORY_BYTES,
@@ -77,29 +92,23 @@ def check_memory(problem: Problem, settings: Settings, ranks: int, ranks_on_node
 def check_disk(
     problem: Problem, settings: Settings, done: int, folder: Path, ranks: int = 1
 ) -> list[str]:
-    """Refuse output that cannot fit after `done` iterations; only warn if the run may end early."""
+    """Refuse output that cannot fit after `done` iterations; only warn if it still may."""
     left = settings.model_copy(update={"iterations": max(0, settings.iterations - done)})
     existing = next(place for place in (folder, *folder.parents) if place.exists())
     needs, free = estimate(problem, left, ranks), shutil.disk_usage(existing).free
-    needed = needs.disk_bytes
-    if needed <= free:
-        hours = (free - needed) / needs.checkpoint_bytes * max(settings.checkpoint_every, 1) / 3600
-        if hours > 24:
-            return []
-        return [
-            f"Each checkpoint stores {format_bytes(needs.checkpoint_bytes)} of state, which could "
-            f"fill {folder} in {hours:.1f} hours. For a longer run, raise checkpoint_every."
-        ]
+    # How often the clock strikes is not known yet, and the needs lie between these.
+    least = min(needs.disk_bytes(0), needs.disk_bytes(math.inf))
+    most = needs.disk_bytes(_MOST_SEGMENTS)
+    if most <= free:
+        return []
     remedy = (
         "Make room, or lower iterations."
         if done
         else "Keep fewer draws with thin, or fewer whole fields with field_thin, or choose an "
         "output folder with more space."
     )
-    message = (
-        f"The output needs about {format_bytes(needed)}, and {folder} has {format_bytes(free)} "
-        f"free. {remedy}"
-    )
-    if settings.target_ess is None and settings.wall_time is None:
+    amount = f"about {format_bytes(least)}" if least > free else f"up to {format_bytes(most)}"
+    message = f"The output needs {amount}, and {folder} has {format_bytes(free)} free. {remedy}"
+    if least > free and settings.target_ess is None and settings.wall_time is None:
         raise InputError(message)
     return [message]

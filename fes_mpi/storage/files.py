@@ -12,31 +12,35 @@ from typing import Any
 
 import h5py
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from fes_mpi.core.errors import RunError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 CHAIN, SETUP, SEGMENTS, FAILURES = "chain.h5", "setup.h5", "segments", "failures"
+DRAWS = "draws"
+#: Only format 1 has this folder.
+JOINS = "joins"
 DRAFT_SUFFIX = ".partial"
+MISPLACED = "it belongs to another run, or to another place in this one"
 
 #: Room for HDF5's own records in a file.
 METADATA_BYTES = 1 << 18
+
+_OTHER_REMEDIES = {
+    SEGMENTS: f" Or move it, all later segments and {CHAIN} out of the run's folder: the same "
+    "command then computes their draws again.",
+    DRAWS: " Without it, the draws outside the range in its name can still be read, with start "
+    "and stop.",
+}
 
 
 class DamageError(RunError):
     """A file of the run is missing, or does not hold what was written."""
 
     def __init__(self, path: Path, what: str) -> None:
-        super().__init__(
-            f"{path} is {what}. Restore it from a backup."
-            + (
-                f" Or move it, all later segments and {CHAIN} out of the run's folder: the same "
-                "command then computes their draws again."
-                if path.parent.name == SEGMENTS
-                else ""
-            )
-        )
+        remedy = _OTHER_REMEDIES.get(path.parent.name, "") if path.name != SETUP else ""
+        super().__init__(f"{path} is {what}. Restore it from a backup.{remedy}")
         self.path, self.what = path, what
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -46,9 +50,15 @@ class DamageError(RunError):
 @contextlib.contextmanager
 def reading(path: Path) -> Iterator[h5py.File]:
     """Open a file without locks, and report what goes wrong inside as damage to it."""
+    with blaming(path), _open_to_read(path) as file:
+        yield file
+
+
+@contextlib.contextmanager
+def blaming(path: Path) -> Iterator[None]:
+    """Report what goes wrong inside as damage to a file."""
     try:
-        with _open_to_read(path) as file:
-            yield file
+        yield
     except RunError:
         raise
     except FileNotFoundError:
@@ -108,22 +118,49 @@ def create(draft: Path, size: int) -> h5py.File:
     return h5py.File(draft, "w", locking=False)
 
 
+def allocate(file: h5py.File, name: str, shape: tuple[int, ...], dtype: DTypeLike) -> None:
+    """Give a contiguous dataset its place in the file, and write nothing there."""
+    early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    file.create_dataset(name, shape, dtype, dcpl=early, fill_time="never")
+
+
+def sync(path: Path) -> None:
+    """Wait until a file is on the disk."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def sync_folder(folder: Path) -> None:
+    """Wait until the names in a folder are on the disk, where the file system can tell."""
+    with contextlib.suppress(OSError):
+        sync(folder)
+
+
 def publish(draft: Path, path: Path) -> None:
     """Give a finished file its name, durably."""
-    _sync(draft)
+    sync(draft)
     draft.replace(path)
-    with contextlib.suppress(OSError):  # Some file systems cannot sync a folder.
-        _sync(path.parent)
+    sync_folder(path.parent)
+
+
+@contextlib.contextmanager
+def drafting(path: Path) -> Iterator[Path]:
+    """The name for a file that takes the place of `path` when it is whole."""
+    draft = draft_of(path)
+    with discarded_on_error(draft):
+        yield draft
+        publish(draft, path)
 
 
 @contextlib.contextmanager
 def replacing(path: Path, size: int = 0) -> Iterator[h5py.File]:
     """A new HDF5 file that takes the place of `path` when it is whole."""
-    draft = draft_of(path)
-    with discarded_on_error(draft):
-        with create(draft, size) as file:
-            yield file
-        publish(draft, path)
+    with drafting(path) as draft, create(draft, size) as file:
+        yield file
 
 
 def put_array(file: h5py.File, name: str, array: NDArray[Any]) -> None:
@@ -161,11 +198,3 @@ def _open_to_read(path: Path) -> h5py.File:
 
 def _crc32(array: NDArray[Any]) -> int:
     return zlib.crc32(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
-
-
-def _sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)

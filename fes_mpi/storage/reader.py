@@ -1,6 +1,7 @@
 """Reading a run as it stands at one moment. It needs no MPI, and never writes."""
 
 import bisect
+import contextlib
 import math
 import os
 from collections.abc import Iterator
@@ -8,59 +9,63 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from fes_mpi.core.arrays import Floats, NamedArrays
-from fes_mpi.core.errors import InputError, did_you_mean
+from fes_mpi.core.errors import InputError, RunError, did_you_mean
 from fes_mpi.storage import files, segment
-from fes_mpi.storage.index import Entry, read_entries
-from fes_mpi.storage.segment import Header, Progress, segment_path
+from fes_mpi.storage.draws import Draws
+from fes_mpi.storage.index import Listing
+from fes_mpi.storage.segment import Entry, Header, Progress, segment_path
 from fes_mpi.storage.setup import Setup, read_arrays
+from fes_mpi.storage.snapshot import Snapshot
+from fes_mpi.storage.volume import Volume, first_gap
 
 # A larger last segment is checked as it is read, and in full only before a resume.
 _VERIFIED_ON_OPENING_BYTES = 1 << 27
+# A running job may remove a segment between its being listed and opened.
+_ATTEMPTS = 20
 
 
 class StoredRun:
-    """The committed segments of a run folder.
+    """A run folder as of its last checkpoint. It stays readable while a job goes on.
 
     Attributes
     ----------
     entries, last
-        The good segments, and the header of the last of them.
+        The good segments that the run still keeps, and the header of the last of them.
     lost
         What is wrong with the segment after those, if the run falls back by one.
     indexed
-        chain.h5 lists exactly the good segments.
+        chain.h5 lists exactly the good segments, and the files that it joins are there.
     """
 
     def __init__(self, folder: str | os.PathLike[str], *, thorough: bool = False) -> None:
         self.folder = _run_folder(Path(folder))
-        self.setup = Setup.read(self.folder)
+        self._thorough = thorough
+        self.entries: list[Entry] = []
+        for attempts_left in reversed(range(_ATTEMPTS)):
+            on_disk, failure = segment.numbers(self.folder), None
+            try:
+                self._open(on_disk)
+            except RunError as error:
+                failure = error
+            whole = failure is None and self.lost is None
+            if whole or not attempts_left or on_disk == segment.numbers(self.folder):
+                break
+        if failure:
+            raise failure
         self.settings, self.versions = self.setup.settings, self.setup.versions
         self.scalars = self.setup.scalars
         self.fields = {name: tuple(shape) for name, shape in self.setup.fields.items()}
-        self._thorough = thorough
-        listed = read_entries(self.folder)
-        count = max(len(listed), _segments_on_disk(self.folder))
-        self.entries = [self._entry(number, listed) for number in range(count - 1)]
-        self.lost: files.DamageError | None = None
-        try:
-            self.last = self._good_header(count - 1)
-            self.entries += [self._entry(count - 1, listed)] if count else []
-        except files.DamageError as damage:
-            self.lost = damage
-            self.last = self._good_header(count - 2)
-        self.indexed = self.entries == listed
-        self.progress = self.last.progress if self.last else Progress()
         self._shapes = self.last.series if self.last else self.setup.series
+        self._draws = Draws(self.folder, self.setup, self._shapes, self.entries)
         self.keys = list(self._shapes)
 
     def series(self, key: str) -> "Series":
         """One kept quantity; `keys` lists them."""
         if key not in self._shapes:
             raise InputError(f"The run has no {key!r}. {did_you_mean(key, self.keys)}")
-        return Series(self, key, (self.settings["walkers"], *self._shapes[key]))
+        rows = self.setup.rows(key, self.progress.draws)
+        return Series(self._draws, key, (rows, self.settings["walkers"], *self._shapes[key]))
 
     def field_arrays(self, name: str, only: tuple[str, ...] | None = None) -> NamedArrays:
         """A field's stored basis, or `only` some of its arrays."""
@@ -76,12 +81,9 @@ class StoredRun:
         """The observations of a noise model, with NaN where one is missing."""
         return read_arrays(self.folder, "likelihood", ("data",)).get("data")
 
-    def tuning(self) -> NamedArrays:
-        """What warm-up has learned."""
-        if self.last is None:
-            return {}
-        with files.reading(segment_path(self.folder, self.last.number)) as file:
-            return segment.read_tuning(file, self.last)
+    def tuning(self, *, archive: bool = False) -> NamedArrays:
+        """What warm-up has learned; with `archive`, also the large entries named "archive_..."."""
+        return self._snapshot.tuning(archive=archive) if self._snapshot else {}
 
     def move_counts(self) -> NamedArrays:
         """For each move, (walker, 2) proposals and acceptances after warm-up."""
@@ -93,61 +95,70 @@ class StoredRun:
 
     def state(self, group: str, walkers: slice | None = None) -> NamedArrays:
         """The arrays of "walkers", "counts" or "records" at the last checkpoint."""
-        if self.last is None:
-            return {}
-        walkers = walkers or slice(0, self.settings["walkers"])
-        with files.reading(segment_path(self.folder, self.last.number)) as file:
-            return segment.read_state(file, self.last, f"state/{group}", walkers)
+        return self._snapshot.state(group, walkers) if self._snapshot else {}
 
-    def _entry(self, number: int, listed: list[Entry]) -> Entry:
-        path = segment_path(self.folder, number)
+    def _open(self, on_disk: list[int]) -> None:
+        self.setup = setup = Setup.read(self.folder)
+        listing = Listing.read(self.folder, setup)
+        newest = max([*on_disk, *listing.segments], default=-1)
+        self.lost: files.DamageError | None = None
         try:
-            size = path.stat().st_size
-        except FileNotFoundError:
-            raise files.DamageError(path, "missing") from None
-        if number < len(listed) and size == listed[number].size:
-            return listed[number]
-        # Not listed yet, or not as listed: HDF5 refuses a file that has been cut short.
-        with files.reading(path) as file:
-            return Entry(Header.read(file, self.setup.run_id, number).progress.draws, size)
+            self._open_last(newest)
+        except files.DamageError as damage:
+            self.lost = damage
+            self._open_last(newest - 1)
+        self.progress = self.last.progress if self.last else Progress()
+        self.entries = [*self._earlier_entries(on_disk, listing), *self.entries]
+        found = {entry.number: (entry.draws, entry.size) for entry in self.entries}
+        self.indexed = listing == (setup.format_version, found) and on_disk == list(found)
+        if setup.format_version > 1:
+            volumes = Volume.all_of(self.folder, setup)
+            self.indexed &= not first_gap(self.folder, setup, volumes, 0, self.progress.draws)
 
-    def _good_header(self, number: int) -> Header | None:
+    def _open_last(self, number: int) -> None:
+        self.last: Header | None = None
+        self.entries = []
+        self._snapshot: Snapshot | None = None
         if number < 0:
-            return None
-        with files.reading(segment_path(self.folder, number)) as file:
-            header = Header.read(file, self.setup.run_id, number)
-            if self._thorough or file.id.get_filesize() <= _VERIFIED_ON_OPENING_BYTES:
+            return
+        path = segment_path(self.folder, number)
+        with files.reading(path) as file:
+            header, size = Header.read(file, self.setup.run_id, number), file.id.get_filesize()
+            if self._thorough or size <= _VERIFIED_ON_OPENING_BYTES:
                 segment.verify(file, header)
-            return header
+            self._snapshot = Snapshot(path, file, header, self.setup.settings["walkers"])
+        self.last, self.entries = header, [Entry.of(header, size)]
+
+    def _earlier_entries(self, on_disk: list[int], listing: Listing) -> Iterator[Entry]:
+        end = self.last.number if self.last else 0
+        if self.setup.format_version == 1:  # It has no volumes, and so needs every segment.
+            yield from (self._entry(number, listing) for number in range(end))
+            return
+        for number in on_disk[: bisect.bisect_left(on_disk, end)]:
+            with contextlib.suppress(RunError):
+                yield self._entry(number, listing)
+
+    def _entry(self, number: int, listing: Listing) -> Entry:
+        path, listed = segment_path(self.folder, number), listing.segments
+        with files.blaming(path):
+            size = path.stat().st_size
+        if number - 1 in listed and number in listed and size == listed[number][1]:
+            return Entry(number, listed[number - 1][0], *listed[number])
+        # Not listed, or not as listed: HDF5 refuses a file that has been cut short.
+        with files.reading(path) as file:
+            return Entry.of(Header.read(file, self.setup.run_id, number), size)
 
 
 class Series:
     """One kept quantity, of shape (draw, walker, ...), read in checked pieces."""
 
-    def __init__(self, run: StoredRun, key: str, draw_shape: tuple[int, ...]) -> None:
-        self._run, self._key = run, key
-        self._edges = [0, *(run.setup.rows(key, entry.draws) for entry in run.entries)]
-        self.shape = (self._edges[-1], *draw_shape)
+    def __init__(self, draws: Draws, key: str, shape: tuple[int, ...]) -> None:
+        self._draws, self._key, self.shape = draws, key, shape
 
     def read(self, start: int = 0, stop: int | None = None, walkers: slice = slice(None)) -> Floats:
         """Draws from `start` to `stop`, of a run of consecutive walkers."""
-        start, stop, _ = slice(start, stop).indices(self.shape[0])
         walkers = slice(*walkers.indices(self.shape[1])[:2])
-        values = np.empty((max(0, stop - start), walkers.stop - walkers.start, *self.shape[2:]))
-        row = start
-        while row < stop:
-            number = bisect.bisect_right(self._edges, row) - 1
-            first, end = self._edges[number], min(stop, self._edges[number + 1])
-            rows = slice(row - first, end - first)
-            with files.reading(segment_path(self._run.folder, number)) as file:
-                piece = segment.read_rows(
-                    file, self._key, self._run.setup.run_id, first, rows, walkers
-                )
-            if len(piece) == len(values):
-                return piece
-            values[row - start : end - start] = piece
-            row = end
-        return values
+        return self._draws.read(self._key, range(self.shape[0])[start:stop], walkers)
 
     def pieces(self, max_bytes: int = segment.PIECE_BYTES) -> Iterator[Floats]:
         """All draws in order, a bounded number at a time, but at least one."""
@@ -158,7 +169,8 @@ class Series:
 
 def holds_checkpoints(folder: Path) -> bool:
     """Whether a folder has anything in it that a new run would write over."""
-    return (folder / files.CHAIN).exists() or _segments_on_disk(folder) > 0
+    volumes = (folder / files.DRAWS).glob("*-*-*.h5")
+    return (folder / files.CHAIN).exists() or bool(segment.numbers(folder)) or any(volumes)
 
 
 def _run_folder(path: Path) -> Path:
@@ -167,8 +179,3 @@ def _run_folder(path: Path) -> Path:
         problem = "holds no run" if folder.is_dir() else "is no folder"
         raise InputError(f"{folder} {problem}. Give the output folder of a run that has started.")
     return folder.absolute()
-
-
-def _segments_on_disk(folder: Path) -> int:
-    stems = (path.stem for path in (folder / files.SEGMENTS).glob("*.h5"))
-    return 1 + max((int(stem) for stem in stems if stem.isdecimal()), default=-1)

@@ -2,10 +2,10 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import h5py
 import numpy as np
@@ -16,6 +16,8 @@ from fes_mpi.storage import files
 
 #: How much is read or gathered at once.
 PIECE_BYTES = 1 << 24
+#: How many segments a run keeps. The draws of all are in volumes too.
+KEPT = 3
 
 
 @dataclass(frozen=True)
@@ -75,13 +77,33 @@ class Header:
         """Read the header of what should be this run's segment with this number."""
         header = files.get_header(file)
         if (header["run_id"], header["number"]) != (run_id, number):
-            raise ValueError("it belongs to another run, or to another place in this one")
+            raise ValueError(files.MISPLACED)
         return cls(**{**header, "progress": Progress(**header["progress"])})
 
     def names_under(self, group: str) -> list[str]:
         """The names of the datasets (row, walker, ...) below a group."""
         prefix = f"{group}/"
         return [key.removeprefix(prefix) for key in self.first_rows if key.startswith(prefix)]
+
+
+class Entry(NamedTuple):
+    """A segment on disk: it holds the draws from `first` up to `draws`, in `size` bytes."""
+
+    number: int
+    first: int
+    draws: int
+    size: int
+
+    @classmethod
+    def of(cls, header: Header, size: int) -> Self:
+        """The entry of the segment with this header."""
+        return cls(header.number, header.first_rows["log_likelihood"], header.progress.draws, size)
+
+
+def numbers(folder: Path) -> list[int]:
+    """The numbers of a run's segments on disk, in order."""
+    stems = (path.stem for path in (folder / files.SEGMENTS).glob("*.h5"))
+    return sorted(int(stem) for stem in stems if stem.isdecimal())
 
 
 def segment_path(folder: Path, number: int) -> Path:
@@ -104,7 +126,7 @@ def checksums(rows: NDArray[Any], run_id: int, first_row: int, first_walker: int
 
 
 def read_rows(
-    file: h5py.File, key: str, run_id: int, first_row: int, rows: slice, walkers: slice
+    file: Mapping[str, Any], key: str, run_id: int, first_row: int, rows: slice, walkers: slice
 ) -> NDArray[Any]:
     """Read and check a piece of a dataset whose row 0 is the run's `first_row`."""
     values = file[key][rows, walkers]
@@ -123,15 +145,22 @@ def read_state(file: h5py.File, header: Header, group: str, walkers: slice) -> N
     }
 
 
-def read_tuning(file: h5py.File, header: Header) -> NamedArrays:
-    """What warm-up has learned."""
-    return {name: files.get_array(file, f"tuning/{name}") for name in header.tuning}
+def is_archive(name: str) -> bool:
+    """Whether an entry of the tuning is one of the large ones that only rank 0 holds."""
+    return name.startswith("archive_")
+
+
+def read_tuning(file: h5py.File, header: Header, *, archive: bool) -> NamedArrays:
+    """What warm-up has learned, with or without the archive."""
+    names = [name for name in header.tuning if archive or not is_archive(name)]
+    return {name: files.get_array(file, f"tuning/{name}") for name in names}
 
 
 def verify(file: h5py.File, header: Header, part: int = 0, parts: int = 1) -> None:
     """Check a segment against its checksums: all of it, or one of several parts."""
     if not part:
-        read_tuning(file, header)
+        for name in header.tuning:
+            files.get_array(file, f"tuning/{name}")
     pieces = (
         (key, first_row, tile)
         for key, first_row in header.first_rows.items()

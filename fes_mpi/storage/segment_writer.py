@@ -34,7 +34,7 @@ def write_draft(
 
     `own` holds this rank's part (row, walker, ...) of each dataset. Rank 0 lays the file out and
     claims its disk space first, so that both writers give one layout, and a full disk is one
-    rank's clear error and no failed collective.
+    rank's clear error and no failed collective. Only rank 0's `tuning` is stored.
     """
     own = own | {
         f"checksums/{key}": checksums(rows, header.run_id, header.first_rows[key], shard.own.start)
@@ -73,8 +73,6 @@ def _lay_out(
     path: Path, shard: Shard, header: Header, own: NamedArrays, tuning: NamedArrays
 ) -> Path:
     draft = files.draft_of(path)
-    allocated = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-    allocated.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     size = sum(array.nbytes for array in tuning.values()) + 1024 * len(own)
     with files.writing(path.parent), files.discarded_on_error(draft):
         with files.create(draft, size) as file:
@@ -83,7 +81,7 @@ def _lay_out(
                 files.put_array(file, f"tuning/{name}", array)
             for key, rows in own.items():
                 shape = (len(rows), shard.walkers, *rows.shape[2:])
-                file.create_dataset(key, shape, rows.dtype, dcpl=allocated, fill_time="never")
+                files.allocate(file, key, shape, rows.dtype)
         files.reserve(draft, draft.stat().st_size)
     return draft
 

@@ -1,8 +1,9 @@
 """setup.h5: what is fixed when a run begins."""
 
 import platform
+import shutil
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from importlib import metadata
 from pathlib import Path
 from typing import Any, Self
@@ -24,7 +25,7 @@ class Setup:
     Attributes
     ----------
     run_id
-        A random number that salts the segments' checksums, so that another run's cannot pass.
+        A random number that salts the checksums, so that another run's files cannot pass.
     series
         The shape of one walker's entry in each kept quantity, as far as known before a solver call.
     likelihood
@@ -62,10 +63,30 @@ class Setup:
             for name, array in arrays.items():
                 files.put_array(file, name, array)
 
+    def upgraded(self, folder: Path) -> Self:
+        """Mark the run in a folder as of today's format, which older releases refuse."""
+        upgraded = replace(self, format_version=files.FORMAT_VERSION)
+        with files.drafting(folder / files.SETUP) as draft:
+            shutil.copyfile(folder / files.SETUP, draft)
+            files.reserve(draft, draft.stat().st_size + files.METADATA_BYTES)
+            with h5py.File(draft, "r+", locking=False) as file:
+                del file["header"]
+                files.put_header(file, asdict(upgraded))
+        return upgraded
+
+    @property
+    def name(self) -> str:
+        """The run's id, as the names of its volumes have it."""
+        return f"{self.run_id:016x}"
+
+    def draws_per_row(self, key: str) -> int:
+        """A series keeps one draw in so many."""
+        is_field = key.startswith("parameters/") and key.partition("/")[2] in self.fields
+        return self.settings["field_thin"] if is_field else 1
+
     def rows(self, key: str, draws: int) -> int:
         """How many rows a series has after so many draws."""
-        is_field = key.startswith("parameters/") and key.partition("/")[2] in self.fields
-        return -(-draws // self.settings["field_thin"]) if is_field else draws
+        return -(-draws // self.draws_per_row(key))
 
 
 def read_arrays(folder: Path, group: str, only: tuple[str, ...] | None = None) -> NamedArrays:

@@ -11,11 +11,15 @@ import numpy as np
 from fes_mpi.core.arrays import Definition, NamedArrays
 from fes_mpi.core.errors import InputError, RunError
 from fes_mpi.core.messages import log
-from fes_mpi.storage import files, index
+from fes_mpi.storage import files, index, segment
 from fes_mpi.storage.claim import Claim
+from fes_mpi.storage.compaction import Compactor
 from fes_mpi.storage.reader import StoredRun, holds_checkpoints
-from fes_mpi.storage.segment import Header, segment_path
+from fes_mpi.storage.segment import Entry, Header, segment_path
 from fes_mpi.storage.setup import Setup
+
+# A run of format 1 is compacted this many segments at a time, so a kill undoes little of the work.
+_SEGMENTS_AT_ONCE = 32
 
 
 def existing_run(folder: Path, *, thorough: bool = False) -> StoredRun | None:
@@ -24,20 +28,22 @@ def existing_run(folder: Path, *, thorough: bool = False) -> StoredRun | None:
         return None
     if not (folder / files.SETUP).exists():
         raise InputError(
-            f"{folder} has {files.CHAIN} or {files.SEGMENTS}/ but no {files.SETUP}, so it is no "
-            f"run that can go on. Choose another output folder, or restore {files.SETUP}."
+            f"{folder} has {files.CHAIN}, {files.SEGMENTS}/ or {files.DRAWS}/ but no "
+            f"{files.SETUP}, so it is no run that can go on. Choose another output folder, or "
+            f"restore {files.SETUP}."
         )
     return StoredRun(folder, thorough=thorough)
 
 
 class Store:
-    """Adds to a run folder while holding its claim."""
+    """Adds to a run folder, which is to have `planned` draws, while holding its claim."""
 
-    def __init__(self, folder: Path, claim: Claim) -> None:
+    def __init__(self, folder: Path, claim: Claim, planned: int) -> None:
         self.folder = folder
-        self._claim = claim
-        self._entries: list[index.Entry] = []
+        self._claim, self._planned = claim, planned
+        self._entries: list[Entry] = []
         self._setup: Setup
+        self._compactor: Compactor
 
     def create(
         self, description: dict[str, Any], bases: Mapping[str, NamedArrays], likelihood: Definition
@@ -50,35 +56,77 @@ class Store:
                 self._refuse_foreign_setup()
             self._setup.write(self.folder, bases, likelihood)
             (self.folder / files.SEGMENTS).mkdir(exist_ok=True)
+        self._compactor = Compactor(self.folder, self._setup, self._planned)
         return self._setup
 
     def resume(self, stored: StoredRun) -> Setup:
-        """Go on from a run's last good segment, and mend what a crash has left."""
+        """Go on from a run's last good segment, in today's format; mend what a crash has left."""
         self._setup, self._entries = stored.setup, list(stored.entries)
+        outdated = self._setup.format_version < files.FORMAT_VERSION
         with self._writing():
             (self.folder / files.SEGMENTS).mkdir(exist_ok=True)
-            if stored.last and not stored.indexed:
-                index.write_index(self.folder, self._setup, self._entries, stored.last)
+            if outdated:
+                log.info(f"Converting {self.folder} to format {files.FORMAT_VERSION}.")
+                self._setup = self._setup.upgraded(self.folder)
+            self._compactor = Compactor(self.folder, self._setup, self._planned)
+            if stored.last:
+                self._compact_all(stored.last, indexed=stored.indexed and not outdated)
             if stored.lost:
                 self._set_aside(stored.lost)
         return self._setup
 
     def remove_drafts(self) -> None:
         """Remove the unfinished files of jobs that were killed."""
-        for place in (".", files.SEGMENTS, index.JOINS):
+        for place in (".", files.SEGMENTS, files.DRAWS):
             for draft in (self.folder / place).glob(f".*.h5.*{files.DRAFT_SUFFIX}"):
                 with contextlib.suppress(OSError):
                     draft.unlink()
 
     def commit(self, draft: Path, header: Header) -> None:
-        """Make a written segment part of the run."""
+        """Make a written segment part of the run, and compact the run."""
         path = segment_path(self.folder, header.number)
         with files.discarded_on_error(draft), self._writing():
             if path.exists():
                 raise RunError(f"{path} has appeared, so another job writes this run. Stop it.")
             files.publish(draft, path)
-            self._entries.append(index.Entry(header.progress.draws, path.stat().st_size))
-            index.write_index(self.folder, self._setup, self._entries, header)
+        with self._writing():
+            entry = Entry.of(header, path.stat().st_size)
+            self._entries.append(entry)
+            self._compactor.copy(header.series, self._entries, entry.first, entry.draws)
+            self._index_and_prune(header)
+
+    def _compact_all(self, last: Header, *, indexed: bool) -> None:
+        """Copy the draws of every segment: a crash, or a copy of a live run, can leave any out."""
+        entries, done = self._entries, self._entries[0].first
+        self._compactor.take_over(last.series, done)
+        for entry in entries[_SEGMENTS_AT_ONCE:-1:_SEGMENTS_AT_ONCE]:
+            self._claim.verify()
+            self._compactor.copy(last.series, entries, done, entry.draws)
+            with files.reading(segment_path(self.folder, entry.number)) as file:
+                header = Header.read(file, self._setup.run_id, entry.number)
+            self._index_and_prune(header)
+            done = entry.draws
+        self._claim.verify()
+        self._compactor.copy(last.series, entries, done, last.progress.draws)
+        if not indexed:
+            self._index_and_prune(last)
+        self._remove_joins()
+
+    def _remove_joins(self) -> None:
+        with contextlib.suppress(OSError):
+            for path in (self.folder / files.JOINS).glob("*-*-*.h5*"):
+                path.unlink()
+            (self.folder / files.JOINS).rmdir()
+
+    def _index_and_prune(self, last: Header) -> None:
+        """Show the run up to `last`, whose draws are all in volumes, and remove old segments."""
+        oldest = last.number + 1 - segment.KEPT
+        self._entries = [entry for entry in self._entries if entry.number >= oldest]
+        listed = {e.number: (e.draws, e.size) for e in self._entries if e.number <= last.number}
+        index.write_index(self.folder, self._setup, listed, last, self._compactor.volumes)
+        for number in segment.numbers(self.folder):
+            if number < oldest:
+                segment_path(self.folder, number).unlink(missing_ok=True)
 
     @contextlib.contextmanager
     def _writing(self) -> Iterator[None]:

@@ -132,14 +132,14 @@ def test_a_file_is_replaced_only_on_request(run, tmp_path, name):
 
 
 def test_a_failed_export_changes_nothing(tmp_path):
-    for iterations in (10, 20, 30):
+    for iterations in (10, 20, 30, 40):
         run = sample(observed_line(), tmp_path / "run", iterations=iterations)
-    segment = sorted((run.path / "segments").glob("*.h5"))[-2]
-    segment.write_bytes(bytes(segment.stat().st_size))
+    volume = min((run.path / "draws").glob("*.h5"))
+    volume.write_bytes(bytes(volume.stat().st_size))
     path = tmp_path / "run.nc"
     path.write_text("mine")
     result = export(run, path, "--overwrite")
-    assert (result.exit_code, segment.name in result.output) == (1, True)
+    assert (result.exit_code, volume.name in result.output) == (1, True)
     assert path.read_text() == "mine"
     assert sorted(tmp_path.iterdir()) == [run.path, path]
 

@@ -7,6 +7,7 @@ from support.jobs import (
     IN_SAMPLING,
     IN_WARMUP,
     Project,
+    assert_kept,
     assert_prefix,
     assert_same_chain,
     draws_in,
@@ -38,10 +39,10 @@ def test_a_disk_that_fills_up_loses_nothing(tmp_path, disk, writer, unbroken):
     output = disk.view / "out"
     with project.held(2, IN_SAMPLING, prefix=disk.prefix) as job:
         committed = segment_bytes(output)
-        ballast = disk.fill(spare=400_000)  # Room for a few more checkpoints.
+        ballast = disk.fill(spare=400_000)  # Too little for the run's remaining checkpoints.
         project.release()
         assert "No space left" in finish(job, 1)
-    assert committed.items() <= segment_bytes(output).items()
+    assert_kept(committed, output)
     chain = read_chain(output)
     assert 0 < draws_in(chain) < draws_in(unbroken)
     assert_prefix(chain, unbroken)

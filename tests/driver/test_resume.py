@@ -31,7 +31,7 @@ def test_a_full_buffer_makes_a_checkpoint(tmp_path, monkeypatch):
     whole = toy.sample(tmp_path / "whole", field_thin=4)
     monkeypatch.setattr(recorder, "BUFFER_BYTES", 12_000)
     cut = toy.sample(tmp_path / "cut", field_thin=4)
-    assert len(cut.stored.entries) > 5
+    assert cut.stored.last.number >= 5
     assert toy.digest(cut) == toy.digest(whole)
 
 

@@ -1,5 +1,6 @@
 """chain.h5 as other tools see it, and what damage to a run's files leads to."""
 
+import contextlib
 import json
 import shutil
 
@@ -18,7 +19,7 @@ OPTIONS = {"warmup": 3, "iterations": 5, "checkpoint_every": 0, "writer": "seria
 
 @pytest.fixture(scope="module")
 def original(tmp_path_factory):
-    """A run of 9 segments, of which the last 5 hold a draw each."""
+    """A run of 9 checkpoints, of which the last 5 add a draw each. It keeps segments 6 to 8."""
     return toy.sample(tmp_path_factory.mktemp("run"), start=fes.Ball({}), **OPTIONS)
 
 
@@ -44,23 +45,23 @@ DAMAGE = {
     "cut short": lambda path: path.write_bytes(path.read_bytes()[:-100]),
     "zeroed": lambda path: path.write_bytes(bytes(path.stat().st_size)),
     "one bit": flip_a_bit,
-    "misplaced": lambda path: shutil.copy(path.with_name("000005.h5"), path),
+    "misplaced": lambda path: shutil.copy(path.parents[1] / "segments/000006.h5", path),
 }
 
 
-@pytest.mark.slow
 def test_any_hdf5_tool_sees_one_chain_in_a_moved_folder(tmp_path):
-    options = {"checkpoint_every": 0, "iterations": 130, "thin": 2, "field_thin": 7}
-    toy.sample(tmp_path / "here", writer="serial", **options)
+    options = {"checkpoint_every": 0, "thin": 2, "field_thin": 7}
+    for iterations in (20, 50, 60):
+        toy.sample(tmp_path / "here", writer="serial", iterations=iterations, **options)
     run = fes.open_run((tmp_path / "here").rename(tmp_path / "there"))
     with h5py.File(run.path / "chain.h5") as chain:
         for key in run.stored.keys:
             np.testing.assert_array_equal(chain[key][...], run.stored.series(key).read())
-        assert chain.attrs["format_version"] == 1
+        assert chain.attrs["format_version"] == 2
         assert json.loads(chain.attrs["settings"])["walkers"] == 14
         assert json.loads(chain.attrs["versions"])["numpy"] == np.__version__
         assert "likelihood" in json.loads(chain.attrs["fingerprint"])
-        assert len(chain["segments"]) > 150 > 15 > len(chain["parameters/a"].virtual_sources())
+        assert chain["segments"][:, 0].tolist() == [29, 29, 30]
     access = {"engine": "h5netcdf", "phony_dims": "sort", "group": "parameters"}
     with xarray.open_dataset(run.path / "chain.h5", **access) as dataset:
         np.testing.assert_array_equal(dataset["a"], run.draws("a"))
@@ -80,10 +81,27 @@ def test_reading_does_not_start_mpi(original):
 
 
 @pytest.mark.parametrize("damage", DAMAGE.values(), ids=DAMAGE)
-def test_a_bad_segment_is_named_and_never_read(folder, damage):
-    damage(folder / "segments/000006.h5")
-    with pytest.raises(fes.RunError, match=r"000006\.h5 is (missing|damaged)"):
-        fes.open_run(folder).draws("u")
+def test_a_bad_volume_is_named_and_never_read(original, folder, damage):
+    (volume,) = folder.glob("draws/*.h5")
+    damage(volume)
+    run = fes.open_run(folder)
+    with pytest.raises(fes.RunError, match=rf"{volume.name[:26]}.*h5 is (missing|damaged)"):
+        run.draws("u")
+    np.testing.assert_array_equal(run.draws("u", start=2), original.draws("u")[2:])
+
+
+@pytest.mark.parametrize("damage", ["missing", "cut short", "zeroed", "misplaced"])
+def test_a_run_does_not_go_on_without_its_volume(folder, damage):
+    DAMAGE[damage](*folder.glob("draws/*.h5"))
+    with pytest.raises(fes.RunError, match=r"draws/.* Restore it .* start and stop"):
+        resume(folder, iterations=6)
+
+
+@pytest.mark.parametrize("damage", DAMAGE.values(), ids=DAMAGE)
+def test_a_bad_earlier_segment_costs_nothing(original, folder, damage):
+    damage(folder / "segments/000007.h5")
+    assert toy.digest(fes.open_run(folder)) == toy.digest(original)
+    np.testing.assert_array_equal(resume(folder, iterations=6).draws("u")[:5], original.draws("u"))
 
 
 @pytest.mark.parametrize("damage", DAMAGE.values(), ids=DAMAGE)
@@ -98,9 +116,10 @@ def test_a_bad_last_segment_falls_back_to_the_one_before(original, folder, damag
     assert len(list(folder.glob("segments/*.damaged-*"))) == (damage is not DAMAGE["missing"])
 
 
-def test_the_remedy_for_a_lost_segment_works(original, folder):
-    (folder / "segments/000006.h5").unlink()
-    with pytest.raises(fes.RunError, match=r"all later segments and chain\.h5"):
+def test_the_remedy_for_two_lost_segments_works(original, folder):
+    for name in ("000007.h5", "000008.h5"):
+        DAMAGE["zeroed"](folder / "segments" / name)
+    with pytest.raises(fes.RunError, match=r"000007\.h5.*all later segments and chain\.h5"):
         resume(folder, iterations=6)
     for name in ("segments/000007.h5", "segments/000008.h5", "chain.h5"):
         (folder / name).unlink()
@@ -113,6 +132,22 @@ def test_a_lost_index_costs_nothing(original, folder, damage):
     assert toy.digest(fes.open_run(folder)) == toy.digest(original)
     resume(folder)
     with h5py.File(folder / "chain.h5") as chain:
+        np.testing.assert_array_equal(chain["parameters/a"], original.draws("a"))
+
+
+def test_a_chain_never_shows_another_runs_draws(original, folder, tmp_path, monkeypatch):
+    other = resume(tmp_path / "other", seed=2)
+    shutil.copy(other.path / "chain.h5", folder)
+    monkeypatch.chdir(folder)
+    with h5py.File("chain.h5") as chain:
+        if h5py.version.hdf5_version_tuple >= (2,):
+            with pytest.raises(OSError, match="read data"):
+                chain["parameters/a"][...]
+        else:
+            with contextlib.suppress(OSError):
+                assert np.isnan(chain["parameters/a"]).all()
+    assert toy.digest(resume(folder)) == toy.digest(original)
+    with h5py.File("chain.h5") as chain:
         np.testing.assert_array_equal(chain["parameters/a"], original.draws("a"))
 
 

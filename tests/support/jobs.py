@@ -168,5 +168,16 @@ def assert_same_chain(folder, whole, extended=False):
 
 
 def segment_bytes(folder):
-    """The contents of each committed segment, by name."""
-    return {path.name: path.read_bytes() for path in (folder / "segments").glob("*.h5")}
+    """The contents of each segment that the run keeps, by name."""
+    contents = {}
+    for path in (folder / "segments").glob("*.h5"):
+        with contextlib.suppress(FileNotFoundError):  # A live job has removed it.
+            contents[path.name] = path.read_bytes()
+    return contents
+
+
+def assert_kept(committed, folder):
+    """The run has come at least as far as the `segment_bytes` of before, and changed none."""
+    segments = segment_bytes(folder)
+    assert max(segments, default="") >= max(committed, default=""), "a checkpoint went missing"
+    assert all(segments[name] == committed[name] for name in segments.keys() & committed.keys())

@@ -16,6 +16,7 @@ class Cost(NamedTuple):
     per_call: float
     per_checkpoint: float
     peak_megabytes: float
+    files: int
 
 
 def measure(folder: Path, **options: Any) -> Cost:
@@ -29,8 +30,9 @@ def _measure(folder: Path, options: dict[str, Any]) -> Cost:
     seconds = stored.progress.seconds
     return Cost(
         seconds["total"] / stored.progress.solver_calls,
-        seconds["output"] / (len(stored.entries) - 1),
+        seconds["output"] / (stored.last.number if stored.last else 1),
         resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
+        len(list(folder.rglob("*.h5"))),
     )
 
 
@@ -47,10 +49,11 @@ def main() -> None:
 
         few = measure(folder / "few", iterations=100, checkpoint_every=0)
         many = measure(folder / "many", iterations=1000, checkpoint_every=0)
-        print("A checkpoint after every iteration: 1,000 segments against 100")
+        print("A checkpoint after every iteration: 1,000 checkpoints against 100")
         show("time per checkpoint", many.per_checkpoint / few.per_checkpoint)
         show("peak memory", many.peak_megabytes / few.peak_megabytes)
         show("a checkpoint, ms", 1e3 * many.per_checkpoint)
+        show("HDF5 files after 1,000 checkpoints", many.files)
         begun = time.perf_counter()
         fes.open_run(folder / "many").summary()
-        show("summary of 1,000 segments, s", time.perf_counter() - begun)
+        show("summary after 1,000 checkpoints, s", time.perf_counter() - begun)
