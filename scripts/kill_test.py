@@ -1,6 +1,7 @@
 #!/usr/bin/env python3
 """Kill runs with kill -9 at random moments, and check that nothing committed is ever lost.
 
+Half of the kills are aimed at the compaction that follows a commit.
 Then let a batch script requeue itself under a real SLURM. Run it in the environment that
 `scripts/test --full` makes: .venv-full/bin/python scripts/kill_test.py
 """
@@ -22,12 +23,16 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 
 import fes_mpi as fes
 from fes_mpi.cluster.batch import write_batch_script
+from fes_mpi.storage import segment
 from support import jobs
 from support.launch import started
 from support.slurm import local_slurm
 from support.waiting import wait_for
 
 VICTIMS = ("one rank", "all ranks", "every process")
+IN_COMPACTION = "inside a compaction"
+# A job is killed within about so many checkpoints.
+LIFE = 10
 
 
 def main():
@@ -65,7 +70,9 @@ def kill_many(scratch, writer, kills, unbroken, dice):
         project.run(2)
         jobs.assert_same_chain(project.output, unbroken)
         assert not drafts(project), "a finished run has unfinished files"
+        assert len(segment.numbers(project.output)) == segment.KEPT, "old segments remain"
         runs += 1
+    assert kills < 20 or tally[IN_COMPACTION], "no kill fell inside a compaction"
     details = ", ".join(f"{name}: {count}" for name, count in sorted(tally.items()))
     print(f"{writer}: {done} kills in {runs} runs, nothing lost ({details})", flush=True)
 
@@ -73,27 +80,40 @@ def kill_many(scratch, writer, kills, unbroken, dice):
 def kill_once(project, unbroken, dice, tally):
     """Start the run's command and kill it; false if the run finished first."""
     ranks, victim = dice.randint(1, 3), dice.choice(VICTIMS)
-    claims, goal = list_claims(project), count_segments(project) + dice.randint(0, 10)
+    claims, done = list_claims(project), count_checkpoints(project)
+    goal = done + dice.randint(0, LIFE)
+    # Each job asks for a little more, so that the run keeps needing new volumes.
+    iterations = min(max(0, done - jobs.SETTINGS["warmup"]) + 2 * LIFE, jobs.SETTINGS["iterations"])
     # A killed launcher cannot tidy up, so its files go where they are removed anyway.
     litter = dict.fromkeys(["TMPDIR", "OMPI_MCA_btl_vader_backing_directory"], str(project.folder))
-    with started(project.command(ranks), **litter) as job:
+    with started(project.command(ranks, f"--iterations={iterations}"), **litter) as job:
         wait_for(lambda: job.poll() is not None or list_claims(project) - claims)
         victims = choose(job, victim, dice)
-        wait_for(lambda: job.poll() is not None or count_segments(project) >= goal)
+        wait_for(lambda: job.poll() is not None or count_checkpoints(project) >= goal)
         committed = jobs.segment_bytes(project.output)
-        time.sleep(dice.uniform(0, 0.03))
+        aimed = dice.random() < 0.5
+        if aimed:
+            wait_for_commit(project, job)
+        time.sleep(dice.uniform(0, 0.01 if aimed else 0.03))
         alive = job.poll() is None
         for process in victims:
             with contextlib.suppress(psutil.NoSuchProcess):
                 process.kill()
         printed = "".join(job.communicate(timeout=120))
-    check_survivors(project, committed, unbroken)
+    unfinished = check_survivors(project, committed, unbroken)
     if job.returncode == 0:
         return False
     assert alive, f"the job failed by itself:\n{printed}"
     tally[victim] += 1
     tally["left a half-written file"] += bool(drafts(project))
+    tally[IN_COMPACTION] += unfinished
     return True
+
+
+def wait_for_commit(project, job):
+    """Return the moment that the next segment has its name."""
+    count = count_checkpoints(project)
+    wait_for(lambda: job.poll() is not None or count_checkpoints(project) > count, pause=0.001)
 
 
 def choose(job, victim, dice):
@@ -107,24 +127,28 @@ def choose(job, victim, dice):
 
 
 def check_survivors(project, committed, unbroken):
-    """What was committed is unchanged, and both our reader and plain HDF5 see a true prefix."""
-    segments = jobs.segment_bytes(project.output)
-    assert committed.items() <= segments.items(), "a committed segment changed or went missing"
-    if not segments:
-        return
+    """What was committed is unchanged, and both our reader and plain HDF5 see a true prefix.
+
+    Return whether the last segment's compaction is unfinished.
+    """
+    jobs.assert_kept(committed, project.output)
+    if not (count := count_checkpoints(project)):
+        return False
     stored = fes.open_run(project.output).stored
-    assert len(stored.entries) == len(segments), f"a committed segment is unusable: {stored.lost}"
+    assert stored.last.number == count - 1, f"a committed segment is unusable: {stored.lost}"
+    assert len(segment.numbers(project.output)) <= segment.KEPT + 1
     jobs.assert_prefix(jobs.read_chain(project.output), unbroken)
     if (project.output / "chain.h5").exists():
         jobs.assert_prefix(jobs.read_plainly(project.output, unbroken), unbroken)
+    return not stored.indexed
 
 
 def list_claims(project):
     return set(project.output.glob(".claim/[0-9]*"))
 
 
-def count_segments(project):
-    return len(list(project.output.glob("segments/*.h5")))
+def count_checkpoints(project):
+    return 1 + max(segment.numbers(project.output), default=-1)
 
 
 def drafts(project):
