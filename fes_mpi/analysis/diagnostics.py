@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 
-from fes_mpi.analysis.estimates import Estimate
+from fes_mpi.analysis.coverage import Estimates
 from fes_mpi.analysis.fit_report import FitReport
-from fes_mpi.analysis.quantities import LOG_LIKELIHOOD, mode_label
+from fes_mpi.analysis.misfit import Fit, WarmupCourse
+from fes_mpi.analysis.prior_conflict import PriorConflict
 from fes_mpi.core.arrays import Floats
 
 
@@ -39,18 +40,15 @@ class FieldMoments:
 
 
 @dataclass(frozen=True, repr=False)
-class Diagnostics:
+class Diagnostics(Estimates):
     """What a run says of the posterior, and how far to trust it.
 
     Attributes
     ----------
-    scalars, coefficients, log_likelihood
-        An `Estimate` for each scalar, for each field's leading standard normal coefficients and
-        for the log-likelihood. Empty, or None, before the first draw; so is `fields`.
+    fields
+        Empty before the first draw.
     acceptance
         The rate of each move, after warm-up.
-    stuck_walkers
-        Those that hardly ever accept a move, or lie far below the others in likelihood.
     failures
         Failed solver calls, by cause.
     time_shares
@@ -59,29 +57,19 @@ class Diagnostics:
         The indices of those that the likelihood leaves out.
     informed
         What the informed method learned.
+    fit, warmup, prior_conflicts
+        The fit to the data, its course in warm-up, and where the posterior is at the prior's edge.
     """
 
     run: RunFacts
-    scalars: dict[str, Estimate]
-    coefficients: dict[str, list[Estimate]]
-    log_likelihood: Estimate | None
     fields: dict[str, FieldMoments]
     acceptance: dict[str, float]
-    stuck_walkers: list[int]
     failures: dict[str, int]
     time_shares: dict[str, float]
     observations: int | None
     missing_observations: list[int]
     notes: list[str]
     informed: FitReport | None
-
-    @property
-    def estimates(self) -> dict[str, Estimate]:
-        """All the estimates, by the labels of the text."""
-        modes = {
-            mode_label(field, index): mode
-            for field, modes in self.coefficients.items()
-            for index, mode in enumerate(modes)
-        }
-        last = {LOG_LIKELIHOOD: self.log_likelihood} if self.log_likelihood else {}
-        return {**self.scalars, **modes, **last}
+    fit: Fit | None
+    warmup: WarmupCourse | None
+    prior_conflicts: list[PriorConflict]

@@ -63,8 +63,15 @@ class Estimate:
         """Whether every draw of every walker is the same."""
         return self.sd == 0
 
+    @property
+    def slowness(self) -> float:
+        """The IAT in calls, or what the run can tell of it; 0 if nothing."""
+        return float(np.nan_to_num(self.iat_calls if self.reliable else self.iat_calls_at_least))
 
-def estimate(digest: Digest, column: int, *, calls_per_draw: float, calls: int) -> Estimate:
+
+def estimate(
+    digest: Digest, column: int, *, calls_per_draw: float, calls: int, spacing: int = 1
+) -> Estimate:
     """Estimate one column of a series that has at least one draw.
 
     Parameters
@@ -73,7 +80,10 @@ def estimate(digest: Digest, column: int, *, calls_per_draw: float, calls: int) 
         Solver calls of one walker from one draw to the next.
     calls
         All the solver calls of the run.
+    spacing
+        Draws from one row of the series to the next.
     """
+    calls_per_row = calls_per_draw * spacing
     shape = (digest.draws, digest.walkers)
     sample = np.ascontiguousarray(digest.sample.rows[:, column])
     tracks = np.ascontiguousarray(digest.tracks[:, :, column])
@@ -95,13 +105,50 @@ def estimate(digest: Digest, column: int, *, calls_per_draw: float, calls: int) 
         quantiles=dict(zip(QUANTILES, quantiles, strict=True)),
         reliable=reliable,
         mcse=mcse if reliable else math.nan,
-        iat_draws=tau,
-        iat_calls=tau * calls_per_draw,
-        iat_calls_at_least=math.nan if reliable else tau_seen * calls_per_draw,
+        iat_draws=tau * spacing,
+        iat_calls=tau * calls_per_row,
+        iat_calls_at_least=math.nan if reliable else tau_seen * calls_per_row,
         ess=ess,
         ess_per_call=ess / calls if calls else math.nan,
-        draws_needed=draws_needed(float(np.fmax(tau_seen, 1)), digest.walkers),
+        draws_needed=spacing * draws_needed(float(np.fmax(tau_seen, 1)), digest.walkers),
         r_hat=r_hat,
         drifting=convergence.is_drifting(r_hat, tau_seen, *shape),
         walkers_disagree=disagree,
+    )
+
+
+def estimate_from_bound(
+    mean: float,
+    sd: float,
+    tau: float,
+    shape: tuple[int, ...],
+    *,
+    apart: bool,
+    calls_per_draw: float,
+    calls: int,
+) -> Estimate:
+    """Estimate a quantity whose (draw, walker) series is not kept, from a lower bound on its IAT.
+
+    `apart` says that the walkers disagree, should the run be too short for that IAT.
+    """
+    draws, walkers = shape
+    needed = draws_needed(tau, walkers)
+    reliable = draws >= needed
+    known = max(tau, 1) if reliable else math.nan
+    ess = draws * walkers / known
+    return Estimate(
+        mean=mean,
+        sd=sd,
+        quantiles=dict.fromkeys(QUANTILES, math.nan),
+        reliable=reliable,
+        mcse=sd / math.sqrt(ess),
+        iat_draws=known,
+        iat_calls=known * calls_per_draw,
+        iat_calls_at_least=math.nan if reliable else tau * calls_per_draw,
+        ess=ess,
+        ess_per_call=ess / calls,
+        draws_needed=needed,
+        r_hat=math.nan,
+        drifting=False,
+        walkers_disagree=apart and not reliable,
     )

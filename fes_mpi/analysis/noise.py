@@ -1,6 +1,10 @@
-"""Add a run's observation noise to its predictions, which gives the posterior predictive."""
+"""A run's observation noise: to measure residuals by, and to add to predictions."""
+
+import math
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy import linalg, special
 
 from fes_mpi.core.arrays import Definition, Floats
 
@@ -8,42 +12,74 @@ from fes_mpi.core.arrays import Definition, Floats
 class Noise:
     """The noise model of a stored likelihood.
 
+    Methods take `predictions` (row, datum), and as `parameter` (row, 1) the draws of
+    `self.parameter` that go with them.
+
     Attributes
     ----------
+    data, observed : (datum,)
+        The observations, and which of them are present.
     parameter
         The scalar parameter that is the noise's scale, if one is.
     """
 
     def __init__(self, definition: Definition) -> None:
-        self._observed = ~np.isnan(np.asarray(definition["data"]))
+        self.data = np.asarray(definition["data"])
+        self.observed = ~np.isnan(self.data)
         self._dof = float(definition.get("dof", np.inf))
         self._scale = definition.get("sd", definition.get("scale", 1.0))
         self.parameter = self._scale if isinstance(self._scale, str) else None
-        covariance = definition.get("covariance")
-        self._factor = None if covariance is None else np.linalg.cholesky(np.asarray(covariance))
+        self._factor = None  # of the correlation
+        if (covariance := definition.get("covariance")) is not None:
+            self._scale = np.sqrt(np.diagonal(covariance))
+            self._factor = np.linalg.cholesky(np.asarray(covariance)) / self._scale[:, np.newaxis]
         # Seeded, so that the same run gives the same picture and the same file.
         self._rng = np.random.default_rng(0)
 
     def added_to(self, predictions: Floats, parameter: Floats | None = None) -> Floats:
-        """Return new data (row, observation), NaN where the observation is missing.
-
-        Parameters
-        ----------
-        predictions : (row, observation)
-        parameter : (row, 1)
-            The draws of `self.parameter` that go with them.
-        """
-        shape = (len(predictions), int(self._observed.sum()))
+        """Return new data (row, datum), NaN where the observation is missing."""
+        shape = (len(predictions), int(self.observed.sum()))
         if np.isfinite(self._dof):
             noise = self._rng.standard_t(self._dof, shape)
         else:
             noise = self._rng.standard_normal(shape)
         if self._factor is not None:
             noise = noise @ self._factor.T
-        noise *= np.asarray(self._scale if self.parameter is None else parameter)
         data = np.full(predictions.shape, np.nan)
-        data[:, self._observed] = predictions[:, self._observed] + noise
+        data[:, self.observed] = predictions[:, self.observed] + noise * self._size(parameter)
         return data
+
+    def residuals(self, predictions: Floats, parameter: Floats | None = None) -> Floats:
+        """Return observed less predicted, (row, observed), each over its own noise's scale."""
+        return (self.data - predictions)[:, self.observed] / self._size(parameter)
+
+    def normal_scores(self, predictions: Floats, parameter: Floats | None = None) -> Floats:
+        """Return the residuals in a form in which the noise is independent and standard normal."""
+        residuals = self.residuals(predictions, parameter)
+        if self._factor is not None:
+            return linalg.solve_triangular(self._factor, residuals.T, lower=True).T
+        if np.isfinite(self._dof):
+            return np.copysign(special.ndtri(np.maximum(self.tail(residuals), 1e-300)), residuals)
+        return residuals
+
+    def tail(self, residuals: ArrayLike) -> Floats:
+        """Return the chance that noise of unit scale exceeds the size of each residual."""
+        return special.stdtr(self._dof, -np.abs(residuals))
+
+    def reach(self, chance: float, parameter: ArrayLike | None = None) -> Floats:
+        """Return what the noise of each present observation exceeds with this chance."""
+        return -special.stdtrit(self._dof, chance) * self._size(parameter)
+
+    def misfit_at(self, log_likelihood: Floats) -> Floats | None:
+        """Return the root mean square of the normal scores, if the log-likelihood tells it."""
+        if self.parameter or np.isfinite(self._dof):
+            return None
+        scales = self._size(None) * (1 if self._factor is None else self._factor.diagonal())
+        best = -np.log(math.sqrt(2 * math.pi) * scales).sum()
+        return np.sqrt(np.maximum(2 * (best - log_likelihood), 0) / len(scales))
+
+    def _size(self, parameter: ArrayLike | None) -> Floats:
+        return np.asarray(self._scale if self.parameter is None else parameter)
 
 
 def noise_of(definition: Definition) -> Noise | None:

@@ -1,7 +1,11 @@
 """Labels and units that the summary, the pictures and the export share."""
 
+from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
+
+from fes_mpi.analysis.stored_priors import elements_of
 from fes_mpi.core.arrays import Floats
 from fes_mpi.core.errors import RunError
 from fes_mpi.mcmc.method import AnyMethod
@@ -12,9 +16,33 @@ from fes_mpi.storage.reader import StoredRun
 LOG_LIKELIHOOD = "log-likelihood"
 
 
-def mode_label(field: str, index: int) -> str:
-    """Return the label of a field's standard normal coefficient. People count modes from 1."""
-    return f"{field} mode {index + 1}"
+def mode_labels(stored: StoredRun, field: str, modes: Iterable[int]) -> list[str]:
+    """Return the labels of a field's standard normal coefficients. People count modes from 1."""
+    elements = elements_of(stored, field)
+    if elements is None:
+        return [f"{field} mode {mode + 1}" for mode in modes]
+    shape = stored.fields[field]
+    return [f"{element_label(field, shape, elements[mode])} standardised" for mode in modes]
+
+
+def is_mode_label(label: str) -> bool:
+    """Tell a coefficient's label from that of a value. No parameter's name has a space."""
+    return " " in label
+
+
+def element_label(field: str, shape: tuple[int, ...], cell: int) -> str:
+    """Return the label of a field's value, from its flat index: as the solver would index it."""
+    return f"{field}[{','.join(map(str, np.unravel_index(cell, shape)))}]"
+
+
+def prediction_label(index: int) -> str:
+    """Return the label of a prediction. People count observations from 1."""
+    return f"prediction {index + 1}"
+
+
+def is_shown_by_element(stored: StoredRun, field: str) -> bool:
+    """Tell whether a field is an uncorrelated vector that every draw keeps."""
+    return stored.settings["field_thin"] == 1 and elements_of(stored, field) is not None
 
 
 def chain_shape(stored: StoredRun) -> tuple[int, int]:

@@ -6,9 +6,11 @@ from collections.abc import Iterable, Iterator
 
 from fes_mpi.analysis.diagnostics import Diagnostics, RunFacts
 from fes_mpi.analysis.estimates import Estimate
-from fes_mpi.analysis.quantities import LOG_LIKELIHOOD, mode_label
+from fes_mpi.analysis.misfit import Fit, WarmupCourse
+from fes_mpi.analysis.model_verdict import describe
+from fes_mpi.analysis.quantities import LOG_LIKELIHOOD, is_mode_label
 from fes_mpi.analysis.verdict import Verdict
-from fes_mpi.analysis.words import counted, listing, rounded
+from fes_mpi.analysis.words import counted, listing, rounded, times
 from fes_mpi.mcmc.registry import method_named
 
 _WIDTH = 100
@@ -16,6 +18,8 @@ _MODES_SHOWN = 5
 _HEADER = ["", "mean", "sd", "5%", "50%", "95%", "MC error", "IAT", "ESS", "ESS/call", "R-hat"]
 _LEGEND = "IAT is in solver calls per walker. ESS/call counts all calls, warm-up included."
 _MODES_LEGEND = f"Of the modes, standard normal a priori: the first {_MODES_SHOWN} and the slowest."
+_PREDICTIONS_LEGEND = "Of the predictions: the slowest."
+_WARMUP_POINTS = (0, 0.1, 0.5, 1)
 _WRITERS = {"mpio": "mpio (parallel HDF5, all ranks)", "serial": "serial (through rank 0)"}
 
 
@@ -59,27 +63,27 @@ def _about_run(run: RunFacts) -> list[tuple[str, str]]:
 def _table(summary: Diagnostics) -> list[str]:
     if summary.log_likelihood is None:
         return []
-    rows = [_HEADER, *(_row(name, found) for name, found in summary.scalars.items())]
-    for field, modes in summary.coefficients.items():
-        rows += [_row(mode_label(field, index), modes[index]) for index in _modes_shown(modes)]
-    rows.append(_row(LOG_LIKELIHOOD, summary.log_likelihood))
+    shown, legends = dict(summary.scalars), {_LEGEND: None}
+    for of_field in summary.field_estimates.values():
+        has_modes = is_mode_label(next(iter(of_field)))
+        shown |= _first_and_slowest(of_field, _MODES_SHOWN if has_modes else len(of_field))
+        if has_modes and len(of_field) > _MODES_SHOWN:
+            legends[_MODES_LEGEND] = None
+    if summary.predictions:
+        shown |= _first_and_slowest(summary.predictions, 0)
+        legends[_PREDICTIONS_LEGEND] = None
+    shown[LOG_LIKELIHOOD] = summary.log_likelihood
+    rows = [_HEADER, *(_row(label, found) for label, found in shown.items())]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
     ]
-    lines.append(_LEGEND)
-    if any(len(modes) > _MODES_SHOWN for modes in summary.coefficients.values()):
-        lines.append(_MODES_LEGEND)
-    return lines
+    return [*lines, *legends]
 
 
-def _modes_shown(modes: list[Estimate]) -> list[int]:
-    def slowness(index: int) -> float:
-        found = modes[index]
-        return found.iat_calls if found.reliable else found.iat_calls_at_least
-
-    indices = range(len(modes))
-    return sorted({*indices[:_MODES_SHOWN], max(indices, key=slowness)}) if modes else []
+def _first_and_slowest(found: dict[str, Estimate], first: int) -> dict[str, Estimate]:
+    slowest = max(found, key=lambda label: found[label].slowness)
+    return {label: found[label] for label in [*list(found)[:first], slowest]}
 
 
 def _row(label: str, found: Estimate) -> list[str]:
@@ -132,11 +136,34 @@ def _details(summary: Diagnostics) -> Iterator[tuple[str, str]]:
     yield "Failures", _failures(summary)
     if summary.observations is not None:
         yield "Data", _observations(summary.observations, summary.missing_observations)
+    if summary.fit:
+        yield "Fit", _fit(summary.fit)
+    if summary.warmup:
+        yield "Warm-up", _warmup(summary.warmup)
     if summary.time_shares:
         shares = (f"{part} {share:.0%}" for part, share in summary.time_shares.items())
         yield "Time", ", ".join(shares)
     for note in summary.notes:
         yield "Note", note
+
+
+def _fit(fit: Fit) -> str:
+    return (
+        f"The residuals are {times(fit.misfit)} the stated noise, in root mean square; about 1 is "
+        f"right. The worst: {listing([describe(each) for each in fit.worst])}."
+    )
+
+
+def _warmup(course: WarmupCourse) -> str:
+    def nearest(share: float) -> int:
+        distances = [abs(each - share * course.iterations[-1]) for each in course.iterations]
+        return distances.index(min(distances))
+
+    values = course.misfit or course.log_likelihood
+    points = dict.fromkeys(map(nearest, _WARMUP_POINTS))
+    steps = ", ".join(f"{values[at]:.4g} at {course.iterations[at]:,}" for at in points)
+    what = "residuals over the noise" if course.misfit else "log-likelihood"
+    return f"The median walker's {what}, by iteration: {steps}"
 
 
 def _failures(summary: Diagnostics) -> str:
@@ -175,6 +202,8 @@ def _labelled(items: Iterable[tuple[str, str]]) -> list[str]:
 
 def _to_precision(value: float, precision: float) -> str:
     """Return a value with its digits down to the first digit of `precision`."""
+    if math.isnan(value):
+        return "-"
     if not 0 < precision < math.inf or not math.isfinite(value):
         return f"{value:.6g}"
     last = math.floor(math.log10(precision))

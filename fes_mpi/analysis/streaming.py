@@ -1,9 +1,9 @@
 """Read a series in chunks of bounded size, and accumulate statistics over them."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -20,6 +20,45 @@ class Series(Protocol):
     def shape(self) -> tuple[int, ...]: ...
 
     def read(self, start: int = 0, stop: int | None = None, walkers: slice = ...) -> Floats: ...
+
+
+class Mapped:
+    """A series with a function applied to each entry, whose result has the shape `entry`."""
+
+    def __init__(
+        self, series: Series, function: Callable[[Floats], Floats], entry: tuple[int, ...]
+    ) -> None:
+        self._series, self._function = series, function
+        self.shape = (*series.shape[:2], *entry)
+
+    @classmethod
+    def to_columns(cls, series: Series, columns: Sequence[int]) -> Self:
+        """Some columns of a series, by their flat indices."""
+        return cls(series, lambda values: values[..., list(columns)], (len(columns),))
+
+    def read(self, start: int = 0, stop: int | None = None, walkers: slice = slice(None)) -> Floats:
+        """Read the source in chunks, since its entries may be far larger."""
+        draws, some = range(self.shape[0])[start:stop], range(self.shape[1])[walkers]
+        values = np.empty((len(draws), len(some), math.prod(self.shape[2:])))
+        for chunk in chunks(Part(self._series, draws, some)):
+            values[chunk.draws, chunk.walkers] = self._function(chunk.values)
+        return values.reshape(len(draws), len(some), *self.shape[2:])
+
+
+class Part:
+    """Evenly spaced draws of consecutive walkers of a series."""
+
+    def __init__(self, series: Series, draws: range, walkers: range) -> None:
+        self._series, self._draws, self._walkers = series, draws, walkers
+        self.shape = (len(draws), len(walkers), *series.shape[2:])
+
+    def read(self, start: int = 0, stop: int | None = None, walkers: slice = slice(None)) -> Floats:
+        """Read at least one draw."""
+        draws, some = self._draws[start:stop], self._walkers[walkers]
+        walkers = slice(some.start, some.stop)
+        if draws.step == 1:
+            return self._series.read(draws.start, draws.stop, walkers)
+        return np.concatenate([self._series.read(draw, draw + 1, walkers) for draw in draws])
 
 
 @dataclass(frozen=True)

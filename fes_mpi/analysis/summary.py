@@ -1,4 +1,4 @@
-"""The diagnostics of a run, gathered with one reading of each series."""
+"""The diagnostics of a run."""
 
 import dataclasses
 import math
@@ -6,22 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from fes_mpi.analysis import convergence
+from fes_mpi.analysis.coverage import estimate_run
 from fes_mpi.analysis.diagnostics import Diagnostics, FieldMoments, RunFacts
-from fes_mpi.analysis.digest import Digest
-from fes_mpi.analysis.estimates import Estimate, estimate
-from fes_mpi.analysis.fit_report import describe_fit
-from fes_mpi.analysis.quantities import (
-    acceptance_rates,
-    calls_per_draw,
-    chain_shape,
-    method_of,
-    tuned_number,
-)
+from fes_mpi.analysis.fit_report import FitReport, describe_fit
+from fes_mpi.analysis.misfit import measure_fit, warmup_course
+from fes_mpi.analysis.prior_conflict import find_conflicts
+from fes_mpi.analysis.quantities import acceptance_rates, chain_shape, method_of, tuned_number
 from fes_mpi.analysis.report import render
 from fes_mpi.analysis.streaming import pointwise_moments
 from fes_mpi.analysis.verdict import Verdict, judge
-from fes_mpi.core.arrays import Flags, NamedArrays
 from fes_mpi.storage.reader import StoredRun
 from fes_mpi.storage.store import fallback_notice
 
@@ -46,72 +39,41 @@ class Summary(Diagnostics):
 @np.errstate(over="ignore", invalid="ignore")  # a variance that overflows is reported as unknown
 def summarize(stored: StoredRun) -> Summary:
     """Diagnose a run, live or finished, in memory that does not grow with its length."""
-    facts, learns = _facts(stored), method_of(stored).learns
-    scalars, coefficients, fields, log_likelihood, stuck = {}, {}, {}, None, []
-    if facts.draws:
-        scalars = {name: _estimates(stored, f"parameters/{name}")[0] for name in stored.scalars}
-        for name in stored.fields:
-            coefficients[name] = _estimates(stored, f"coefficients/{name}")
-            series = stored.series(f"parameters/{name}")
-            fields[name] = FieldMoments(*pointwise_moments(series), draws=series.shape[0])
-        digest = Digest(stored.series("log_likelihood"))
-        (log_likelihood,) = _estimate_columns(stored, digest)
-        stuck = np.flatnonzero(_stuck(digest, stored.move_counts(), learns)).tolist()
-    data = stored.data
+    facts, found, data = _facts(stored), estimate_run(stored), stored.data
+    fields = {}
+    for name in found.coefficients:
+        series = stored.series(f"parameters/{name}")
+        fields[name] = FieldMoments(*pointwise_moments(series), draws=series.shape[0])
     return Summary(
+        **vars(found),
         run=facts,
-        scalars=scalars,
-        coefficients=coefficients,
-        log_likelihood=log_likelihood,
         fields=fields,
         acceptance=acceptance_rates(stored),
-        stuck_walkers=stuck,
         failures={cause: count for cause, count in stored.progress.failures.items() if count},
         time_shares=_time_shares(stored.progress.seconds),
         observations=None if data is None else len(data),
         missing_observations=[] if data is None else np.flatnonzero(np.isnan(data)).tolist(),
         notes=[*stored.progress.notes, *([fallback_notice(stored.lost)] if stored.lost else [])],
-        informed=describe_fit(stored) if learns else None,
+        informed=_learned(stored),
+        fit=measure_fit(stored) if facts.draws else None,
+        warmup=warmup_course(stored),
+        prior_conflicts=find_conflicts(stored, found),
     )
 
 
 @np.errstate(over="ignore", invalid="ignore")
 def smallest_ess(stored: StoredRun) -> float:
-    """Return the smallest ESS in the summary, or 0 while the run is too short to tell or drifts."""
-    if not chain_shape(stored)[0]:
+    """Return the smallest ESS in the summary, or 0 while the run is too short or not converged."""
+    found = estimate_run(stored)
+    judged, learned = found.judged.values(), _learned(stored)
+    mixed = all(each.reliable and not each.drifting for each in judged)
+    if not mixed or found.stuck_walkers or (learned and learned.warnings):
         return 0.0
-    keys = [f"parameters/{name}" for name in stored.scalars]
-    keys += [f"coefficients/{name}" for name in stored.fields]
-    smallest = math.inf
-    for key in [*keys, "log_likelihood"]:
-        for found in _estimates(stored, key):
-            if found.reliable and not found.drifting:
-                smallest = min(smallest, found.ess)
-            elif not (found.constant and key == "log_likelihood"):  # as it is without data
-                return 0.0
-    return smallest
+    return min((each.ess for each in judged), default=0.0)
 
 
-def _estimates(stored: StoredRun, key: str) -> list[Estimate]:
-    return _estimate_columns(stored, Digest(stored.series(key)))
-
-
-def _estimate_columns(stored: StoredRun, digest: Digest) -> list[Estimate]:
-    per_draw, calls = calls_per_draw(stored), stored.progress.solver_calls
-    return [
-        estimate(digest, column, calls_per_draw=per_draw, calls=calls)
-        for column in range(digest.columns)
-    ]
-
-
-def _stuck(log_likelihood: Digest, counts: NamedArrays, learns: bool) -> Flags:
-    accepted = [count[:, 1] for count in counts.values()]
-    if learns:  # each learned move changes every coordinate, so any one will do
-        accepted = [np.sum(accepted, axis=0)]
-    stuck = convergence.left_behind(log_likelihood.tracks, log_likelihood.walker_means[:, 0])
-    for each_move in accepted:
-        stuck |= convergence.rarely_accepting(each_move)
-    return stuck
+def _learned(stored: StoredRun) -> FitReport | None:
+    return describe_fit(stored) if method_of(stored).learns else None
 
 
 def _facts(stored: StoredRun) -> RunFacts:

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from fes_mpi.analysis.convergence import R_HAT_LIMIT
 from fes_mpi.analysis.diagnostics import Diagnostics
 from fes_mpi.analysis.estimates import Estimate
+from fes_mpi.analysis.model_verdict import model_advice, model_warnings
 from fes_mpi.analysis.words import listing, rounded
 from fes_mpi.mcmc.registry import method_named
 
@@ -22,19 +23,23 @@ class Verdict:
     Attributes
     ----------
     status
-        "not converged" means that there are `warnings`; "too short", that only length is lacking.
+        "not converged" and "too short" speak of the sampling. If that is sound, "model in doubt"
+        means that there are `model_warnings`.
     text
-        One or two sentences.
+        A few sentences.
     warnings
         Reasons to distrust the results, each with its remedy.
     advice
         What would make the results better or cheaper.
+    model_warnings
+        Those of the `warnings` that concern the model, and not the sampling.
     """
 
-    status: Literal["ok", "too short", "not converged", "no draws"]
+    status: Literal["ok", "too short", "not converged", "model in doubt", "no draws"]
     text: str
     warnings: list[str]
     advice: list[str]
+    model_warnings: list[str] = field(default_factory=list)
 
 
 def judge(summary: Diagnostics) -> Verdict:
@@ -48,29 +53,30 @@ def judge(summary: Diagnostics) -> Verdict:
         )
         return Verdict("no draws", "There are no draws yet.", [], [remedy])
 
-    # Without data the log-likelihood is constant, and that is no fault.
-    judged = {
-        label: found
-        for label, found in summary.estimates.items()
-        if not (found.constant and found is summary.log_likelihood)
-    }
+    judged, doubts = summary.judged, model_warnings(summary)
     warnings = list(_warnings(summary, judged))
-    advice = [*_on_length(summary, judged), *_on_moves(summary), *_on_time(summary)]
+    advice = [
+        *_on_length(summary, judged),
+        *model_advice(summary),
+        *_on_moves(summary),
+        *_on_time(summary),
+    ]
+    also = " The model is in doubt too, unless that comes of the sampling." if doubts else ""
     if warnings:
-        return Verdict("not converged", "Do not use these results yet.", warnings, advice)
-    short = [label for label, found in judged.items() if not found.reliable]
-    if short:
+        text = f"Do not use these results yet.{also}"
+        return Verdict("not converged", text, warnings + doubts, advice, doubts)
+    if short := [label for label, found in judged.items() if not found.reliable]:
         text = (
             f"The run is too short for the IAT of {listing(short)}, "
-            "so the Monte Carlo error is unknown. Treat the results as a first look."
+            f"so the Monte Carlo error is unknown. Treat the results as a first look.{also}"
         )
-        return Verdict("too short", text, [], advice)
+        return Verdict("too short", text, doubts, advice, doubts)
     slowest = min(judged, key=lambda label: judged[label].ess)
-    text = (
-        "No sign of trouble. "
-        f"The smallest effective sample size is {rounded(judged[slowest].ess)}, for {slowest}."
-    )
-    return Verdict("ok", text, [], advice)
+    ess = f"The smallest effective sample size is {rounded(judged[slowest].ess)}, for {slowest}."
+    if doubts:
+        text = f"The sampling looks sound, but check the model before you use the results. {ess}"
+        return Verdict("model in doubt", text, doubts, advice, doubts)
+    return Verdict("ok", f"No sign of trouble. {ess}", [], advice)
 
 
 def _warnings(summary: Diagnostics, judged: dict[str, Estimate]) -> Iterator[str]:

@@ -19,3 +19,13 @@ def listing(items: Sequence[object], most: int = 3) -> str:
 def rounded(value: float, digits: int = 3) -> str:
     """Return some significant digits, without an exponent."""
     return f"{float(f'{value:.{digits}g}'):,.12g}"
+
+
+def times(ratio: float) -> str:
+    """Return ``"1.04 times"`` or ``"1.2e+08 times"``."""
+    return f"{rounded(ratio) if 1e-3 <= ratio < 1e6 else f'{ratio:.2g}'} times"
+
+
+def observations(indices: Sequence[int]) -> str:
+    """Return ``"observations 1, 4 and 5"`` for indices from 0."""
+    return f"observation{'s' * (len(indices) > 1)} {listing([index + 1 for index in indices])}"

@@ -22,9 +22,9 @@ from fes_mpi.storage.segment_writer import write_draft
 def load_state(folder: Path, last: Header, shard: Shard, method: AnyMethod) -> AnyState:
     """This rank's part of the state in a segment. Rank 0 takes over the totals so far."""
     with files.reading(segment_path(folder, last.number)) as file:
-        walkers, counts, records = (
+        walkers, counts, records, logbook = (
             segment.read_state(file, last, f"state/{group}", shard.own)
-            for group in ("walkers", "counts", "records")
+            for group in ("walkers", "counts", "records", "logbook")
         )
         tuning = segment.read_tuning(file, last)
     done = last.progress
@@ -40,6 +40,7 @@ def load_state(folder: Path, last: Header, shard: Shard, method: AnyMethod) -> A
         calls=totals.solver_calls,
         warmup_calls=totals.warmup_calls,
         failures=Counter(totals.failures),
+        logbook=logbook,
     )
 
 
@@ -78,6 +79,7 @@ class Checkpoints:
             "walkers": state.walkers.arrays(),
             "counts": self._counts(state),
             "records": dict(sorted(to_arrays(state.records).items())),
+            "logbook": dict(sorted(state.logbook.items())),
         }
         for group, arrays in groups.items():
             own |= {f"state/{group}/{name}": array[np.newaxis] for name, array in arrays.items()}

@@ -11,6 +11,7 @@ from fes_mpi.driver.preparation import PreparedRun
 from fes_mpi.driver.progress import ProgressDisplay
 from fes_mpi.driver.recorder import Recorder
 from fes_mpi.driver.request import Request
+from fes_mpi.mcmc import logbook
 from fes_mpi.mcmc.ensemble import Ensemble
 from fes_mpi.mcmc.registry import build_method
 from fes_mpi.mcmc.state import AnyState
@@ -103,6 +104,7 @@ class Loop:
         fresh = first_state(self._ensemble, self._method, self._request.start)
         if fresh is not None:
             fresh.notes += tuple(prepared.notes)
+            logbook.note_start(fresh, from_prior=self._request.start is None)
             self._adapt(fresh)
         return fresh
 
@@ -110,6 +112,7 @@ class Loop:
         known = len(state.notes)
         self._method.adapt(self._ensemble, state)
         state.counts = {}
+        logbook.note_warmup(state)
         for note in state.notes[known:]:
             self._say(f"Warning: {note}")
 

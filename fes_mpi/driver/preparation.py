@@ -7,6 +7,7 @@ import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
+from fes_mpi.analysis.stored_priors import with_descriptions
 from fes_mpi.core.arrays import NamedArrays
 from fes_mpi.core.errors import InputError
 from fes_mpi.core.messages import log
@@ -141,7 +142,8 @@ class _RootPreparation:
         noise = (
             problem.likelihood.definition() if isinstance(problem.likelihood, Likelihood) else {}
         )
-        return self.store.create(description, self.bases, noise), None, notes, writer
+        priors = with_descriptions(self.bases, problem.space)
+        return self.store.create(description, priors, noise), None, notes, writer
 
     def _check(self, problem: Problem, done: Progress, ranks_on_node: int) -> list[str]:
         """Refuse what cannot work, warn of what works poorly, and return notes for the run."""

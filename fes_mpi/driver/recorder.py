@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from fes_mpi.core.arrays import Floats, NamedArrays
+from fes_mpi.mcmc import logbook
 from fes_mpi.mcmc.method import MOST_AUTO_MODES, AnyMethod
 from fes_mpi.mcmc.state import AnyState
 from fes_mpi.model.batch import Batch
@@ -67,9 +68,10 @@ class Recorder:
         return self.draws(state) - self._first_draw >= self._capacity
 
     def record(self, state: AnyState) -> None:
-        """Keep the state as a draw, unless thinning skips it."""
+        """Keep the state as a draw and note it in its logbook, unless thinning skips it."""
         if not state.sampled or state.sampled % self._thin:
             return
+        logbook.note_draw(state, self._space)
         draw = self.draws(state) - 1
         for key, buffer in self._buffers.items():
             row = self._setup.rows(key, draw)

@@ -130,7 +130,7 @@ class Settings(BaseModel):
     target_ess: Annotated[
         Annotated[float, Field(gt=0)] | None,
         Option(
-            "Finish early once every scalar, leading coefficient and the log-likelihood has this "
+            "Finish early once all that the verdict judges has converged, and has this "
             "effective sample size.",
             kind="amount",
             flag="Finish early once the smallest effective sample size reaches N.",

@@ -6,7 +6,7 @@ from typing import Any, Generic, Self, TypeAlias, TypeVar
 
 import numpy as np
 
-from fes_mpi.core.arrays import Floats, Integers
+from fes_mpi.core.arrays import Floats, Integers, NamedArrays
 from fes_mpi.model.batch import Batch
 
 Tuning = TypeVar("Tuning")
@@ -40,6 +40,8 @@ class State(Generic[Tuning, Records]):
         and since its end afterwards.
     calls, warmup_calls, failures
         This rank's part of the run's totals.
+    logbook
+        Notes for the diagnostics; see `fes_mpi.mcmc.logbook`. Rebind it, never mutate.
     """
 
     walkers: Batch
@@ -52,6 +54,7 @@ class State(Generic[Tuning, Records]):
     calls: int = 0
     warmup_calls: int = 0
     failures: Counter[str] = field(default_factory=Counter)
+    logbook: NamedArrays = field(default_factory=dict)
 
     @property
     def z(self) -> Floats:

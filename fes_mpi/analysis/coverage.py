@@ -1,0 +1,197 @@
+"""Every quantity whose convergence is judged, by the verdict and by `target_ess` alike."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fes_mpi.analysis import convergence
+from fes_mpi.analysis.digest import Digest
+from fes_mpi.analysis.estimates import Estimate, estimate, estimate_from_bound
+from fes_mpi.analysis.quantities import (
+    LOG_LIKELIHOOD,
+    calls_per_draw,
+    element_label,
+    is_shown_by_element,
+    method_of,
+    mode_labels,
+    prediction_label,
+)
+from fes_mpi.analysis.screening import WalkerMoments, mode_moments, screen
+from fes_mpi.analysis.streaming import Mapped, evenly_spaced
+from fes_mpi.storage.reader import StoredRun
+
+MOST_ELEMENTS = 20
+# So many of the slowest predictions are diagnosed, and as many that are evenly spaced.
+_PREDICTIONS = 6
+
+
+@dataclass(frozen=True, repr=False)
+class Estimates:
+    """The estimates of a run. All are empty, or None, before the first draw.
+
+    Attributes
+    ----------
+    scalars, coefficients, log_likelihood
+        For each scalar, each field's leading standard normal coefficients, and the log-likelihood.
+    field_estimates
+        What is judged of each field, by label: its leading coefficients, or the first elements of
+        an uncorrelated vector, and any other coefficient or value that is slower than all the rest.
+    predictions
+        For the slowest of them and some others, by label. Constant ones are left out.
+    stuck_walkers
+        Those that hardly ever accept a move, or lie far below the others in likelihood.
+    """
+
+    scalars: dict[str, Estimate]
+    coefficients: dict[str, list[Estimate]]
+    log_likelihood: Estimate | None
+    field_estimates: dict[str, dict[str, Estimate]]
+    predictions: dict[str, Estimate]
+    stuck_walkers: list[int]
+
+    @property
+    def estimates(self) -> dict[str, Estimate]:
+        """All that the verdict looks at, by the labels of the text."""
+        found = dict(self.scalars)
+        for of_field in self.field_estimates.values():
+            found |= of_field
+        last = {LOG_LIKELIHOOD: self.log_likelihood} if self.log_likelihood else {}
+        return found | self.predictions | last
+
+    @property
+    def judged(self) -> dict[str, Estimate]:
+        """Those that must mix. A constant log-likelihood is a matter of the model."""
+        return {
+            label: found
+            for label, found in self.estimates.items()
+            if not (found.constant and found is self.log_likelihood)
+        }
+
+
+def estimate_run(stored: StoredRun) -> Estimates:
+    """Estimate all that is judged of a run, in memory that does not grow with its length."""
+    if not stored.series("log_likelihood").shape[0]:
+        return Estimates({}, {}, None, {}, {}, [])
+    coefficients = {name: _estimates(stored, f"coefficients/{name}") for name in stored.fields}
+    digest = Digest(stored.series("log_likelihood"))
+    found = Estimates(
+        scalars={name: _estimates(stored, f"parameters/{name}")[0] for name in stored.scalars},
+        coefficients=coefficients,
+        log_likelihood=_of_digest(stored, digest)[0],
+        field_estimates={n: _leading(stored, n, modes) for n, modes in coefficients.items()},
+        predictions=dict(_predictions(stored)),
+        stuck_walkers=_stuck(stored, digest),
+    )
+    moments = mode_moments(stored)
+    for name, of_field in found.field_estimates.items():
+        of_field |= _slower_value(stored, name, found)
+        if name in moments:
+            of_field |= _slower_mode(stored, name, moments[name], found)
+    return found
+
+
+def _leading(stored: StoredRun, name: str, modes: list[Estimate]) -> dict[str, Estimate]:
+    if not is_shown_by_element(stored, name):
+        return dict(zip(mode_labels(stored, name, range(len(modes))), modes, strict=True))
+    return _values(stored, name, range(math.prod(stored.fields[name]))[:MOST_ELEMENTS])
+
+
+def _values(stored: StoredRun, name: str, cells: Sequence[int]) -> dict[str, Estimate]:
+    found = _estimates(stored, f"parameters/{name}", cells, stored.settings["field_thin"])
+    labelled = {
+        element_label(name, stored.fields[name], cell): each
+        for cell, each in zip(cells, found, strict=True)
+    }
+    # A prior may fix some values. If none moves, that is for the verdict to say.
+    return {label: each for label, each in labelled.items() if not each.constant} or labelled
+
+
+def _predictions(stored: StoredRun) -> Iterator[tuple[str, Estimate]]:
+    if "predictions" not in stored.keys:
+        return
+    series = stored.series("predictions")
+    columns = np.arange(series.shape[2])
+    if stored.data is not None:
+        columns = columns[~np.isnan(stored.data)]
+    if len(columns) > 2 * _PREDICTIONS:
+        slowest = np.argsort(-screen(series).shares[columns], kind="stable")[:_PREDICTIONS]
+        columns = columns[np.union1d(slowest, evenly_spaced(len(columns), _PREDICTIONS))]
+    chosen = columns.tolist()
+    for column, found in zip(chosen, _estimates(stored, "predictions", chosen), strict=True):
+        if 0 < found.sd < math.inf:
+            yield prediction_label(column), found
+
+
+def _slower_value(stored: StoredRun, name: str, so_far: Estimates) -> dict[str, Estimate]:
+    """Diagnose a field's slowest value in full, if it is surely slower than all so far."""
+    cell, tau = screen(stored.series(f"parameters/{name}")).slowest()
+    if tau * stored.settings["field_thin"] > _longest_iat(stored, so_far):
+        return _values(stored, name, [cell])
+    return {}
+
+
+def _slower_mode(
+    stored: StoredRun, name: str, moments: WalkerMoments, so_far: Estimates
+) -> dict[str, Estimate]:
+    """The same for the coefficients, of which there are only moments, and their combinations."""
+    longest, all_mixed = (
+        _longest_iat(stored, so_far),
+        all(found.reliable for found in so_far.judged.values()),
+    )
+
+    def bounded(mean: float, sd: float, tau: float, share: float) -> Estimate:
+        return estimate_from_bound(
+            mean,
+            sd,
+            tau,
+            stored.series("log_likelihood").shape,
+            apart=all_mixed and share > 0.5,
+            calls_per_draw=calls_per_draw(stored),
+            calls=stored.progress.solver_calls,
+        )
+
+    mode, tau = moments.slowest()
+    (label,) = mode_labels(stored, name, [mode])
+    if tau > longest and label not in so_far.estimates:
+        mean, sd = float(moments.means[:, mode].mean()), math.sqrt(moments.variance[mode])
+        return {label: bounded(mean, sd, tau, moments.shares[mode])}
+    share, tau = moments.slowest_combination()
+    combination = bounded(math.nan, math.nan, tau, share)
+    # Its variance is a guess, so it can show that a run is too short, but gives no ESS.
+    return (
+        {f"a combination in {name}": combination} if all_mixed and not combination.reliable else {}
+    )
+
+
+def _longest_iat(stored: StoredRun, so_far: Estimates) -> float:
+    """In draws."""
+    calls = [found.slowness for found in so_far.judged.values()]
+    return float(np.fmax.reduce([1, *np.divide(calls, calls_per_draw(stored))]))
+
+
+def _estimates(
+    stored: StoredRun, key: str, columns: Sequence[int] | None = None, spacing: int = 1
+) -> list[Estimate]:
+    series = stored.series(key)
+    digest = Digest(series if columns is None else Mapped.to_columns(series, columns))
+    return _of_digest(stored, digest, spacing)
+
+
+def _of_digest(stored: StoredRun, digest: Digest, spacing: int = 1) -> list[Estimate]:
+    per_draw, calls = calls_per_draw(stored), stored.progress.solver_calls
+    return [
+        estimate(digest, column, calls_per_draw=per_draw, calls=calls, spacing=spacing)
+        for column in range(digest.columns)
+    ]
+
+
+def _stuck(stored: StoredRun, log_likelihood: Digest) -> list[int]:
+    accepted = [count[:, 1] for count in stored.move_counts().values()]
+    if method_of(stored).learns:  # each learned move changes every coordinate: any one will do
+        accepted = [np.sum(accepted, axis=0)]
+    stuck = convergence.left_behind(log_likelihood.tracks, log_likelihood.walker_means[:, 0])
+    for each_move in accepted:
+        stuck |= convergence.rarely_accepting(each_move)
+    return np.flatnonzero(stuck).tolist()

@@ -1,0 +1,127 @@
+"""How well a run fits its data: against the stated noise, and in the course of warm-up.
+
+If the data come from the prior and the noise, the residuals at a posterior draw are distributed as
+the noise itself. So they are held to it, with no allowance for the fitted parameters.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from fes_mpi.analysis.noise import Noise, noise_of
+from fes_mpi.analysis.prior_predictive import out_of_reach, prior_predictions
+from fes_mpi.analysis.streaming import subsample
+from fes_mpi.core.arrays import Floats
+from fes_mpi.mcmc import logbook
+from fes_mpi.storage.reader import StoredRun
+
+_MOST_VALUES, _LEAST_ROWS, _MOST_ROWS = 2**20, 25, 1000
+_WORST = 3
+
+
+@dataclass(frozen=True)
+class Residual:
+    """An observation, by its `index` from 0. `size` is observed less predicted, over the noise."""
+
+    index: int
+    observed: float
+    predicted: float
+    size: float
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The fit to the data, as medians over the draws.
+
+    Attributes
+    ----------
+    misfit
+        The root mean square of the residuals, in units in which the noise is standard normal.
+    chance, worst_chance
+        That the stated noise gives a misfit as large, and any one residual as large as the worst.
+    worst
+        The observations with the largest residuals, the worst first.
+    beyond_prior
+        The indices of those that lie far from all that draws from the prior predicted.
+    """
+
+    misfit: float
+    chance: float
+    worst_chance: float
+    worst: list[Residual]
+    beyond_prior: list[int]
+
+
+@dataclass(frozen=True)
+class WarmupCourse:
+    """The median walker's fit after some `iterations` of warm-up.
+
+    `misfit` is as in `Fit`, and None unless the noise is Gaussian and of known size.
+    """
+
+    iterations: list[int]
+    log_likelihood: list[float]
+    misfit: list[float] | None
+
+
+def sample_of_predictions(stored: StoredRun, most: int) -> tuple[Floats, Floats | None]:
+    """Return at most `most` predictions (row, datum), and the noise's scale (row, 1) if sampled."""
+    noise = noise_of(stored.likelihood)
+    predictions = subsample(stored.series("predictions"), most)
+    if noise is None or noise.parameter is None:
+        return predictions, None
+    return predictions, subsample(stored.series(f"parameters/{noise.parameter}"), most)
+
+
+def measure_fit(stored: StoredRun) -> Fit | None:
+    """Return the fit of a run that has draws; None without a noise model."""
+    noise = noise_of(stored.likelihood)
+    if noise is None:
+        return None
+    most = int(np.clip(_MOST_VALUES // len(noise.data), _LEAST_ROWS, _MOST_ROWS))
+    predictions, scale = sample_of_predictions(stored, most)
+    present = np.flatnonzero(noise.observed)
+    squares = float(np.median(np.square(noise.normal_scores(predictions, scale)).sum(axis=1)))
+    sizes = np.median(noise.residuals(predictions, scale), axis=0)
+    worst = [
+        Residual(
+            index := int(present[at]),
+            float(noise.data[index]),
+            float(np.median(predictions[:, index])),
+            float(sizes[at]),
+        )
+        for at in np.argsort(-np.abs(sizes), kind="stable")[:_WORST]
+    ]
+    return Fit(
+        misfit=float(np.sqrt(squares / len(present))),
+        chance=float(special.chdtrc(len(present), squares)),
+        worst_chance=min(2 * len(present) * float(noise.tail(worst[0].size)), 1.0),
+        worst=worst,
+        beyond_prior=_beyond_prior(stored, noise, scale),
+    )
+
+
+def _beyond_prior(stored: StoredRun, noise: Noise, scale: Floats | None) -> list[int]:
+    drawn = prior_predictions(stored)
+    if drawn is None:
+        return []
+    # Half the draws' range is little evidence: it only serves to explain another finding.
+    return out_of_reach(drawn, noise, scale, ranges=0.5)
+
+
+def warmup_log_likelihoods(stored: StoredRun) -> tuple[Floats, Floats] | None:
+    """Return some iterations of warm-up (point,) and the log-likelihoods (point, walker) there."""
+    points = stored.state("logbook").get(logbook.WARMUP)
+    return None if points is None else (points[0, :, 0], points[:, :, 1].T)
+
+
+def warmup_course(stored: StoredRun) -> WarmupCourse | None:
+    """Return the course of warm-up so far, if the run has noted it."""
+    if (noted := warmup_log_likelihoods(stored)) is None:
+        return None
+    middle, noise = np.median(noted[1], axis=1), noise_of(stored.likelihood)
+    misfit = noise.misfit_at(middle) if noise else None
+    return WarmupCourse(
+        noted[0].astype(int).tolist(), middle.tolist(), None if misfit is None else misfit.tolist()
+    )

@@ -1,0 +1,97 @@
+"""Judge the model in plain words: whether the prior, the solver and the noise explain the data."""
+
+from collections.abc import Iterator
+
+from fes_mpi.analysis.diagnostics import Diagnostics
+from fes_mpi.analysis.misfit import Fit, Residual
+from fes_mpi.analysis.prior_conflict import PriorConflict
+from fes_mpi.analysis.words import listing, observations, times
+
+# A misfit, or one residual, that the stated noise gives less often than this is a finding.
+_CHANCE = 2e-3
+
+
+def model_warnings(summary: Diagnostics) -> list[str]:
+    """Return the reasons to doubt the model, each with its remedy."""
+    fit = summary.fit
+    warnings = list(_on_fit(fit)) if fit else []
+    conflicts = [each for each in summary.prior_conflicts if _is_grave(each, summary)]
+    if at_bounds := [each for each in conflicts if each.kind != "far out"]:
+        warnings.append(
+            f"{_at_bounds(at_bounds)}, so the bound decides the result, not the data. Widen the "
+            "prior; if the bound is physical, check the units and the solver."
+        )
+    if far := [each for each in conflicts if each.kind == "far out"]:
+        where = listing([f"{each.label} ({_sds(each.value)})" for each in far])
+        warnings.append(
+            f"The posterior lies far out in the prior of {where}, so the prior pulls against the "
+            "data. Check the prior's centre, its width and its units."
+        )
+    if warnings and fit and fit.beyond_prior:
+        warnings.append(
+            f"The prior does not produce such data: none of its draws came near "
+            f"{observations(fit.beyond_prior)}. Look at the prior-predictive picture, and check "
+            "the units, the order of the data and the prior's range."
+        )
+    if (level := _constant_level(summary)) is not None and level != 0:
+        warnings.append(
+            f"The log-likelihood is one constant, {level:.6g}, in all draws, so they show the "
+            "prior and not the data. If that is a penalty, no walker has found the region without "
+            "it: give a start there, or return -inf or a value that rises towards it. If not, "
+            "check that the solver reads the parameters."
+        )
+    return warnings
+
+
+def model_advice(summary: Diagnostics) -> Iterator[str]:
+    """Yield what a sound model may well show, but its user should know."""
+    if near := [each for each in summary.prior_conflicts if not _is_grave(each, summary)]:
+        yield f"{_at_bounds(near)}. Unless the bound is physical, widen the prior."
+    if summary.fit and summary.fit.chance > 1 - _CHANCE:
+        yield (
+            f"The residuals are only {times(summary.fit.misfit)} the stated noise. If that is "
+            "overstated, the posterior is too wide: lower it, or make it a parameter."
+        )
+    if _constant_level(summary) == 0:
+        yield "The log-likelihood is 0 in all draws, so they show the prior and no data."
+
+
+def describe(residual: Residual) -> str:
+    """Return an observation and its fit, in words."""
+    values = f"{residual.observed:.5g}, predicted {residual.predicted:.5g}"
+    return f"number {residual.index + 1} ({values}: {times(abs(residual.size))} the noise)"
+
+
+def _on_fit(fit: Fit) -> Iterator[str]:
+    if fit.chance < _CHANCE:
+        yield (
+            f"The model does not fit the data: the residuals are {times(fit.misfit)} the stated "
+            "noise, so the posterior's width means little. Check the units and the order of the "
+            "data, the size of the noise, and whether the prior and the solver can give such data."
+        )
+    elif fit.worst_chance < _CHANCE:
+        yield (
+            f"The stated noise does not explain observation {describe(fit.worst[0])}. Check it, "
+            "leave it out as NaN, or allow for outliers with Student-t noise."
+        )
+
+
+def _is_grave(conflict: PriorConflict, summary: Diagnostics) -> bool:
+    """A bound that could be chance is the likely cause if the data are not fitted either."""
+    return conflict.improbable or bool(summary.fit and any(_on_fit(summary.fit)))
+
+
+def _at_bounds(conflicts: list[PriorConflict]) -> str:
+    places = [f"{each.label} at its prior's {each.kind} ({each.value:.6g})" for each in conflicts]
+    return f"The posterior piles up with {listing(places)}"
+
+
+def _sds(distance: float) -> str:
+    return f"{distance:.1f} sd" if distance < 4.95 else "5 sd or more"
+
+
+def _constant_level(summary: Diagnostics) -> float | None:
+    """The log-likelihood, if it is constant although the parameters vary."""
+    found = summary.log_likelihood
+    moving = any(each.sd > 0 for each in summary.judged.values())
+    return found.mean if found and found.constant and moving else None
