@@ -3,6 +3,7 @@
 from fes_mpi.analysis.run import Run, open_run
 from fes_mpi.core.errors import FesError, InputError, RunError, SolverError
 from fes_mpi.core.version import VERSION as __version__
+from fes_mpi.driver.checking.checker import check
 from fes_mpi.driver.sampler import sample
 from fes_mpi.mcmc.warmup.start import Ball
 from fes_mpi.model.likelihoods import GaussianNoise, StudentTNoise
@@ -39,6 +40,7 @@ __all__ = [
     "StudentTNoise",
     "UMBridgeSolver",
     "__version__",
+    "check",
     "open_run",
     "sample",
 ]

@@ -3,9 +3,11 @@
 import math
 import os
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from fes_mpi.analysis import plots
 from fes_mpi.analysis.quantities import acceptance_rates, tuned_number
 from fes_mpi.analysis.summary import Summary, summarize
 from fes_mpi.core.arrays import Floats
@@ -125,6 +127,29 @@ class Run:
     def summary(self) -> Summary:
         """Estimates, diagnostics and a verdict. Print it, or call its ``to_dict()``."""
         return summarize(self.stored)
+
+    def plot(
+        self,
+        parameters: str | Sequence[str] | None = None,
+        *,
+        output: str | os.PathLike[str] | None = None,
+    ) -> plots.Figures:
+        """Matplotlib figures by name, which a notebook shows. It needs the extra ``plot``.
+
+        Parameters
+        ----------
+        parameters
+            What to draw: scalars, fields, and single values such as ``"k[3]"``. By default all.
+        output
+            A folder to write them to as well, as PNG files.
+        """
+        if isinstance(parameters, str):
+            parameters = [parameters]
+        figures = plots.draw_run(self.stored, [] if parameters is None else list(parameters))
+        if output is not None:
+            for name, figure in figures.items():
+                plots.save(figure, Path(output).expanduser() / f"{name}.png")
+        return figures
 
     def to_arviz(self) -> Any:
         """The run as ArviZ data, with walkers as chains. It needs the extra ``arviz``."""

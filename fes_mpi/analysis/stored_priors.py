@@ -1,6 +1,7 @@
 """What a run keeps of its priors for the summary and the pictures, which have no `Problem`."""
 
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,6 +10,7 @@ from scipy import special
 from fes_mpi.core.arrays import Floats, Integers, NamedArrays
 from fes_mpi.model.space import Space
 from fes_mpi.priors import ScalarPrior
+from fes_mpi.priors.transforms import Transform
 from fes_mpi.storage.reader import StoredRun
 
 #: The standard normal coordinates at which a scalar's quantiles are kept.
@@ -65,6 +67,22 @@ def scalar_prior(stored: StoredRun, name: str) -> ScalarTable | None:
     """Return a scalar's prior, if the run has kept it."""
     arrays = stored.field_arrays(name)
     return ScalarTable(**arrays) if arrays and np.ptp(arrays["quantiles"]) > 0 else None
+
+
+def element_priors(stored: StoredRun, name: str, cells: Sequence[int]) -> list[ScalarTable | None]:
+    """Return the priors of some values of a field, if its modes are a matrix and they vary."""
+    arrays, transform = (
+        stored.field_arrays(name, only=("mean", "modes")),
+        transform_of(stored, name),
+    )
+    if transform is None or "modes" not in arrays:
+        return [None] * len(cells)
+    means = np.broadcast_to(arrays["mean"].ravel(), len(arrays["modes"]))[list(cells)]
+    sds = np.linalg.norm(arrays["modes"][list(cells)], axis=1)
+    apply = Transform(None if transform == "none" else transform)
+    support = apply(np.array([-np.inf, np.inf]))
+    quantiles = apply(means[:, np.newaxis] + sds[:, np.newaxis] * _LEVELS)
+    return [ScalarTable(each, support) if np.ptp(each) > 0 else None for each in quantiles]
 
 
 def elements_of(stored: StoredRun, name: str) -> Integers | None:

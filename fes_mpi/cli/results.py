@@ -32,12 +32,19 @@ def summary(run: Path, as_json: bool) -> None:
 @click.command()
 @click.argument("run", type=_PATH)
 @click.option("--output", type=_PATH, metavar="DIR", help="Where to write (default: RUN/plots).")
-def plot(run: Path, output: Path | None) -> None:
+@click.option(
+    "--parameter",
+    "parameters",
+    multiple=True,
+    metavar="NAME",
+    help="Draw only this scalar, field or value, such as 'k[3]'. Repeat it for more.",
+)
+def plot(run: Path, output: Path | None, parameters: tuple[str, ...]) -> None:
     """Draw a run's traces, posterior and fit as PNG files."""
     from fes_mpi.analysis.plots import plot_run
 
     stored = _open(run)
-    for path in plot_run(stored, output or stored.folder / "plots"):
+    for path in plot_run(stored, output or stored.folder / "plots", parameters):
         click.echo(path)
 
 

@@ -87,7 +87,9 @@ def sample(
     with StopSignals() as signals:
         team = world(comm)
         with team.abort_on_error():
-            request = team.together(lambda: _request(problem, output, start, options, team.size))
+            request = team.together(
+                lambda: checked_request(problem, output, start, options, team.size)
+            )
             # Ranks may differ in their working directory; rank 0's is the one that counts.
             request = replace(request, folder=team.broadcast(request.folder))
             # Abort before cleaning up, since a solver's close() may wait for the other ranks.
@@ -96,7 +98,10 @@ def sample(
             return Run(team.on_root(lambda: StoredRun(request.folder)))
 
 
-def _request(problem: Any, output: Any, start: Any, options: dict[str, Any], ranks: int) -> Request:
+def checked_request(
+    problem: Any, output: Any, start: Any, options: dict[str, Any], ranks: int
+) -> Request:
+    """Return the arguments of `sample` as a request for so many ranks, or refuse them."""
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a fes_mpi.Problem, not a {type(problem).__name__}.")
     if not isinstance(output, str | os.PathLike) or not os.fspath(output):

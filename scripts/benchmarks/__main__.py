@@ -7,6 +7,7 @@ import importlib
 
 import click
 
+from benchmarks import false_alarms
 from benchmarks.informed import measure
 from benchmarks.paper import reproduce
 
@@ -37,7 +38,7 @@ def speed_command(name: str) -> click.Command:
 
 @click.group(
     help=__doc__,
-    commands=[*map(speed_command, SPEED), measure.main, reproduce.main],
+    commands=[*map(speed_command, SPEED), measure.main, reproduce.main, false_alarms.main],
     invoke_without_command=True,
     subcommand_metavar="[NAME] [OPTIONS]",
     options_metavar="",

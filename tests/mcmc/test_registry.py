@@ -7,7 +7,7 @@ import pytest
 
 import fes_mpi as fes
 from fes_mpi.analysis.plots import plot_run
-from fes_mpi.cli.cost_model import efficiency
+from fes_mpi.driver.checking.cost_model import efficiency
 from fes_mpi.mcmc.registry import METHODS
 from fes_mpi.mcmc.settings import Settings
 from support import toy

@@ -1,28 +1,33 @@
-"""Traces, autocorrelation and the corner plot."""
+"""The pictures of single numbers: traces and autocorrelation here, and their marginals."""
 
+import itertools
 import math
-import textwrap
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from scipy import ndimage
 
 from fes_mpi.analysis.autocorrelation import autocovariance
 from fes_mpi.analysis.digest import MOST_BLOCKS, Digest
 from fes_mpi.analysis.estimates import Estimate, estimate
-from fes_mpi.analysis.plots.style import BLUE, GREY, ORANGE, panels
-from fes_mpi.analysis.quantities import LOG_LIKELIHOOD, calls_per_draw, mode_label
-from fes_mpi.analysis.streaming import Chunk, Series, Subsample, evenly_spaced
+from fes_mpi.analysis.plots.choice import Choice, Column
+from fes_mpi.analysis.plots.marginals import Marginal, corner, histograms
+from fes_mpi.analysis.plots.style import BLUE, GREY, ORANGE, Picture, panels, wrapped
+from fes_mpi.analysis.quantities import LOG_LIKELIHOOD, calls_per_draw
+from fes_mpi.analysis.streaming import (
+    Chunk,
+    Mapped,
+    Part,
+    Series,
+    Subsample,
+    evenly_spaced,
+    subsample,
+)
 from fes_mpi.analysis.words import rounded
 from fes_mpi.core.arrays import Floats
 from fes_mpi.storage.reader import StoredRun
 
-_MOST_SCALARS = 12
-_MODES_PER_FIELD = 3
 _MOST_IN_CORNER = 6
 _TRACE_DRAWS, _TRACE_WALKERS = 600, 100
 _CORNER_ROWS = 100_000
@@ -41,7 +46,6 @@ class _Quantity:
 
     label: str
     estimate: Estimate
-    sample: Floats
     walkers: _Curve
     ensemble_mean: _Curve
     correlations: tuple[_Curve, _Curve] | None
@@ -65,38 +69,55 @@ class _Snapshots:
         ]
 
 
-def figures(stored: StoredRun) -> Iterator[tuple[str, Figure]]:
-    """Yield the pictures of the first scalars, the leading coefficients and the log-likelihood."""
-    quantities: list[_Quantity] = []
-    for name in stored.scalars[:_MOST_SCALARS]:
-        quantities += _read(stored, f"parameters/{name}", [name])
-    for name in stored.fields:
-        modes = min(stored.series(f"coefficients/{name}").shape[2], _MODES_PER_FIELD)
-        labels = [mode_label(name, index) for index in range(modes)]
-        quantities += _read(stored, f"coefficients/{name}", labels)
-    in_corner = quantities[:_MOST_IN_CORNER]
-    quantities += _read(stored, "log_likelihood", [LOG_LIKELIHOOD])
+def figures(stored: StoredRun, choice: Choice) -> Iterator[tuple[str, Picture]]:
+    """Yield the pictures of the chosen quantities, with the log-likelihood among the traces."""
+    columns = [*choice.columns, Column(LOG_LIKELIHOOD, "log_likelihood", 0)]
+    quantities, marginals = [], []
+    for _, of_series in itertools.groupby(columns, lambda column: column.key):
+        for quantity, marginal in _read(stored, list(of_series)):
+            marginals.append(marginal)
+            quantities += [quantity] if quantity else []
     yield "traces", _traces(quantities)
     yield "autocorrelation", _autocorrelations(quantities)
-    yield "corner", _corner(in_corner)
+    in_corner = [at for at, column in enumerate(choice.columns) if column.traced][:_MOST_IN_CORNER]
+    spacing = max(columns[at].spacing for at in in_corner)
+    if spacing == 1:
+        yield "corner", corner([marginals[at] for at in in_corner])
+    else:
+        yield "corner", corner([_at_field_draws(stored, columns[at], spacing) for at in in_corner])
+    yield from histograms(marginals[:-1])
 
 
-def _read(stored: StoredRun, key: str, labels: list[str]) -> Iterator[_Quantity]:
-    series, thin, per_draw = stored.series(key), stored.settings["thin"], calls_per_draw(stored)
-    snapshots = _Snapshots(series, len(labels))
-    sample = Subsample(series.shape, _CORNER_ROWS, np.arange(len(labels)))
+def _at_field_draws(stored: StoredRun, column: Column, spacing: int) -> Marginal:
+    """A pair needs the same draws of both, and a field's values may be kept at only some."""
+    series = stored.series(column.key)
+    draws, walkers = series.shape[:2]
+    part = Part(series, range(0, draws, spacing // column.spacing), range(walkers))
+    sample = subsample(part, _CORNER_ROWS, np.array([column.index]))
+    return Marginal.of(column.label, sample[:, 0], column.prior)
+
+
+def _read(stored: StoredRun, columns: list[Column]) -> Iterator[tuple[_Quantity | None, Marginal]]:
+    """Read some columns of one series."""
+    series = Mapped.to_columns(stored.series(columns[0].key), [each.index for each in columns])
+    spacing = columns[0].spacing
+    thin, per_row = stored.settings["thin"], calls_per_draw(stored) * spacing
+    snapshots = _Snapshots(series, len(columns))
+    sample = Subsample(series.shape, _CORNER_ROWS)
     digest = Digest(series, also=[snapshots.add, sample.add])
-    block_centres = digest.block * np.arange(len(digest.tracks)) + (digest.block + 1) / 2
-    for column, label in enumerate(labels):
-        found = estimate(digest, column, calls_per_draw=per_draw, calls=0)
-        yield _Quantity(
-            label,
-            found,
-            sample.rows[:, column],
-            _Curve((snapshots.draws + 1.0) * thin, snapshots.values[:, :, column]),
-            _Curve(block_centres * thin, digest.ensemble_mean[:, column].copy()),
-            _correlations(series, digest, column, found, per_draw),
-        )
+    block_centres = digest.block * np.arange(len(digest.tracks)) + (digest.block - 1) / 2
+    for at, column in enumerate(columns):
+        quantity = None
+        if column.traced:
+            found = estimate(digest, at, calls_per_draw=per_row, calls=0)
+            quantity = _Quantity(
+                column.label,
+                found,
+                _Curve((snapshots.draws * spacing + 1.0) * thin, snapshots.values[:, :, at]),
+                _Curve((block_centres * spacing + 1) * thin, digest.ensemble_mean[:, at].copy()),
+                _correlations(series, digest, at, found, per_row),
+            )
+        yield quantity, Marginal.of(column.label, sample.rows[:, at], column.prior)
 
 
 def _correlations(
@@ -124,7 +145,7 @@ def _correlations(
     return _Curve(calls, curves[0]), _Curve(calls, curves[1])
 
 
-def _traces(quantities: list[_Quantity]) -> Figure:
+def _traces(quantities: list[_Quantity]) -> Picture:
     columns = 1 if len(quantities) <= 4 else 2
     figure, all_axes = panels(len(quantities), columns, (9 if columns == 1 else 5.5, 1.8))
     for axes, quantity in zip(all_axes, quantities, strict=True):
@@ -135,7 +156,7 @@ def _traces(quantities: list[_Quantity]) -> Figure:
         axes.plot(walkers.x, walkers.y[:, 0], color=ORANGE, lw=0.8, marker=marker)
         if walkers.y.shape[1] > 1:
             axes.plot(mean.x, mean.y, color=BLUE, lw=1.2, marker=marker)
-        axes.set_ylabel(_wrapped(quantity.label))
+        axes.set_ylabel(wrapped(quantity.label))
         axes.margins(x=0)
     for axes in all_axes[-columns:]:
         axes.set_xlabel("iteration after warm-up")
@@ -145,7 +166,7 @@ def _traces(quantities: list[_Quantity]) -> Figure:
     return figure
 
 
-def _autocorrelations(quantities: list[_Quantity]) -> Figure:
+def _autocorrelations(quantities: list[_Quantity]) -> Picture:
     columns = 2 if len(quantities) == 4 else 3
     figure, all_axes = panels(len(quantities), columns, (3.5, 2.3))
     for axes, quantity in zip(all_axes, quantities, strict=True):
@@ -171,68 +192,6 @@ def _autocorrelations(quantities: list[_Quantity]) -> Figure:
     return figure
 
 
-def _wrapped(label: str) -> str:
-    return textwrap.fill(label, 20, break_long_words=False)
-
-
-def _legend(figure: Figure, colours: dict[str, str]) -> None:
+def _legend(figure: Picture, colours: dict[str, str]) -> None:
     lines = [Line2D([], [], color=colour, label=label) for label, colour in colours.items()]
     figure.legend(handles=lines, loc="outside upper center", ncols=len(lines))
-
-
-def _corner(quantities: list[_Quantity]) -> Figure:
-    size = len(quantities)
-    side = max(1.7 * size + 0.6, 4.5)
-    figure = Figure(figsize=(side, side), layout="constrained")
-    grid = figure.add_gridspec(size, size)
-    edges = [_bin_edges(quantity.sample) for quantity in quantities]
-    for row, y in enumerate(quantities):
-        for column, x in enumerate(quantities[: row + 1]):
-            axes = figure.add_subplot(grid[row, column])
-            if row == column:
-                _marginal(axes, x, edges[column])
-            else:
-                _joint(axes, x.sample, y.sample, (edges[column], edges[row]))
-                axes.set_ylim(edges[row][0], edges[row][-1])
-                axes.locator_params(axis="y", nbins=5)
-                axes.tick_params(labelleft=column == 0)
-                axes.set_ylabel(_wrapped(y.label) if column == 0 else "")
-            axes.set_xlim(edges[column][0], edges[column][-1])
-            axes.locator_params(axis="x", nbins=4)
-            axes.tick_params(labelbottom=row == size - 1)
-            axes.set_xlabel(_wrapped(x.label) if row == size - 1 else "")
-    caption = "dashes: 5%, 50% and 95% quantiles"
-    if size > 1:
-        figure.text(
-            0.97, 0.95, f"{caption}\ncontours: 50% and 90% of the mass", ha="right", va="top"
-        )
-    else:
-        figure.suptitle(caption, size="medium")
-    return figure
-
-
-def _bin_edges(sample: Floats) -> Floats:
-    low, high = np.quantile(sample, [0.001, 0.999])
-    margin = 0.05 * (high - low) or 0.5 * abs(low) or 0.5
-    return np.linspace(low - margin, high + margin, 51)
-
-
-def _marginal(axes: Axes, quantity: _Quantity, edges: Floats) -> None:
-    axes.stairs(np.histogram(quantity.sample, edges)[0], edges, fill=True, color=BLUE, alpha=0.55)
-    for level in (0.05, 0.5, 0.95):
-        axes.axvline(quantity.estimate.quantiles[level], color="black", lw=0.7, ls="--")
-    axes.set_yticks([])
-    axes.spines[["top", "left", "right"]].set_visible(False)
-
-
-def _joint(axes: Axes, x: Floats, y: Floats, edges: tuple[Floats, Floats]) -> None:
-    if len(x) < 500:  # too few for a density
-        axes.plot(x, y, ".", color=BLUE, ms=3, alpha=0.6)
-        return
-    counts = np.histogram2d(x, y, edges)[0].T
-    axes.pcolormesh(*edges, counts**0.6, cmap="Blues")
-    smooth = ndimage.gaussian_filter(counts, 0.7)
-    descending = np.sort(smooth, axis=None)[::-1]
-    inside = np.searchsorted(descending.cumsum(), np.array([0.9, 0.5]) * smooth.sum())
-    centres = [(each[1:] + each[:-1]) / 2 for each in edges]
-    axes.contour(*centres, smooth, np.unique(descending[inside]), colors="black", linewidths=0.6)

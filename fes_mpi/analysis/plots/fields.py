@@ -1,39 +1,51 @@
 """A field's posterior, and the directions that the data inform."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from fes_mpi.analysis.fit_report import direction_values
 from fes_mpi.analysis.plots.maps import Line, Plane, views
-from fes_mpi.analysis.plots.style import BAND_LEVELS, BLUE, ORANGE, draw_bands, panels
+from fes_mpi.analysis.plots.style import BAND_LEVELS, BLUE, ORANGE, Picture, draw_bands, panels
 from fes_mpi.analysis.quantities import field_points, method_of
-from fes_mpi.analysis.streaming import Series, Subsample, evenly_spaced, pointwise_moments
+from fes_mpi.analysis.stored_priors import transform_of
+from fes_mpi.analysis.streaming import Mapped, Series, Subsample, evenly_spaced, pointwise_moments
 from fes_mpi.core.arrays import Floats
 from fes_mpi.storage.reader import StoredRun
 
 _BAND_VALUES = 2**23
+_LOGARITHMS = {"exp": ("ln", np.log), "exp10": ("log10", np.log10)}
 
 
-def figures(stored: StoredRun) -> Iterator[tuple[str, Figure]]:
-    """Yield a picture of each field, and one of its informed directions if the run has them."""
+def figures(stored: StoredRun, names: Sequence[str]) -> Iterator[tuple[str, Picture]]:
+    """Yield a picture of each named field, and of its informed directions if the run has them."""
     directions = direction_values(stored) if method_of(stored).learns else {}
-    for name, shape in stored.fields.items():
-        series = stored.series(f"parameters/{name}")
-        view = views(shape, field_points(stored, name))
+    for name in names:
+        label, series = _as_drawn(stored, name)
+        view = views(stored.fields[name], field_points(stored, name))
         if isinstance(view, Line):
-            yield f"field-{name}", _band(name, series, view)
+            yield f"field-{name}", _band(label, series, view)
         else:
-            yield f"field-{name}", _mean_and_sd(name, series, view)
+            yield f"field-{name}", _mean_and_sd(label, series, view)
         if len(directions.get(name, ())):
             flat = directions[name].reshape(len(directions[name]), -1)
-            yield f"directions-{name}", _directions(name, flat, view)
+            yield f"directions-{name}", _directions(label, flat, view)
 
 
-def _band(name: str, series: Series, line: Line) -> Figure:
+def _as_drawn(stored: StoredRun, name: str) -> tuple[str, Series]:
+    """Undo an exponential, whose largest values would leave nothing to be seen of the rest."""
+    series = stored.series(f"parameters/{name}")
+    if (transform := transform_of(stored, name)) not in _LOGARITHMS:
+        return name, series
+    word, logarithm = _LOGARITHMS[transform]
+    limits = np.finfo(float).tiny, np.finfo(float).max
+    logarithms = Mapped(series, lambda values: logarithm(values.clip(*limits)), series.shape[2:])
+    return f"{word} {name}", logarithms
+
+
+def _band(name: str, series: Series, line: Line) -> Picture:
     sample = Subsample(series.shape, min(_BAND_VALUES // len(line.cells), 20_000), line.cells)
     mean = pointwise_moments(series, sample)[0].ravel()[line.cells]
     figure, (axes,) = panels(1, 1, (8, 3.8))
@@ -49,7 +61,7 @@ def _band(name: str, series: Series, line: Line) -> Figure:
     return figure
 
 
-def _mean_and_sd(name: str, series: Series, planes: list[Plane]) -> Figure:
+def _mean_and_sd(name: str, series: Series, planes: list[Plane]) -> Picture:
     mean, sd = (each.ravel() for each in pointwise_moments(series))
     figure, all_axes = panels(2 * len(planes), 2, _panel_size(planes))
     for plane, left, right in zip(planes, all_axes[::2], all_axes[1::2], strict=True):
@@ -58,7 +70,7 @@ def _mean_and_sd(name: str, series: Series, planes: list[Plane]) -> Figure:
     return figure
 
 
-def _directions(name: str, directions: Floats, view: Line | list[Plane]) -> Figure:
+def _directions(name: str, directions: Floats, view: Line | list[Plane]) -> Picture:
     if isinstance(view, Line):
         figure, (axes,) = panels(1, 1, (8, 3.8))
         for number, direction in enumerate(directions, 1):

@@ -1,23 +1,34 @@
-"""The data against the posterior predictive."""
+"""The data against what the prior and the posterior predict."""
 
 from collections.abc import Iterator
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from fes_mpi.analysis.misfit import sample_of_predictions
 from fes_mpi.analysis.noise import noise_of
-from fes_mpi.analysis.plots.style import BAND_LEVELS, BLUE, ORANGE, draw_bands, panels
-from fes_mpi.analysis.streaming import subsample
+from fes_mpi.analysis.plots.style import (
+    BAND_LEVELS,
+    BLUE,
+    ORANGE,
+    Picture,
+    draw_bands,
+    log_y_axis,
+    panels,
+)
+from fes_mpi.analysis.prior_predictive import prior_predictions
+from fes_mpi.analysis.streaming import evenly_spaced
+from fes_mpi.analysis.words import counted
 from fes_mpi.core.arrays import Floats
 from fes_mpi.storage.reader import StoredRun
 
 _SAMPLED_VALUES = 2**22
 _MOST_BARS = 80
+_MOST_PRIOR_DRAWS = 60
 
 
-def figures(stored: StoredRun) -> Iterator[tuple[str, Figure]]:
+def figures(stored: StoredRun) -> Iterator[tuple[str, Picture]]:
     """Yield the picture, if the run has predictions."""
     if "predictions" not in stored.keys:
         return
@@ -41,17 +52,39 @@ def figures(stored: StoredRun) -> Iterator[tuple[str, Figure]]:
     yield "predictive", figure
 
 
+def prior_figures(stored: StoredRun) -> Iterator[tuple[str, Picture]]:
+    """Yield the picture of the first walkers' predictions, if they came from the prior."""
+    if (predictions := prior_predictions(stored)) is not None:
+        yield "prior-predictive", prior_figure(predictions, stored.data)
+
+
+def prior_figure(predictions: Floats, data: Floats | None) -> Picture:
+    """Draw the predictions (draw, datum) of prior draws, and the data over them."""
+    shown = predictions[evenly_spaced(len(predictions), _MOST_PRIOR_DRAWS)]
+    figure, (axes,) = panels(1, 1, (8, 3.6))
+    x, alpha = np.arange(1.0, shown.shape[1] + 1), min(0.15 + 2 / len(shown), 0.7)
+    marker = "_" if len(x) <= _MOST_BARS else None
+    lines = axes.plot(x, shown.T, color=BLUE, lw=0.6, alpha=alpha, marker=marker)
+    lines[0].set_label(f"predictions of {counted(len(shown), 'prior draw')}, without noise")
+    _draw_data(axes, x, data)
+    axes.set(xlabel="observation", ylabel="value")
+    values = np.append(shown, [] if data is None else data)
+    values = values[np.isfinite(values)]
+    if values.min() > 0 and values.max() > 20 * np.median(values):
+        log_y_axis(axes)
+    figure.legend(loc="outside upper center", ncols=2)
+    return figure
+
+
 def _predictive_sample(stored: StoredRun) -> tuple[Floats, str]:
-    series = stored.series("predictions")
-    most = int(np.clip(_SAMPLED_VALUES // series.shape[2], 100, 20_000))
-    predictions = subsample(series, most)
+    most = int(np.clip(_SAMPLED_VALUES // stored.series("predictions").shape[2], 100, 20_000))
+    predictions, scale = sample_of_predictions(stored, most)
     noise = noise_of(stored.likelihood)
     if noise is None:
         return predictions, "of predictions, without noise"
-    scale = (
-        subsample(stored.series(f"parameters/{noise.parameter}"), most) if noise.parameter else None
-    )
-    return noise.added_to(predictions, scale), "of the posterior predictive"
+    # A missing observation has no stated noise, but it has a prediction.
+    sample = np.where(noise.observed, noise.added_to(predictions, scale), predictions)
+    return sample, "of the posterior predictive"
 
 
 def _draw(axes: Axes, quantiles: Floats, data: Floats | None, label: str) -> None:
@@ -64,8 +97,15 @@ def _draw(axes: Axes, quantiles: Floats, data: Floats | None, label: str) -> Non
         width = min(14, 300 / count)
         axes.vlines(x, lowest, highest, BLUE, lw=width, alpha=0.3, label=f"95% {label}")
         axes.vlines(x, low, high, BLUE, lw=width, alpha=0.6, label="50%")
-        axes.set_xlim(0.3, count + 0.7)
+        # An interval may be too short to see.
+        axes.plot(x, (low + high) / 2, "_", color=BLUE, ms=width, mew=0.8)
+    _draw_data(axes, x, data)
+
+
+def _draw_data(axes: Axes, x: Floats, data: Floats | None) -> None:
+    if len(x) <= _MOST_BARS:
+        axes.set_xlim(0.3, len(x) + 0.7)
     if data is not None:
-        size = float(np.clip(40 / np.sqrt(count), 1, 5))
+        size = float(np.clip(40 / np.sqrt(len(x)), 1, 5))
         axes.plot(x, data, "o", color=ORANGE, ms=size, mew=0, label="data")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))

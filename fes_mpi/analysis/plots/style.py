@@ -1,10 +1,13 @@
 """Colours and layout that the pictures share."""
 
+import io
 import math
+import textwrap
 from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from fes_mpi.core.arrays import Floats
 
@@ -14,11 +17,34 @@ BLUE, ORANGE, GREY = "#1f5fa8", "#d9631e", "#8a8a8a"
 BAND_LEVELS = (0.025, 0.25, 0.75, 0.975)
 
 
-def panels(count: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
+class Picture(Figure):
+    """A figure that a notebook shows, although pyplot does not know of it."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(file := io.BytesIO(), format="png", dpi=100)
+        return file.getvalue()
+
+
+def wrapped(label: str) -> str:
+    """Break a label to fit beside a small panel."""
+    return textwrap.fill(label, 20, break_long_words=False)
+
+
+def log_y_axis(axes: Axes) -> None:
+    """Make the y axis logarithmic. Matplotlib's own labels are formulas, which are switched off."""
+    axes.set_yscale("log")
+    low, high = axes.get_ylim()
+    if high < 300 * low:
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axes.yaxis.set_minor_formatter(NullFormatter())
+
+
+def panels(count: int, columns: int, size: tuple[float, float]) -> tuple[Picture, list[Axes]]:
     """Return a figure with `count` axes, each of `size` inches, in at most `columns` columns."""
     columns = min(columns, count)
     rows = math.ceil(count / columns)
-    figure = Figure(figsize=(size[0] * columns, size[1] * rows + 0.5), layout="constrained")
+    figure = Picture(figsize=(size[0] * columns, size[1] * rows + 0.5), layout="constrained")
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 

@@ -13,7 +13,7 @@ import tempfile
 from typing import Any
 
 from benchmarks.speed.common import show
-from fes_mpi.cli.cost_model import efficiency
+from fes_mpi.driver.checking.cost_model import efficiency
 from fes_mpi.mcmc.settings import Settings
 
 BLOCK, SLEEP = 6, 0.05

@@ -2,18 +2,15 @@
 
 import math
 import textwrap
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import TypeAlias
 
-import click
 import numpy as np
 
-from fes_mpi.cli import cost_model
-from fes_mpi.cli.job import short_path
-from fes_mpi.cli.trial import Call, Trial
-from fes_mpi.config import Config
 from fes_mpi.core.memory import format_bytes
 from fes_mpi.driver import sizing
+from fes_mpi.driver.checking import cost_model
+from fes_mpi.driver.checking.trial import Call, Trial
 from fes_mpi.mcmc.registry import build_method
 from fes_mpi.mcmc.settings import Settings
 from fes_mpi.model.likelihoods import Likelihood
@@ -29,22 +26,28 @@ _CENTRAL_95 = np.array([[-1.959964], [0.0], [1.959964]])
 _UNITS = (("days", 2 * 86400, 86400), ("h", 3600, 3600), ("min", 120, 60), ("s", 1, 1))
 
 
-def show(lines: Iterable[tuple[str, str]]) -> None:
-    """Print each text beside its label. Line breaks in a text, as in a solver's log, are kept."""
-    for label, text in lines:
-        wrapped = [
-            part
-            for line in text.splitlines()
-            for part in textwrap.wrap(
-                line, _WIDTH - _LABEL_WIDTH, break_long_words=False, break_on_hyphens=False
-            )
-        ]
-        click.echo(label.ljust(_LABEL_WIDTH) + ("\n" + " " * _LABEL_WIDTH).join(wrapped))
+def labelled(label: str, text: str) -> str:
+    """Set a text beside its label. Line breaks in it, as in a solver's log, are kept."""
+    wrapped = [
+        part
+        for line in text.splitlines()
+        for part in textwrap.wrap(
+            line, _WIDTH - _LABEL_WIDTH, break_long_words=False, break_on_hyphens=False
+        )
+    ]
+    return label.ljust(_LABEL_WIDTH) + ("\n" + " " * _LABEL_WIDTH).join(wrapped)
 
 
-def inputs(config: Config, settings: Settings, done: Progress | None) -> Lines:
+def columns(table: list[list[str]]) -> str:
+    """Set a table's rows in lines."""
+    return "\n".join("".join(cell.ljust(12) for cell in row) for row in table)
+
+
+def inputs(
+    problem: Problem, settings: Settings, folder: str | None, done: Progress | None
+) -> Lines:
     """Describe the priors, the data and the run, as they were understood."""
-    space, likelihood = config.problem.space, config.problem.likelihood
+    space, likelihood = problem.space, problem.likelihood
     for name, field in space.fields.items():
         modes = f"{field.size:,} modes with {field.variance_kept:.1%} of the variance"
         yield "Field", f"{name}: {' x '.join(map(str, field.shape))} values, {modes}"
@@ -61,7 +64,7 @@ def inputs(config: Config, settings: Settings, done: Progress | None) -> Lines:
     if done is not None:
         state = f"resumes after {done.iterations:,} iterations" if done.warm else "resumes warm-up"
     size = f"{settings.walkers} walkers, {settings.iterations:,} iterations"
-    yield "Run", f"{settings.method}, {size}, to {short_path(config.output)} ({state})"
+    yield "Run", f"{settings.method}, {size}" + (f", to {folder} ({state})" if folder else "")
 
 
 def call(made: Call) -> str:
@@ -91,7 +94,7 @@ def forecast(problem: Problem, settings: Settings, trial: Trial, done: Progress)
         disk = _disk_bytes(needs, calls, seconds, settings.checkpoint_every)
         sizes = format_bytes(disk), format_bytes(needs.memory_bytes)
         table.append([str(ranks), f"{share:.0%}", duration(seconds), *sizes])
-    yield "Projection", "\n".join("".join(cell.ljust(12) for cell in row) for row in table)
+    yield "Projection", columns(table)
     yield "Advice", _advice(shares)
 
 

@@ -1,6 +1,6 @@
 import pytest
 
-from fes_mpi.cli.cost_model import efficiency, suitable_ranks
+from fes_mpi.driver.checking.cost_model import efficiency, suitable_ranks
 from fes_mpi.mcmc.settings import Settings
 
 

@@ -19,6 +19,7 @@ from fes_mpi.storage.reader import StoredRun
 # Two answers differ by more than rounding beyond this share of their size, or of the noise.
 _ROUNDING, _NOISE_SHARE = 1e-6, 0.01
 _BATCH_SECONDS, _BATCH_VALUES = 1.0, 10_000_000
+_DRAW = "prior draw"
 
 
 class Call(NamedTuple):
@@ -34,12 +35,16 @@ class Call(NamedTuple):
 
 @dataclass
 class Trial:
-    """What the calls showed. `spread` is the sd of a call's time over its mean, `seconds`."""
+    """What the calls showed. `spread` is the sd of a call's time over its mean, `seconds`.
+
+    `prior_predictions` are the answers at all draws from the prior that had a finite likelihood.
+    """
 
     calls: list[Call]
     seconds: float
     spread: float
     warnings: list[str] = field(default_factory=list)
+    prior_predictions: list[Floats] = field(default_factory=list)
 
 
 def trial_points(space: Space, start: Start, draws: int) -> Iterator[tuple[str, Floats]]:
@@ -53,7 +58,7 @@ def trial_points(space: Space, start: Start, draws: int) -> Iterator[tuple[str, 
         yield "start", z
     random = np.random.default_rng(0)
     for number in range(1, draws + 1):
-        yield f"prior draw {number}", random.standard_normal(space.size)
+        yield f"{_DRAW} {number}", random.standard_normal(space.size)
 
 
 def call_once(evaluator: Evaluator, label: str, z: Floats) -> Call:
@@ -84,8 +89,9 @@ def judge(evaluator: Evaluator, calls: list[Call], walkers: int) -> Trial:
     trial.warnings += _on_repeat(evaluator, earlier, again)
     if evaluator.problem.vectorized:
         trial.warnings += _on_batch(evaluator, answered)
-    if (seconds := _seconds_in_batch(evaluator, trial.seconds, walkers)) is not None:
-        trial.seconds = seconds
+    drawn = [c for c in answered if c.label.startswith(_DRAW) and c.log_likelihood > -np.inf]
+    trial.prior_predictions += [call.answer for call in drawn]
+    _time_in_batch(evaluator, trial, walkers)
     return trial
 
 
@@ -173,13 +179,14 @@ def _difference(first: Floats, second: Floats) -> str:
     return f"{float(first[index])!r} and {float(second[index])!r} as output {index + 1}"
 
 
-def _seconds_in_batch(evaluator: Evaluator, seconds: float, walkers: int) -> float | None:
+def _time_in_batch(evaluator: Evaluator, trial: Trial, walkers: int) -> None:
     """Time a cheap solver as a run calls it: many at once, with the making of their parameters."""
     size = evaluator.problem.space.size
-    rows = min(walkers // 2, int(_BATCH_SECONDS / seconds), _BATCH_VALUES // size)
+    rows = min(walkers // 2, int(_BATCH_SECONDS / trial.seconds), _BATCH_VALUES // size)
     if rows < 2:
-        return None
+        return
     random = np.random.default_rng(1)
     begun = time.perf_counter()
-    evaluator(random.standard_normal((rows, size)))
-    return (time.perf_counter() - begun) / rows
+    batch = evaluator(random.standard_normal((rows, size)))
+    trial.seconds = (time.perf_counter() - begun) / rows
+    trial.prior_predictions += list(batch.predictions[batch.log_likelihood > -np.inf])
