@@ -102,9 +102,9 @@ def well_posed(seed: int) -> fes.Problem:
 def alarms(seed: int, folder: Path) -> tuple[str, list[str], list[str]]:
     """Return a run's status and its model warnings, and what `check` said of the prior."""
     problem, method = well_posed(seed), METHODS[seed % len(METHODS)]
-    lengths = {"warmup": 300, "iterations": 1500, "thin": 5}
+    lengths = {"warmup": 200, "iterations": 1000, "thin": 5}
     if method == "informed":
-        lengths = {"warmup": 100, "iterations": 300}
+        lengths = {"warmup": 80, "iterations": 200}
     options = {"method": method, "walkers": 32, "seed": seed, "progress": False, **lengths}
     verdict = fes.sample(problem, folder, **options).summary().verdict
     before = [text for text in fes.check(problem, **options).warnings if "such data" in text]

@@ -1,3 +1,4 @@
+import itertools
 import sys
 
 import numpy as np
@@ -6,11 +7,13 @@ from click.testing import CliRunner
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.image import imread
+from scipy import stats
 
 import fes_mpi as fes
-from fes_mpi.analysis import digest, streaming
+from fes_mpi.analysis import digest, plots, streaming
 from fes_mpi.analysis.autocorrelation import autocorrelation
 from fes_mpi.analysis.plots import chains, fields, plot_run, predictive
+from fes_mpi.analysis.plots.choice import choose
 from fes_mpi.analysis.plots.maps import views
 from fes_mpi.cli import main
 from support.small_runs import (
@@ -40,7 +43,8 @@ def plot(run, *options):
 
 def test_the_command_writes_every_picture(run):
     result = plot(run)
-    names = ["traces", "autocorrelation", "corner", "field-u", "predictive"]
+    names = ["traces", "autocorrelation", "corner", "histograms", "field-u", "predictive"]
+    names += ["prior-predictive", "warmup"]
     assert result.output.splitlines() == [str(run.path / "plots" / f"{n}.png") for n in names]
     for path in result.output.splitlines():
         assert 0.02 < (imread(path)[..., :3] < 0.95).mean() < 0.9
@@ -48,7 +52,7 @@ def test_the_command_writes_every_picture(run):
 
 def test_traces_and_autocorrelation_are_those_of_the_draws(run, monkeypatch):
     monkeypatch.setattr(streaming, "CHUNK_VALUES", 1000)
-    figures, a = dict(chains.figures(run.stored)), run.draws("a")
+    figures, a = dict(chains.figures(run.stored, choose(run.stored))), run.draws("a")
     *_, one_walker, mean = figures["traces"].axes[0].lines
     np.testing.assert_array_equal(
         one_walker.get_ydata(), a[one_walker.get_xdata().astype(int) - 1, 0]
@@ -63,13 +67,15 @@ def test_traces_and_autocorrelation_are_those_of_the_draws(run, monkeypatch):
 def test_autocorrelation_is_resolved_in_a_run_of_long_blocks(run, monkeypatch):
     monkeypatch.setattr(digest, "MOST_BLOCKS", 50)
     monkeypatch.setattr(chains, "MOST_BLOCKS", 50)
-    pooled = dict(chains.figures(run.stored))["autocorrelation"].axes[0].lines[-1]
+    pooled = (
+        dict(chains.figures(run.stored, choose(run.stored)))["autocorrelation"].axes[0].lines[-1]
+    )
     assert pooled.get_xdata()[1] <= pooled.get_xdata()[-1] / 15
     assert pooled.get_ydata()[1] > 0.4
 
 
 def test_band_and_data_are_those_of_the_run(run):
-    axes = dict(fields.figures(run.stored))["field-u"].axes[0]
+    axes = dict(fields.figures(run.stored, run.stored.fields))["field-u"].axes[0]
     np.testing.assert_allclose(axes.lines[0].get_xydata().T, [X, run.draws("u").mean(axis=(0, 1))])
     band = axes.collections[0].get_paths()[0].vertices
     at_end = band[band[:, 0] == 1, 1]
@@ -77,7 +83,10 @@ def test_band_and_data_are_those_of_the_run(run):
     np.testing.assert_allclose(below, [0.025, 0.975], atol=4 * np.sqrt(0.025 / 10_000))
 
     values, residuals = dict(predictive.figures(run.stored))["predictive"].axes
-    np.testing.assert_array_equal(values.lines[0].get_ydata(), DATA)
+    middles, data = (line.get_ydata() for line in values.lines)
+    np.testing.assert_array_equal(data, DATA)
+    # The missing observation has its prediction too.
+    np.testing.assert_allclose(middles, run.predictions().mean(axis=(0, 1)), atol=0.1)
     assert residuals.get_title().startswith("3 of 3 observations")
 
 
@@ -142,7 +151,7 @@ def test_fields_of_every_dimension(tmp_path):
         point=fes.GaussianField.from_covariance([[1.0]]),
     )
     run = sample(problem, tmp_path / "run", modes=1)
-    figures = dict(fields.figures(run.stored))
+    figures = dict(fields.figures(run.stored, run.stored.fields))
     assert [len(figure.axes) for figure in figures.values()] == [2, 6, 2, 1]
     shown = figures["field-plane"].axes[1].collections[0].get_array()
     np.testing.assert_allclose(shown.T, run.draws("plane").std(axis=(0, 1), ddof=1))
@@ -161,3 +170,64 @@ def test_without_matplotlib_the_extra_is_named(run, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     result = plot(run)
     assert (result.exit_code, "[plot]" in result.output) == (2, True)
+
+
+def test_python_gets_the_figures_and_a_notebook_shows_them(run, tmp_path):
+    figures = run.plot("a", output=tmp_path)
+    assert {path.stem for path in tmp_path.iterdir()} == set(figures)
+    assert "field-u" not in figures
+    assert figures["corner"]._repr_png_().startswith(b"\x89PNG")
+    assert plots.Figures(corner=figures["corner"])._repr_html_().count("<img") == 1
+    first = run.stored.state("logbook")["prior_predictions"]
+    *draws, data = figures["prior-predictive"].axes[0].lines
+    np.testing.assert_array_equal([line.get_ydata() for line in [*draws, data]], [*first, DATA])
+    course = run.summary().warmup
+    median = figures["warmup"].axes[0].lines[-1].get_xydata().T
+    np.testing.assert_allclose(median, [course.iterations, course.misfit], rtol=0.02)
+
+
+def test_the_user_chooses_what_is_drawn(tmp_path):
+    run = sample(observed_line(), tmp_path / "run", field_thin=3)
+    figures = run.plot(["u[4]", "a"])
+    assert [axes.get_title() for axes in figures["histograms"].axes] == ["u[4]", "a"]
+    pairs = figures["corner"].axes[1].lines[0].get_xydata().T
+    np.testing.assert_array_equal(
+        pairs, [run.draws("u")[..., 4].ravel(), run.draws("a")[::3].ravel()]
+    )
+    for name, message in [("b", "no parameter 'b'"), ("u[12]", "shape (12,)"), ("u[1,1]", "shape")]:
+        result = plot(run, "--parameter", name)
+        assert (result.exit_code, message in result.output) == (2, True)
+
+
+def test_every_scalar_has_a_histogram_under_its_prior(tmp_path):
+    priors = {f"x{i}": stats.gamma(5 + i) for i in range(24)} | {"k": stats.loguniform(1e-6, 1)}
+    run = sample(
+        without_data(**priors), tmp_path, method="pcn", walkers=200, warmup=0, iterations=1
+    )
+    figures = dict(chains.figures(run.stored, choose(run.stored)))
+    panels = figures["histograms"].axes + figures["histograms-2"].axes
+    assert [axes.get_title() for axes in panels] == [*list(priors)[:-1], "log10 k"]
+    for axes, cdf in [(panels[3], priors["x3"].cdf), (panels[-1], stats.uniform(-6, 6).cdf)]:
+        expected = np.diff(cdf(axes.patches[0].get_data().edges))
+        np.testing.assert_allclose(axes.lines[0].get_ydata(), expected, atol=0.02 * expected.max())
+
+
+@pytest.mark.parametrize(
+    ("transform", "word", "undo"), [("exp", "ln", np.log), ("exp10", "log10", np.log10)]
+)
+def test_an_exponential_field_is_drawn_as_its_logarithm(tmp_path, transform, word, undo):
+    field = fes.GaussianField.on_grid((4, 3), "exponential", length=0.5, transform=transform)
+    run = sample(without_data(k=field), tmp_path)
+    axes = dict(fields.figures(run.stored, ["k"]))["field-k"].axes[0]
+    assert axes.get_title() == f"mean of {word} k"
+    np.testing.assert_allclose(axes.collections[0].get_array().T, undo(run.draws("k")).mean((0, 1)))
+
+
+def test_the_ticks_of_a_tiny_scalar_stay_apart(tmp_path):
+    run = sample(without_data(s=stats.norm(1e-4, 2e-6), t=stats.norm(12345, 20)), tmp_path)
+    figure = dict(chains.figures(run.stored, choose(run.stored)))["corner"]
+    figure.draw_without_rendering()
+    for axes in figure.axes[-2:]:
+        boxes = [label.get_window_extent() for label in axes.get_xticklabels()]
+        assert len(boxes) >= 2
+        assert all(left.x1 < right.x0 for left, right in itertools.pairwise(boxes))

@@ -6,6 +6,7 @@ from click.testing import CliRunner
 from scipy import stats
 
 import fes_mpi as fes
+from fes_mpi.analysis import streaming
 from fes_mpi.analysis.summary import smallest_ess
 from fes_mpi.cli import main
 from fes_mpi.storage.reader import Series
@@ -68,7 +69,7 @@ def test_text_and_json_of_a_good_run(run):
     assert "restricted" not in text
 
 
-def test_each_series_is_read_once(run, monkeypatch):
+def test_a_long_run_is_read_a_bounded_piece_at_a_time(run, monkeypatch):
     read, shapes = Series.read, []
 
     def recording(series, *arguments):
@@ -77,8 +78,13 @@ def test_each_series_is_read_once(run, monkeypatch):
         return values
 
     monkeypatch.setattr(Series, "read", recording)
-    run.summary()
-    assert sorted(shapes) == [(1500, 24)] * 2 + [(1500, 24, 12)] * 2
+    expected = str(run.summary())
+    values = sum(np.prod(run.stored.series(key).shape) for key in run.stored.keys)
+    assert sum(map(np.prod, shapes)) <= 2 * values
+    monkeypatch.setattr(streaming, "CHUNK_VALUES", 50_000)
+    shapes.clear()
+    assert str(run.summary()) == expected
+    assert max(map(np.prod, shapes)) <= 50_000
 
 
 @pytest.mark.slow
@@ -121,6 +127,7 @@ def test_a_stuck_walker_is_named(tmp_path):
     problem = one_scalar(lambda x: np.where(x == 0, 1000, -0.5 * (x - 1) ** 2))
     start = {"x": np.arange(-3, 9) / 4}
     summary = sample(problem, tmp_path / "run", start=start, iterations=200).summary()
+    assert smallest_ess(fes.open_run(tmp_path / "run").stored) == 0
     assert summary.stuck_walkers == [3]
     assert "1 of 12 walkers are stuck (3," in words(summary)
 
@@ -153,7 +160,7 @@ def test_failures_and_notes_are_shown(tmp_path):
 def test_a_constant_log_likelihood_is_no_fault(tmp_path):
     run = sample(without_data(u=line_field()), tmp_path / "run", modes=0, omega=1, iterations=200)
     assert run.summary().verdict.status == "ok"
-    assert "constant" in words(run.summary())
+    assert "show the prior and no data" in words(run.summary())
     assert smallest_ess(run.stored) > 1000
 
 
@@ -173,9 +180,9 @@ def test_a_run_without_draws(tmp_path, options):
     assert strict_json(run.path)["verdict"]["status"] == "no draws"
     assert "no draws yet" in words(run.summary())
     assert smallest_ess(run.stored) == 0
-    for command in (["plot", str(run.path)], ["export", str(run.path), str(tmp_path / "a.nc")]):
-        result = CliRunner().invoke(main, command, catch_exceptions=False)
-        assert (result.exit_code, "no draws yet" in result.output) == (1, True)
+    assert list(run.plot()) == ["prior-predictive", "warmup"]
+    result = CliRunner().invoke(main, ["export", str(run.path), str(tmp_path / "a.nc")])
+    assert (result.exit_code, "no draws yet" in result.output) == (1, True)
 
 
 def test_a_live_run_at_every_stage(tmp_path):

@@ -41,6 +41,17 @@ def test_a_sound_config_is_described_and_nothing_is_written(tmp_path):
     assert not (config.parent / "out").exists()
 
 
+def test_the_prior_draws_are_drawn_on_request(tmp_path):
+    config, picture = write_project(tmp_path), tmp_path / "prior.png"
+    assert check(config, "--plot", picture)[0] == 0
+    assert picture.read_bytes().startswith(b"\x89PNG")
+    picture.write_text("mine")
+    for path in (picture, tmp_path / "prior.pdf"):
+        code, text = check(config, "--plot", path)
+        assert (code, "prior mean" in text) == (2, False)
+    assert picture.read_text() == "mine"
+
+
 def test_the_forecast_counts_the_calls_that_a_resume_makes(tmp_path):
     config = write_project(tmp_path)
     invoke("run", config)

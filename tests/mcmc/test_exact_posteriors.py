@@ -12,6 +12,7 @@ from fes_mpi.mcmc.moves.accept import Proposal
 from fes_mpi.mcmc.moves.pcn import pcn
 from fes_mpi.mcmc.moves.walk import walk
 from support import toy
+from support.series import ar1
 
 LONG = {"walkers": 64, "warmup": 400, "iterations": 6000, "thin": 5}
 SAMPLERS = {
@@ -32,14 +33,23 @@ SAMPLERS = {
 
 
 def error_of(folder, **options):
-    run = toy.sample(folder, **{**LONG, **options})
-    return toy.worst_error(toy.joined(run), *toy.exact_moments())
+    options = LONG | options
+    run = toy.sample(folder, **options)
+    # A handful of walkers makes far fewer calls.
+    least_ess = 200 if options["walkers"] <= 8 else 2000
+    return toy.worst_error(toy.joined(run), *toy.exact_moments(), least_ess)
 
 
 @pytest.mark.filterwarnings("ignore:.*walkers are few")
 @pytest.mark.parametrize("options", SAMPLERS.values(), ids=SAMPLERS)
 def test_sampler_has_the_exact_posterior(tmp_path, options):
     assert error_of(tmp_path, **options) < toy.LIMIT
+
+
+@pytest.mark.parametrize(("tau", "shift", "outcome"), [(2, 0, -1), (200, 0, 0), (200, 2, 1)])
+def test_slow_mixing_is_neither_right_nor_a_negative_control(tau, shift, outcome):
+    draws = shift + ar1(np.random.default_rng(0), tau, 4000, 10, 1)
+    assert np.sign(toy.worst_error(draws, 0, 1) - toy.LIMIT) == outcome
 
 
 @pytest.mark.parametrize("method", ["fes", "fes-joint"])

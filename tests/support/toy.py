@@ -13,6 +13,8 @@ import fes_mpi as fes
 
 LIMIT = 4.5  # Standard errors. With 40 batches a sound statistic passes it once in 17,000.
 BATCHES = 40
+#: At this effective sample size a mean that is off by a seventh of the posterior's sd fails.
+LEAST_ESS = 1000
 
 POINTS = np.linspace(0, 1, 6)
 U_MEAN, V_MEAN = 1 + POINTS, np.full(3, -0.5)
@@ -65,24 +67,36 @@ def joined(run):
     return np.concatenate([run.draws("a")[..., None], run.draws("u"), run.draws("v")], axis=2)
 
 
-def worst_error(draws, mean, variance):
+def worst_error(draws, mean, variance, least_ess=LEAST_ESS):
     """The largest error of the means and variances of (draw, walker, k), in standard errors.
 
     The errors are those of batch means of the ensemble's average, so they allow for
     autocorrelation and for walkers that depend on each other.
+
+    Slow mixing widens them, and would let anything pass. So draws that are not shown to be wrong,
+    but have an effective size below `least_ess`, get `LIMIT` itself: they fail a test of being
+    right, and do not serve as a negative control either.
     """
     deviations = draws[len(draws) % BATCHES :] - mean
-    errors = np.concatenate([deviations, deviations**2 - variance], axis=2).mean(axis=1)
-    batches = errors.reshape(BATCHES, -1, errors.shape[1]).mean(axis=1)
+    errors = np.concatenate([deviations, deviations**2 - variance], axis=2)
+    batches = errors.reshape(BATCHES, -1, errors.shape[2]).mean(axis=1)
     standard_errors = batches.std(axis=0, ddof=1) / np.sqrt(BATCHES)
-    return np.abs(batches.mean(axis=0) / standard_errors).max()
+    worst = np.abs(batches.mean(axis=0) / standard_errors).max()
+    ess = (errors.var(axis=(0, 1)) / standard_errors**2).min()
+    print(f"The worst error is {worst:.2f} standard errors, at an effective size of {ess:.0f}.")
+    return worst if ess >= least_ess else max(worst, LIMIT)
 
 
 def digest(run):
     """A hash of all that must be the same at any rank count."""
     stored = run.stored
     arrays = [stored.series(key).read() for key in stored.keys]
-    for named in (stored.state("walkers"), stored.move_counts(), stored.tuning()):
+    for named in (
+        stored.state("walkers"),
+        stored.state("logbook"),
+        stored.move_counts(),
+        stored.tuning(),
+    ):
         arrays += [named[name] for name in sorted(named)]
     arrays.append(np.array([run.solver_calls, run.warmup_calls, sum(run.failures.values())]))
     return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
