@@ -9,6 +9,8 @@ from fes_mpi.analysis.words import listing, observations, times
 
 # A misfit, or one residual, that the stated noise gives less often than this is a finding.
 _CHANCE = 2e-3
+# A posterior may well have a flat part, but its mean log-likelihood is not this far above it.
+_ABOVE_PLATEAU = 10
 
 
 def model_warnings(summary: Diagnostics) -> list[str]:
@@ -33,12 +35,13 @@ def model_warnings(summary: Diagnostics) -> list[str]:
             f"{observations(fit.beyond_prior)}. Look at the prior-predictive picture, and check "
             "the units, the order of the data and the prior's range."
         )
-    if (level := _constant_level(summary)) is not None and level != 0:
+    level, share = _plateau(summary)
+    if share and (level, share) != (0, "all"):
         warnings.append(
-            f"The log-likelihood is one constant, {level:.6g}, in all draws, so they show the "
-            "prior and not the data. If that is a penalty, no walker has found the region without "
-            "it: give a start there, or return -inf or a value that rises towards it. If not, "
-            "check that the solver reads the parameters."
+            f"The log-likelihood is one constant, {level:.6g}, in {share} draws, which "
+            "therefore show the prior and not the data. If that is a penalty, they have not found "
+            "the region without it: give a start there, or return -inf or a value that rises "
+            "towards it. If not, check that the solver reads the parameters."
         )
     return warnings
 
@@ -52,7 +55,7 @@ def model_advice(summary: Diagnostics) -> Iterator[str]:
             f"The residuals are only {times(summary.fit.misfit)} the stated noise. If that is "
             "overstated, the posterior is too wide: lower it, or make it a parameter."
         )
-    if _constant_level(summary) == 0:
+    if _plateau(summary) == (0, "all"):
         yield "The log-likelihood is 0 in all draws, so they show the prior and no data."
 
 
@@ -90,8 +93,13 @@ def _sds(distance: float) -> str:
     return f"{distance:.1f} sd" if distance < 4.95 else "5 sd or more"
 
 
-def _constant_level(summary: Diagnostics) -> float | None:
-    """The log-likelihood, if it is constant although the parameters vary."""
+def _plateau(summary: Diagnostics) -> tuple[float, str]:
+    """The log-likelihood of "all" or "most" draws, although the parameters vary; or else ""."""
     found = summary.log_likelihood
-    moving = any(each.sd > 0 for each in summary.judged.values())
-    return found.mean if found and found.constant and moving else None
+    if found is None or not any(each.sd > 0 for each in summary.judged.values()):
+        return 0, ""
+    level = found.quantiles[0.5]
+    if found.constant:
+        return level, "all"
+    is_flat = found.quantiles[0.05] == level and found.mean > level + _ABOVE_PLATEAU
+    return level, "most" if is_flat else ""

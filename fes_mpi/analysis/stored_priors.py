@@ -1,5 +1,6 @@
 """What a run keeps of its priors for the summary and the pictures, which have no `Problem`."""
 
+import contextlib
 import warnings
 from collections.abc import Sequence
 
@@ -22,9 +23,12 @@ def with_descriptions(bases: dict[str, NamedArrays], space: Space) -> dict[str, 
     arrays = {name: basis | _elements(basis) for name, basis in bases.items()}
     for name, prior in space.priors.items():
         if isinstance(prior, ScalarPrior):
-            with warnings.catch_warnings(action="ignore"):  # from tails that no walker may visit
+            # SciPy's numerical quantiles can fail in tails that no walker would visit. The run
+            # then does without this description.
+            failures = contextlib.suppress(ValueError, RuntimeError, ArithmeticError)
+            with failures, warnings.catch_warnings(action="ignore"):
                 quantiles = prior.to_physical(_LEVELS[:, np.newaxis])
-            arrays[name] = {"quantiles": quantiles, "support": np.array(prior.support)}
+                arrays[name] = {"quantiles": quantiles, "support": np.array(prior.support)}
     return arrays
 
 

@@ -6,6 +6,8 @@ import pytest
 import fes_mpi as fes
 from fes_mpi.analysis import screening
 from fes_mpi.analysis.summary import smallest_ess
+from support import toy
+from support.launch import run_python
 from support.series import ArraySeries, ar1
 from support.small_runs import sample, without_data
 
@@ -55,6 +57,46 @@ def test_an_element_that_no_draw_keeps_as_a_coefficient(tmp_path, field_thin):
         field_thin=field_thin,
     )
     assert "disagree on u[30]:" in summary.verdict.warnings[0]
+
+
+def test_a_combination_of_many_modes(tmp_path):
+    size, walkers = 400, 100
+    field = fes.GaussianField.from_eigenpairs(np.ones(size), np.eye(size))
+    signs = np.random.default_rng(0).choice([-1, 1], size) * (np.arange(size) >= 20)
+    direction = signs / np.linalg.norm(signs)
+    problem = fes.Problem(
+        {"u": field},
+        log_likelihood=lambda p: -0.5 * (((p["u"] @ direction) ** 2 - 9) / 1.5) ** 2,
+        vectorized=True,
+    )
+    z = np.random.default_rng(1).standard_normal((walkers, size))
+    z += np.outer(np.resize([2.9, -2.9], walkers) - z @ direction, direction)
+    options = {"method": "pcn", "omega": 0.5, "warmup": 0, "iterations": 1500, "thin": 15}
+    run = sample(problem, tmp_path, walkers=walkers, start={"u": z}, **options)
+    assert "disagree on a combination in u:" in run.summary().verdict.warnings[0]
+    assert smallest_ess(run.stored) == 0
+
+
+TO_A_TARGET = """
+import sys
+import numpy as np
+import fes_mpi as fes
+from support import toy
+
+field = fes.GaussianField.on_grid(30, "exponential", length=0.3)
+noise = fes.GaussianNoise(np.zeros(15), sd=3)
+problem = fes.Problem({"u": field}, lambda p: p["u"][:, ::2], noise, vectorized=True)
+run = toy.sample(sys.argv[1], problem, method="pcn", walkers=7, iterations=5000, target_ess=150)
+"""
+
+
+def test_a_target_ess_and_the_logbook_are_the_same_on_any_ranks(tmp_path):
+    for ranks in (0, 2):
+        run_python(ranks, "-c", TO_A_TARGET, tmp_path / str(ranks))
+    alone, run = (fes.open_run(tmp_path / ranks) for ranks in "02")
+    assert toy.digest(alone) == toy.digest(run)
+    assert run.iterations < 5000
+    assert run.stored.progress.ess == min(each.ess for each in run.summary().judged.values())
 
 
 def test_the_elements_of_a_vector_are_shown_by_their_index_and_in_their_units(tmp_path):

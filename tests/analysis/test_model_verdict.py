@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import fes_mpi as fes
 from fes_mpi.analysis.noise import Noise
 from fes_mpi.analysis.summary import smallest_ess
-from support.small_runs import X, line_field, one_scalar, sample
+from support.small_runs import X, line_field, one_scalar, sample, without_data
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -92,11 +92,27 @@ def test_many_modes_that_are_each_a_little_far_out(tmp_path):
     assert "far out in the prior of u (" in doubts(run)
 
 
-def test_a_flat_penalty(tmp_path):
-    problem = one_scalar(lambda x: np.where(x > 7, -(x**2), -1e9))
-    verdict = sample(problem, tmp_path, method="pcn", iterations=500).summary().verdict
-    assert verdict.status == "model in doubt"
-    assert "one constant, -1e+09" in verdict.warnings[0]
+@pytest.mark.parametrize(("found_by", "share"), [(0, "all"), (2, "most")])
+def test_a_flat_penalty(tmp_path, found_by, share):
+    problem = one_scalar(lambda x: np.where(np.abs(x - 3) < 1e-9, -1, -1e9))
+    start = {"x": np.r_[np.full(found_by, 3.0), np.linspace(-1, 1, 12 - found_by)]}
+    run = sample(problem, tmp_path, method="pcn", start=start, iterations=500)
+    assert run.summary().verdict.status == ("not converged" if found_by else "model in doubt")
+    assert f"one constant, -1e+09, in {share} draws" in doubts(run)
+
+
+def test_a_prior_whose_far_quantiles_fail_still_runs(tmp_path):
+    class Fragile(stats.rv_continuous):
+        def _cdf(self, x):
+            return special.ndtr(x)
+
+        def _ppf(self, q):
+            if np.min(q) < 1e-6:
+                raise ValueError("no convergence")
+            return special.ndtri(q)
+
+    run = sample(without_data(x=Fragile()()), tmp_path)
+    assert run.summary().prior_conflicts == []
 
 
 def test_the_misfit_falls_to_the_noise_in_warm_up(tmp_path):

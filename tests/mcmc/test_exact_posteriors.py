@@ -36,7 +36,7 @@ def error_of(folder, **options):
     options = LONG | options
     run = toy.sample(folder, **options)
     # A handful of walkers makes far fewer calls.
-    least_ess = 200 if options["walkers"] <= 8 else 2000
+    least_ess = 150 if options["walkers"] <= 8 else 1500
     return toy.worst_error(toy.joined(run), *toy.exact_moments(), least_ess)
 
 

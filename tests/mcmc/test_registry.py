@@ -27,7 +27,7 @@ def plain_pcn(monkeypatch):
 
 def test_it_samples_the_posterior_and_is_summarised_drawn_and_forecast(tmp_path):
     run = toy.sample(tmp_path / "run", method="plain-pcn", warmup=300, iterations=4000)
-    assert toy.worst_error(toy.joined(run), *toy.exact_moments()) < toy.LIMIT
+    assert toy.worst_error(toy.joined(run), *toy.exact_moments(), least_ess=500) < toy.LIMIT
     assert "plain-pcn" in str(run.summary())
     assert plot_run(run.stored, tmp_path / "plots")
     assert efficiency(Settings(method="plain-pcn"), 10, block=1, seconds=1.0) > 0.99

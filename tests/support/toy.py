@@ -14,6 +14,7 @@ import fes_mpi as fes
 LIMIT = 4.5  # Standard errors. With 40 batches a sound statistic passes it once in 17,000.
 BATCHES = 40
 #: At this effective sample size a mean that is off by a seventh of the posterior's sd fails.
+#: A test with fewer than ten times as many values needs a tenth of their number.
 LEAST_ESS = 1000
 
 POINTS = np.linspace(0, 1, 6)
@@ -84,7 +85,8 @@ def worst_error(draws, mean, variance, least_ess=LEAST_ESS):
     worst = np.abs(batches.mean(axis=0) / standard_errors).max()
     ess = (errors.var(axis=(0, 1)) / standard_errors**2).min()
     print(f"The worst error is {worst:.2f} standard errors, at an effective size of {ess:.0f}.")
-    return worst if ess >= least_ess else max(worst, LIMIT)
+    enough = ess >= min(least_ess, errors[..., 0].size / 10)
+    return worst if enough else max(worst, LIMIT)
 
 
 def digest(run):

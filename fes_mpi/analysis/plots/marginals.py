@@ -73,6 +73,7 @@ def histograms(marginals: Sequence[Marginal]) -> Iterator[tuple[str, Picture]]:
             _histogram(axes, marginal, marginal.edges(with_prior=True))
             _tidy_ticks(axes)
             axes.set_title(marginal.label, size="medium")
+        figure.set_layout_engine("constrained", wspace=0.06)
         figure.legend(handles=_keys(some), loc="outside upper center", ncols=3)
         yield "histograms" if page == 1 else f"histograms-{page}", figure
 

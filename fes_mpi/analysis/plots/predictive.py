@@ -62,7 +62,7 @@ def prior_figure(predictions: Floats, data: Floats | None) -> Picture:
     """Draw the predictions (draw, datum) of prior draws, and the data over them."""
     shown = predictions[evenly_spaced(len(predictions), _MOST_PRIOR_DRAWS)]
     figure, (axes,) = panels(1, 1, (8, 3.6))
-    x, alpha = np.arange(1.0, shown.shape[1] + 1), min(0.15 + 2 / len(shown), 0.7)
+    x, alpha = np.arange(1.0, shown.shape[1] + 1), min(0.25 + 2 / len(shown), 0.7)
     marker = "_" if len(x) <= _MOST_BARS else None
     lines = axes.plot(x, shown.T, color=BLUE, lw=0.6, alpha=alpha, marker=marker)
     lines[0].set_label(f"predictions of {counted(len(shown), 'prior draw')}, without noise")
@@ -72,6 +72,11 @@ def prior_figure(predictions: Floats, data: Floats | None) -> Picture:
     values = values[np.isfinite(values)]
     if values.min() > 0 and values.max() > 20 * np.median(values):
         log_y_axis(axes)
+    else:  # a few wild draws must not flatten the rest
+        bulk = np.append(np.nanquantile(shown, [0.02, 0.98]), [] if data is None else data)
+        low, high = np.nanmin(bulk), np.nanmax(bulk)
+        if 0 < 2 * (high - low) < np.ptp(values):
+            axes.set_ylim(low - 0.1 * (high - low), high + 0.1 * (high - low))
     figure.legend(loc="outside upper center", ncols=2)
     return figure
 

@@ -31,7 +31,10 @@ def figures(stored: StoredRun) -> Iterator[tuple[str, Picture]]:
         axes.axhline(1, color=ORANGE, lw=1, ls="--", label="as the stated noise")
     else:
         # It rises by orders of magnitude, to a level of either sign.
-        shown, label = 1 + (values.max() - values), f"1 + log-likelihood below {values.max():.5g}"
+        shown, label = (
+            1 + (values.max() - values),
+            f"{values.max() + 1:.5g} less the log-likelihood",
+        )
     draw_bands(axes, iterations, np.quantile(shown, BAND_LEVELS, axis=1), "of the walkers")
     axes.plot(iterations, np.median(shown, axis=1), color=BLUE, lw=1.5, label="median")
     axes.set(xlabel="iteration of warm-up", ylabel=label, xmargin=0)
