@@ -12,6 +12,7 @@ from fes_mpi.driver.progress import ProgressDisplay
 from fes_mpi.driver.recorder import Recorder
 from fes_mpi.driver.repeats import Repeats
 from fes_mpi.driver.request import Request
+from fes_mpi.mcmc import logbook
 from fes_mpi.mcmc.ensemble import Ensemble
 from fes_mpi.mcmc.registry import build_method
 from fes_mpi.mcmc.state import AnyState
@@ -114,6 +115,7 @@ class Loop:
         if fresh is not None:
             fresh.notes += tuple(prepared.notes)
             self._repeats.at_the_start(fresh)
+            logbook.note_start(fresh, from_prior=self._request.start is None)
             self._adapt(fresh)
         return fresh
 
@@ -121,6 +123,7 @@ class Loop:
         known = len(state.notes)
         self._method.adapt(self._ensemble, state)
         state.counts = {}
+        logbook.note_warmup(state)
         for note in state.notes[known:]:
             self._say(f"Warning: {note}")
 

@@ -6,10 +6,10 @@ import tempfile
 import pytest
 
 import fes_mpi as fes
-from fes_mpi.cli import check_report
-from fes_mpi.cli.trial import Trial
 from fes_mpi.config import load_config
 from fes_mpi.config.loader import settings_of
+from fes_mpi.driver.checking import report
+from fes_mpi.driver.checking.trial import Trial
 from fes_mpi.storage.segment import Progress
 from support.launch import run_python
 from support.project import invoke, write_project
@@ -41,6 +41,17 @@ def test_a_sound_config_is_described_and_nothing_is_written(tmp_path):
     assert not (config.parent / "out").exists()
 
 
+def test_the_prior_draws_are_drawn_on_request(tmp_path):
+    config, picture = write_project(tmp_path), tmp_path / "prior.png"
+    assert check(config, "--plot", picture)[0] == 0
+    assert picture.read_bytes().startswith(b"\x89PNG")
+    picture.write_text("mine")
+    for path in (picture, tmp_path / "prior.pdf"):
+        code, text = check(config, "--plot", path)
+        assert (code, "prior mean" in text) == (2, False)
+    assert picture.read_text() == "mine"
+
+
 def test_the_forecast_counts_the_calls_that_a_resume_makes(tmp_path):
     config = write_project(tmp_path)
     invoke("run", config)
@@ -63,7 +74,7 @@ def test_a_solver_that_was_edited_since_the_run_began_is_found(tmp_path):
 def test_the_projection_shares_a_slow_solver_among_ranks(tmp_path):
     config = load_config(write_project(tmp_path))
     trial, done = Trial([], seconds=3600.0, spread=0.0), Progress(warm=True, iterations=29)
-    lines = dict(check_report.forecast(config.problem, settings_of(config.options), trial, done))
+    lines = dict(report.forecast(config.problem, settings_of(config.options), trial, done))
     hours = dict(re.findall(r"(?m)^(\d+) +\S+ +(\S+) h ", lines["Projection"]))
     assert (hours["1"], hours["12"]) == ("24", "2")
     assert "12 ranks" in lines["Advice"]
