@@ -16,7 +16,8 @@ from fes_mpi.core.errors import InputError
 from fes_mpi.driver import sizing
 from fes_mpi.driver.checking import report
 from fes_mpi.driver.checking.outcome import CheckResult, PriorDraws
-from fes_mpi.driver.checking.trial import call_once, judge, refuse_changed_solver, trial_points
+from fes_mpi.driver.checking.trial import call_once, judge, trial_points
+from fes_mpi.driver.repeats import refuse_changed_solver
 from fes_mpi.driver.request import Request
 from fes_mpi.driver.roles import Role
 from fes_mpi.driver.sampler import checked_request

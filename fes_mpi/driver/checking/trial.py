@@ -1,6 +1,5 @@
 """Call a solver a few times before a run, to find its faults and its cost."""
 
-import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -9,12 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fes_mpi.core.arrays import Floats
-from fes_mpi.core.errors import InputError, RunError
+from fes_mpi.core.errors import RunError
 from fes_mpi.mcmc.warmup.start import Ball, Start
 from fes_mpi.model.evaluation import Evaluator
 from fes_mpi.model.likelihoods import Likelihood
 from fes_mpi.model.space import Space
-from fes_mpi.storage.reader import StoredRun
 
 # Two answers differ by more than rounding beyond this share of their size, or of the noise.
 _ROUNDING, _NOISE_SHARE = 1e-6, 0.01
@@ -93,22 +91,6 @@ def judge(evaluator: Evaluator, calls: list[Call], walkers: int) -> Trial:
     trial.prior_predictions += [call.answer for call in drawn]
     _time_in_batch(evaluator, trial, walkers)
     return trial
-
-
-def refuse_changed_solver(evaluator: Evaluator, stored: StoredRun) -> None:
-    """Repeat a call that a run has stored. No fingerprint can see inside the user's code."""
-    bases = {name: stored.field_arrays(name) for name in stored.fields}
-    evaluator.problem = evaluator.problem.replacing(
-        space=evaluator.problem.space.with_arrays(bases)
-    )
-    walker = stored.state("walkers", slice(0, 1))
-    now, then = call_once(evaluator, "stored walker", walker["z"][0]), walker["log_likelihood"][0]
-    if now.failure is None and not math.isclose(now.log_likelihood, then, abs_tol=_NOISE_SHARE):
-        raise InputError(
-            f"The solver or the likelihood has changed since {stored.folder} was sampled: a stored "
-            f"walker had the log-likelihood {then:.6g}, and now has {now.log_likelihood:.6g}. A "
-            "resume would mix two posteriors. Undo the change, or choose another output folder."
-        ).everywhere()
 
 
 def _on_answers(calls: list[Call], answered: list[Call]) -> Iterator[str]:
