@@ -22,24 +22,6 @@ export SLURM_MPI_TYPE=${SLURM_MPI_TYPE:-pmix} # pmix for Open MPI; pmi2 for MPIC
 launch=(srun --kill-on-bad-exit)
 
 # ---- Nothing to edit below. ----
-# SLURM warns this shell alone before the time limit, so pass that on to the ranks. TERM means that
-# the job is cancelled: wait for the last checkpoint, but do not requeue.
-trap 'kill -USR1 $! 2>/dev/null' USR1
-trap 'cancelled=yes' TERM
-cancelled=no
-"${launch[@]}" fes-mpi run --output="$OUTPUT" -- "$CONFIG" &
-while kill -0 $! 2>/dev/null; do sleep 0.25; done # Traps run in between; `wait` can miss one.
-wait $!
-status=$?
-
-if ((status == 75)); then
-    if [[ $cancelled == yes || -e $OUTPUT/STOP ]]; then
-        echo "Stopped on request, so not requeued. Submit this script again to carry on."
-    elif ((${SLURM_RESTART_COUNT:-0} >= MAX_REQUEUES)); then
-        echo "Not requeued, as MAX_REQUEUES is $MAX_REQUEUES. Submit this script again to carry on."
-    else
-        echo "The run is not finished; requeueing."
-        scontrol requeue "$SLURM_JOB_ID"
-    fi
-fi
-exit $status
+trap '' USR1 # SLURM's warning, which `fes-mpi batch` passes on once it has started.
+exec fes-mpi batch --output="$OUTPUT" --max-requeues="$MAX_REQUEUES" -- \
+    "${launch[@]}" fes-mpi run --output="$OUTPUT" -- "$CONFIG"

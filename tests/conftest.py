@@ -5,6 +5,7 @@ import os
 import h5py
 import pytest
 
+from support.hosts import several_hosts
 from support.jobs import Project, read_chain
 from support.launch import MPI_SETTINGS
 from support.slurm import local_slurm
@@ -51,6 +52,20 @@ def pytest_make_collect_report(collector):
 def slurm():
     """A real one-node SLURM of this test run's own, on loopback."""
     with local_slurm() as cluster:
+        yield cluster
+
+
+@pytest.fixture(scope="session")
+def hosts():
+    """Two nodes and a login host, made of namespaces."""
+    with several_hosts() as booted:
+        yield booted
+
+
+@pytest.fixture(scope="session")
+def slurm_on_hosts(hosts):
+    """A real SLURM across them."""
+    with local_slurm(hosts) as cluster:
         yield cluster
 
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import click
 
+from fes_mpi.cli.batch import batch
 from fes_mpi.cli.check import check
 from fes_mpi.cli.doctor import doctor
 from fes_mpi.cli.example import example
@@ -32,7 +33,7 @@ class _Commands(click.Group):
 @click.group(
     "fes-mpi",
     cls=_Commands,
-    commands=[example, check, run, summary, plot, export, doctor],
+    commands=[example, check, run, summary, plot, export, doctor, batch],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(VERSION, prog_name="fes-mpi")

@@ -1,5 +1,6 @@
 """How a command ends: an exit code, and for a mistake one message, whatever the rank count."""
 
+import atexit
 import contextlib
 import os
 import time
@@ -12,6 +13,7 @@ import click
 
 from fes_mpi.core.errors import FesError, InputError
 from fes_mpi.core.messages import log
+from fes_mpi.parallel.lone_failure import abort_before_mpi
 
 FAILED, BAD_INPUT, STOPPED = 1, 2, 75
 
@@ -27,12 +29,14 @@ def one_message() -> Iterator[None]:
     """Turn a FesError into a message and an exit code, and let only rank 0 show a mistake."""
     try:
         yield
-    except click.UsageError:
-        _leave_unless_first(BAD_INPUT)
+    except click.UsageError as error:
+        _leave_unless_first(BAD_INPUT, error.format_message())
+        atexit.register(abort_before_mpi, BAD_INPUT)
         raise
     except FesError as error:
-        _leave_unless_first(exit_code(error))
+        _leave_unless_first(exit_code(error), str(error))
         log.error(f"Error: {error}")
+        atexit.register(abort_before_mpi, exit_code(error))
         raise click.exceptions.Exit(exit_code(error)) from None
 
 
@@ -57,9 +61,10 @@ def exit_code(error: FesError) -> int:
     return BAD_INPUT if isinstance(error, InputError) else FAILED
 
 
-def _leave_unless_first(code: int) -> None:
+def _leave_unless_first(code: int, message: str) -> None:
     """Ask the launcher for the rank, since MPI may not have started, or may be the wrong one."""
     rank = next((os.environ[name] for name in _RANK_VARIABLES if name in os.environ), "0")
     if rank != "0":
         time.sleep(_GRACE_SECONDS)
+        abort_before_mpi(code, f"Error on rank {rank}: {message}")
         raise click.exceptions.Exit(code)

@@ -14,6 +14,7 @@ from fes_mpi.analysis.estimates import estimate
 from fes_mpi.analysis.quantities import calls_per_draw, chain_shape
 from fes_mpi.cli.exits import STOPPED
 from fes_mpi.cli.job import all_ranks, config_arguments, load, short_path
+from fes_mpi.cluster.stopping import WARNINGS
 from fes_mpi.core.messages import log
 from fes_mpi.driver.sampler import sample
 from fes_mpi.storage.reader import StoredRun
@@ -44,10 +45,11 @@ def run(context: click.Context, path: Path, output: Path | None, **overrides: An
 
 
 def _survive_the_warning() -> None:
-    """SLURM's USR1 must not kill a rank that is still starting up, or already leaving."""
+    """A scheduler's warning must not kill a rank that is still starting up, or already leaving."""
     # Children would inherit SIG_IGN, so it is set only when Python is about to drop its handlers.
-    signal.signal(signal.SIGUSR1, lambda number, frame: None)
-    atexit.register(signal.signal, signal.SIGUSR1, signal.SIG_IGN)
+    for warning in WARNINGS:
+        signal.signal(warning, lambda number, frame: None)
+        atexit.register(signal.signal, warning, signal.SIG_IGN)
 
 
 def _print_result(stored: StoredRun) -> None:

@@ -10,12 +10,16 @@ from pathlib import Path
 from types import FrameType
 from typing import Any, Self
 
+from fes_mpi.cluster import scheduler
 from fes_mpi.core.errors import Interrupted
 from fes_mpi.core.messages import log
 
 STOP_FILE = "STOP"
+#: What schedulers send before a time limit: SLURM as our scripts ask it to, and LSF.
+WARNINGS = (signal.SIGUSR1, signal.SIGUSR2)
 _REASONS: dict[int, str] = {
     signal.SIGUSR1: "signal USR1",
+    signal.SIGUSR2: "signal USR2",
     signal.SIGTERM: "signal TERM",
     signal.SIGINT: "Ctrl-C",
 }
@@ -25,7 +29,7 @@ _LOOK_EVERY_SECONDS = 1.0
 
 
 class StopSignals:
-    """Turns USR1, TERM and Ctrl-C into a request to stop, while entered on the main thread.
+    """Turns USR1, USR2, TERM and Ctrl-C into a request to stop, if entered on the main thread.
 
     A second Ctrl-C raises `KeyboardInterrupt`, for a user who will not wait.
 
@@ -79,14 +83,18 @@ class StopFile:
     def clear(self) -> None:
         """Remove a STOP file from before, saying so. Call it once, on getting the claim.
 
-        A job that SLURM requeued keeps the file and obeys it, since no person started that job.
+        A job that was requeued, or was already waiting when the file was made, keeps the file and
+        obeys it: nobody has asked to carry on since.
         """
         if not self._exists():
             return
-        if os.environ.get("SLURM_RESTART_COUNT", "0") != "0":
-            log.warning(f"This requeued job obeys {self._path}. Submit a new job to carry on.")
-            return
         with contextlib.suppress(OSError):  # What cannot be removed is obeyed.
+            if scheduler.requeues() or scheduler.submitted_by(self._path.lstat().st_mtime):
+                log.warning(
+                    f"This job was requeued or already waiting, so it obeys {self._path}. Submit a "
+                    "new job to carry on."
+                )
+                return
             self._path.unlink()
             log.info(f"Removed {self._path}, which was left from before; carrying on.")
 

@@ -3,17 +3,16 @@
 import math
 import os
 import re
-import subprocess
 import sys
 import time
 
 import psutil
 
+from fes_mpi.cluster.scheduler import ask
 from fes_mpi.core.errors import InputError
 from fes_mpi.core.messages import log
 
 _SPELLING = re.compile(r"(?:(\d{1,9})-)?(\d{1,9}(?::\d{1,9}){0,2})", re.ASCII)
-_SQUEUE_TIMEOUT_SECONDS = 20
 
 
 def seconds_left(wall_time: float | str | None) -> float | None:
@@ -64,21 +63,8 @@ def slurm_seconds_left() -> float | None:
 
 
 def _ask_squeue(job: str) -> float | None:
-    # SQUEUE_* variables hold the user's own filters, which could hide this job.
-    env = {name: value for name, value in os.environ.items() if not name.startswith("SQUEUE_")}
-    try:
-        listing = subprocess.run(
-            ["squeue", "--noheader", f"--jobs={job}", "--format=%A %L"],
-            env=env,
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-            text=True,
-            timeout=_SQUEUE_TIMEOUT_SECONDS,
-            check=True,
-        )
-    except (OSError, subprocess.SubprocessError):
-        return None
-    for line in listing.stdout.splitlines():  # An array's id lists all its tasks.
+    listing = ask("squeue", "--noheader", f"--jobs={job}", "--format=%A %L") or ""
+    for line in listing.splitlines():  # An array's id lists all its tasks.
         listed, _, left = line.strip().partition(" ")
         if listed == job:
             return _parse_slurm_time(left)

@@ -5,12 +5,19 @@ import time
 from typing import NamedTuple
 
 from fes_mpi.cluster.stopping import StopFile, StopSignals
+from fes_mpi.mcmc.ensemble import Ensemble
 from fes_mpi.mcmc.state import AnyState
-from fes_mpi.parallel.team import Team
 from fes_mpi.parallel.votes import Ballot, Vote
 
-_SIGNAL, _WALL_TIME, _STOP_FILE = 1, 2, 3
-_REASONS = {_SIGNAL: "on a signal", _WALL_TIME: "for its wall time", _STOP_FILE: "on its STOP file"}
+OUTAGE = "for an outage"
+# The largest wins a vote: a request to stop also ends a run that could carry on after an outage.
+_OUTAGE, _SIGNAL, _WALL_TIME, _STOP_FILE = 1, 2, 3, 4
+_REASONS = {
+    _OUTAGE: OUTAGE,
+    _SIGNAL: "on a signal",
+    _WALL_TIME: "for its wall time",
+    _STOP_FILE: "on its STOP file",
+}
 
 #: How many iterations ranks may drift apart. Each costs a copy of the state, to fall back on.
 MOST_LAG = 16
@@ -51,13 +58,14 @@ class Control:
 
     def __init__(
         self,
-        team: Team,
+        ballot: Ballot,
         signals: StopSignals,
         stop_file: StopFile | None,
         deadline: float,
         checkpoint_every: float,
     ) -> None:
-        self._ballot = Ballot(team)
+        self._ballot = ballot
+        self._held: list[Vote] = []
         self._signals, self._stop_file = signals, stop_file
         self._deadline, self._checkpoint_every = deadline, checkpoint_every
         self._exit_seconds = min(_EXIT_SECONDS, _EXIT_SHARE * max(0, deadline - time.monotonic()))
@@ -73,6 +81,13 @@ class Control:
         self._history = {state.iteration: state}
         self._most_lag = min(MOST_LAG, max(1, HISTORY_BYTES // state_bytes))
         self.checkpointed()
+
+    def go_back_to(self, state: AnyState) -> None:
+        """Go on from the state that a stop was decided in, instead of stopping."""
+        self._history = {state.iteration: state}
+        self._lag = self._stopping = 0
+        self._ballot.forget()
+        self._iteration_begun = time.monotonic()
 
     def checkpointed(self) -> None:
         """Restart the clocks after a checkpoint."""
@@ -90,17 +105,24 @@ class Control:
         """Why this rank cannot finish what it is doing, or ""."""
         return _REASONS.get(self._reason_within(0.0), "")
 
-    def judge(self, state: AnyState, *, cut_short: bool, settle: bool) -> Decision:
+    def judge(self, state: AnyState, ensemble: Ensemble, *, settle: bool) -> Decision:
         """Vote on the iteration that led to `state`, and act on earlier votes. Collective.
 
         With `settle`, which all ranks give alike, no vote is left open.
+
+        A rank whose latest calls have failed holds its votes back, since only its next answer
+        tells that they were no outage. It spends a call on that when a vote can wait no longer.
         """
         self._history[state.iteration] = state
-        self._ballot.post(self._vote(state, cut_short))
-        outcomes = list(self._ballot.outcomes(leave=0 if settle else self._lag))
+        vote, lag = self._vote(state, ensemble), 0 if settle else self._lag
+        self._held.append(vote)
+        if vote.stop or vote.checkpoint or len(self._held) > lag or not ensemble.watch.in_doubt:
+            self._post_held(state, ensemble)
+        outcomes = list(self._ballot.outcomes(leave=lag - len(self._held)))
         if not outcomes:
             return Decision(state)
         if any(outcome.stop or outcome.checkpoint for outcome in outcomes):
+            self._post_held(state, ensemble)
             outcomes += self._ballot.outcomes(leave=0)
         for outcome in outcomes:
             if outcome.stop:
@@ -110,18 +132,33 @@ class Control:
         self._lag = affordable_lag(self._checkpoint_every, outcomes[-1].seconds, self._most_lag)
         return Decision(state, any(outcome.checkpoint for outcome in outcomes))
 
-    def _vote(self, state: AnyState, cut_short: bool) -> Vote:
+    def _vote(self, state: AnyState, ensemble: Ensemble) -> Vote:
         now = time.monotonic()
         seconds, self._iteration_begun = now - self._iteration_begun, now
         self._slow_iteration = max(seconds, 0.9 * self._slow_iteration)
-        self._stopping = self._stopping or self._reason_within(1.25 * self._slow_iteration)
-        if not self._stopping and self._stop_file and self._stop_file.requested():
-            self._stopping = _STOP_FILE
+        stop = self._stopping or self._reason_within(1.25 * self._slow_iteration)
+        if not stop and self._stop_file and self._stop_file.requested():
+            stop = _STOP_FILE
         # A signal may have hit the solver too, so none of the iteration's answers can be trusted.
-        dropped = cut_short or self._signals.reason is not None
-        stop = self._stopping or (_SIGNAL if dropped else 0)
+        dropped = ensemble.halted or self._signals.reason is not None
+        if dropped and not stop:
+            stop = self._why_halted(ensemble)
         due = now - self._checkpointed >= self._checkpoint_every
         return Vote(state.iteration, stop, dropped, due, seconds)
+
+    def _post_held(self, state: AnyState, ensemble: Ensemble) -> None:
+        if ensemble.watch.in_doubt and self._held:
+            ensemble.settle_doubts(state)
+            if ensemble.halted:
+                stop = self._held[-1].stop or self._why_halted(ensemble)
+                self._held = [vote._replace(stop=stop, dropped=True) for vote in self._held]
+        for vote in self._held:
+            self._stopping = self._stopping or int(vote.stop)
+            self._ballot.post(vote)
+        self._held.clear()
+
+    def _why_halted(self, ensemble: Ensemble) -> int:
+        return self._reason_within(0.0) or (_OUTAGE if ensemble.watch.found else _SIGNAL)
 
     def _reason_within(self, seconds: float) -> int:
         if self._signals.reason is not None:

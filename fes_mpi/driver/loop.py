@@ -1,17 +1,23 @@
 """The sampling loop of the ranks that hold walkers."""
 
 import math
+import socket
 import time
+from collections import Counter
 
 from fes_mpi.analysis.summary import smallest_ess
+from fes_mpi.cluster.ending import Ending, record_ending
+from fes_mpi.core.errors import RunError
 from fes_mpi.core.messages import log
 from fes_mpi.driver.checkpoints import Checkpoints, load_state
-from fes_mpi.driver.control import Control
+from fes_mpi.driver.control import OUTAGE, Control
 from fes_mpi.driver.preparation import PreparedRun
 from fes_mpi.driver.progress import ProgressDisplay
 from fes_mpi.driver.recorder import Recorder
 from fes_mpi.driver.request import Request
 from fes_mpi.mcmc.ensemble import Ensemble
+from fes_mpi.mcmc.method import AnyMethod
+from fes_mpi.mcmc.outages import Outage, outage_error
 from fes_mpi.mcmc.registry import build_method
 from fes_mpi.mcmc.state import AnyState
 from fes_mpi.mcmc.warmup.start import first_state
@@ -21,6 +27,8 @@ from fes_mpi.storage.reader import StoredRun
 # Measuring the ESS reads the whole run, so it is done at lengths that grow geometrically. They
 # depend on no clock, so the run ends at the same draw on any number of ranks.
 _FIRST_ESS_DRAWS, _ESS_GROWTH = 50, 1.2
+#: So many outages in a row, with no iteration kept between them, count as one that lasts.
+_MOST_SETBACKS = 10
 
 
 class Loop:
@@ -38,16 +46,22 @@ class Loop:
         self._ensemble, self._control = ensemble, control
         self._settings, self._team = request.settings, shard.team
         self._shard, self._begun = shard, time.perf_counter()
-        space = prepared.problem.space
-        self._method = build_method(self._settings, space, tempered=request.start is None)
+        self._method = self._new_method()
+        self._setbacks: Counter[int] = Counter()
+        self._error: RunError | None = None
         self._ess = prepared.last.progress.ess if prepared.last else 0.0
 
     def run(self) -> None:
         """Sample. Collective."""
         state = self._first_state()
+        while state is None and self._carries_on_after_outage(0):
+            state = self._first_state()
         if state is None:
+            if self._error:
+                raise self._error.everywhere()
             reason = max(self._team.share(self._control.urgent_reason()))
             self._say(f"The run stopped {reason}, before all walkers had a start.")
+            self._record(Ending.STOPPED)
             return
         prepared, shard = self._prepared, self._shard
         recorder = Recorder(self._method, prepared.setup, state, shard.largest)
@@ -57,10 +71,15 @@ class Loop:
         self._control.begin(
             state, shard.largest * (state.z[0].nbytes + state.walkers.predictions[0].nbytes)
         )
+        begun_at = state.iteration
         state, stop = self._iterate(state, recorder, checkpoints)
         shard.finish_gathers()
         finished = self._is_finished(state)
         checkpoints.save(state, finished=finished, ess=self._ess)
+        if self._error:
+            self._record(Ending.OUTAGE if state.iteration > begun_at else Ending.FAILED)
+            raise self._error.everywhere()
+        self._record(Ending.FINISHED if finished else Ending.STOPPED)
         self._report(state, "" if finished else stop)
 
     def _iterate(
@@ -76,9 +95,11 @@ class Loop:
             recorder.record(latest)
             must_save = recorder.is_full(latest) or latest.sampled == next_ess
             settle = must_save or not latest.warm or self._is_finished(latest)
-            state, save, stop = self._control.judge(
-                latest, cut_short=self._ensemble.halted, settle=settle
-            )
+            state, save, stop = self._control.judge(latest, self._ensemble, settle=settle)
+            if stop == OUTAGE and self._carries_on_after_outage(state.iteration):
+                self._control.go_back_to(state)
+                stop = ""
+                continue
             if display:
                 display.update(state)
             if state is latest and not state.warm:
@@ -90,6 +111,30 @@ class Loop:
         if display:
             display.close(state)
         return state, stop
+
+    def _new_method(self) -> AnyMethod:
+        space = self._prepared.problem.space
+        return build_method(self._settings, space, tempered=self._request.start is None)
+
+    def _carries_on_after_outage(self, iteration: int) -> bool:
+        """Get ready to go on if an outage is over; if it lasts, keep its error. Collective."""
+        ensemble = self._ensemble
+        own = ensemble.watch.found, socket.gethostname(), ensemble.evaluator.last_failure
+        found, host, last_failure = max(self._team.share(own))
+        if not found:
+            return False
+        self._setbacks = Counter({iteration: self._setbacks[iteration] + 1})
+        if found == Outage.LASTING or self._setbacks[iteration] >= _MOST_SETBACKS:
+            self._error = outage_error(host, last_failure)
+            return False
+        self._say(f"The solver had an outage on {host}. Going back to iteration {iteration}.")
+        ensemble.carry_on()
+        # As at a resume: the old one may have sent walkers ahead that are now dropped.
+        self._method = self._new_method()
+        return True
+
+    def _record(self, ending: Ending) -> None:
+        self._team.on_root(lambda: record_ending(self._prepared.folder, ending))
 
     def _first_state(self) -> AnyState | None:
         prepared, shard = self._prepared, self._shard

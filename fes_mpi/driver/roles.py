@@ -13,6 +13,7 @@ from fes_mpi.model.evaluation import Evaluator
 from fes_mpi.model.problem import Problem
 from fes_mpi.parallel.solver_group import SolverGroup
 from fes_mpi.parallel.team import Team
+from fes_mpi.parallel.votes import Ballot
 from fes_mpi.solvers.base import Solver, SolverContext
 from fes_mpi.storage.files import FAILURES
 
@@ -46,6 +47,8 @@ class Role:
     ----------
     holders
         The ranks that hold walkers, if `holds_walkers`.
+    ballot
+        Their votes.
     """
 
     def __init__(
@@ -58,6 +61,8 @@ class Role:
         self.is_idle = self._worker >= self._workers
         self.holds_walkers = self._group.is_root and not self.is_idle
         self.holders = stack.enter_context(team.split(self.holds_walkers))
+        voters = stack.enter_context(team.split(self.holds_walkers))
+        self.ballot = Ballot(self.holders, voters.comm)
 
     def evaluator(
         self,

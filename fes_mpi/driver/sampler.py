@@ -30,6 +30,7 @@ from fes_mpi.mcmc.warmup.start import Ball, checked_start
 from fes_mpi.model.problem import Problem
 from fes_mpi.parallel import Team, world
 from fes_mpi.parallel.shard import Shard
+from fes_mpi.parallel.shared_folder import check_shared
 from fes_mpi.storage.reader import StoredRun
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -121,6 +122,9 @@ def _sample(
     deadline = time.monotonic() + (math.inf if left is None else left)
     with team.node() as node:
         threads = stack.enter_context(BlasThreads(node.share(own_cpus()), settings.blas_threads))
+        several_nodes = node.size < team.size
+    if several_nodes:
+        check_shared(team, request.folder)
     prepared = prepare_run(team, request, stack)
     if prepared is None:
         return
@@ -128,7 +132,7 @@ def _sample(
     if stop_file:
         stop_file.clear()
     role = Role(team, settings, stack, signals)
-    control = Control(role.holders, signals, stop_file, deadline, settings.checkpoint_every)
+    control = Control(role.ballot, signals, stop_file, deadline, settings.checkpoint_every)
     evaluator = role.evaluator(prepared, threads, control.interrupted)
     if not role.is_idle:
         stack.callback(evaluator.close)

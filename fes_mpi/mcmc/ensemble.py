@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from fes_mpi.core.arrays import Flags, Floats, Integers
 from fes_mpi.core.errors import Interrupted
 from fes_mpi.mcmc.failures import JUDGED_CALLS, UNDER_WAY, broken_solver, is_broken
 from fes_mpi.mcmc.moves.accept import Proposal, accept
+from fes_mpi.mcmc.outages import OutageWatch
 from fes_mpi.mcmc.peers import Peers
 from fes_mpi.mcmc.randomness import Randomness
 from fes_mpi.mcmc.state import AnyState
@@ -17,6 +18,7 @@ from fes_mpi.model.batch import Batch
 from fes_mpi.model.evaluation import Evaluator
 
 ALL = slice(None)
+T = TypeVar("T")
 
 
 class Outcome(NamedTuple):
@@ -39,6 +41,7 @@ class Ensemble:
     halted
         The solver is no longer called, and all is rejected. The rank still goes through the
         iteration's collectives, so that no other rank is left waiting; the iteration is dropped.
+        A request to stop brings that about, and so does an outage that `watch` has found.
     """
 
     def __init__(
@@ -50,25 +53,20 @@ class Ensemble:
         self.random = Randomness(seed, peers.ids.tolist())
         self.halted = False
         self.signalled = signalled
+        self.watch = OutageWatch(evaluator)
         self._rows = np.arange(len(peers.ids))
         self._last_judged: tuple[int, Counter[str]] | None = None
 
     def evaluate(self, state: AnyState, z: Floats) -> Batch:
         """Call the solver at coordinates (n, size), and count that in `state`."""
-        if not self.halted:
-            try:
-                evaluated = self.evaluator(z)
-            except Interrupted:
-                self.halted = True
-            except Exception:
-                # The stop signal also kills the programs that a user's function has started.
-                if not self.signalled():
-                    raise
-                self.halted = True
-            else:
-                self._count(state, len(z))
-                return evaluated
-        return Batch.unanswered(z, self.evaluator.prediction_size)
+        answer = self._unless_halted(lambda: self.watch.evaluate(z, state.walkers))
+        if answer is None:
+            return Batch.unanswered(z, self.evaluator.prediction_size)
+        evaluated, failures = answer
+        state.calls += len(z)
+        if failures:
+            state.failures = state.failures + failures
+        return evaluated
 
     def step(
         self,
@@ -85,7 +83,8 @@ class Ensemble:
         name in an iteration, and one more for each other value of `repeat`.
         """
         proposed = self.evaluate(state, proposal.z)
-        self._refuse_broken_solver(state)
+        if not self.halted:
+            self._refuse_broken_solver(state)
         purpose = f"accept {move} {repeat}" if repeat else f"accept {move}"
         uniforms = self.random.uniforms(purpose, state.iteration, 1)[rows, 0]
         current = state.walkers.log_likelihood[rows]
@@ -100,11 +99,31 @@ class Ensemble:
             state.walkers.put(movers, proposed, chosen)
         return Outcome(proposed, accepted)
 
-    def _count(self, state: AnyState, calls: int) -> None:
-        state.calls += calls
-        if self.evaluator.failures:
-            state.failures = state.failures + self.evaluator.failures
-            self.evaluator.failures.clear()
+    def settle_doubts(self, state: AnyState) -> None:
+        """Make sure that the latest failures were no outage, or else halt. Not collective."""
+        self._unless_halted(lambda: self.watch.settle(state.walkers))
+
+    def carry_on(self) -> None:
+        """Call the solver again, after the iterations of an outage have been dropped."""
+        self.watch.reset()
+        self.halted, self._last_judged = False, None
+
+    def _unless_halted(self, calls: Callable[[], T]) -> T | None:
+        if self.halted:
+            return None
+        try:
+            result = calls()
+        except Interrupted:
+            pass
+        except Exception:
+            # The stop signal also kills the programs that a user's function has started.
+            if not self.signalled():
+                raise
+        else:
+            if not self.watch.found:
+                return result
+        self.halted = True
+        return None
 
     def _refuse_broken_solver(self, state: AnyState) -> None:
         # Judged rank by rank, which also finds a solver that is broken on one node only.

@@ -32,8 +32,13 @@ class Peers(Protocol):
     def count_by_rank(self, members: Flags) -> Integers:
         """How many of the flagged walkers each rank holds. It is not collective."""
 
-    def start_gather(self, rows: Floats, counts: Integers) -> PendingRows:
-        """Start joining ``counts[rank]`` rows from each rank. Nobody has to wait for the result."""
+    def start_gather(
+        self, rows: Floats, counts: Integers, readers: Integers | None = None
+    ) -> PendingRows:
+        """Start joining ``counts[rank]`` rows from each rank. Nobody has to wait for the result.
+
+        If `readers` is given, only the ranks for which it is not zero may ask for the result.
+        """
 
     def copy_rows(self, rows: NDArray[Any], parents: Integers) -> NDArray[Any]:
         """Return this rank's rows after each walker i has taken the row of walker parents[i]."""

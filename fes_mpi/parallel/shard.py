@@ -6,31 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fes_mpi.core.arrays import Flags, Floats, Integers
+from fes_mpi.parallel.exchange import Exchange
 from fes_mpi.parallel.team import Team
 
-
-class Gather:
-    """An all-gather of rows that goes on while this rank computes."""
-
-    def __init__(self, team: Team, rows: NDArray[Any], counts: Integers) -> None:
-        self._team = team
-        self._rows = self._all = np.ascontiguousarray(rows)
-        self._request = None
-        if team.size > 1:
-            self._all = np.empty((counts.sum(), *rows.shape[1:]), dtype=rows.dtype)
-            width = self._all[:1].size
-            team.sent += self._rows.nbytes
-            self._request = team.comm.Iallgatherv(self._rows, [self._all, counts * width])
-
-    def done(self) -> bool:
-        """Whether it has ended. Asking also lets MPI make progress."""
-        return self._request is None or self._request.Test()
-
-    def result(self) -> NDArray[Any]:
-        """All ranks' rows, in walker order."""
-        if self._request is not None:
-            self._team.wait(self._request)
-        return self._all
+_COPY_TAG = 0
 
 
 class Shard:
@@ -55,19 +34,29 @@ class Shard:
         self.own = slice(int(self._edges[team.rank]), int(self._edges[team.rank + 1]))
         self.ids = np.arange(self.own.start, self.own.stop)
         self.largest = int(np.diff(self._edges).max())
-        self._under_way: list[Gather] = []
+        self._under_way: list[Exchange] = []
 
     def gather(self, rows: NDArray[Any]) -> NDArray[Any]:
         """Join an array over this rank's walkers into one over all walkers, on every rank."""
-        return Gather(self.team, rows, np.diff(self._edges)).result()
+        rows = np.ascontiguousarray(rows)
+        if self.team.size == 1:
+            return rows
+        joined = np.empty((self.walkers, *rows.shape[1:]), dtype=rows.dtype)
+        sizes = np.diff(self._edges) * joined[:1].size
+        self.team.sent += rows.nbytes
+        self.team.wait(self.team.comm.Iallgatherv(rows, [joined, sizes]))
+        return joined
 
     def count_by_rank(self, members: Flags) -> Integers:
         """How many of the flagged walkers each rank holds."""
         return np.add.reduceat(members.astype(np.int64), self._edges[:-1])
 
-    def start_gather(self, rows: Floats, counts: Integers) -> Gather:
-        """Start joining ``counts[rank]`` rows from each rank. Nobody has to wait for the result."""
-        gather = Gather(self.team, rows, counts)
+    def start_gather(
+        self, rows: Floats, counts: Integers, readers: Integers | None = None
+    ) -> Exchange:
+        """See `Peers`."""
+        readers = np.ones_like(counts) if readers is None else readers
+        gather = Exchange(self.team, rows, counts, readers)
         if self.team.size > 1:
             # MPI needs the buffers until the end, also on a rank that never asks for the result.
             self._under_way = [*(g for g in self._under_way if not g.done()), gather]
@@ -76,7 +65,7 @@ class Shard:
     def finish_gathers(self) -> None:
         """Wait for every gather that was started."""
         while self._under_way:
-            self._under_way.pop().result()
+            self._under_way.pop().finish()
 
     def copy_rows(self, rows: NDArray[Any], parents: Integers) -> NDArray[Any]:
         """Return this rank's rows after each walker i has taken the row of walker parents[i]."""
@@ -92,9 +81,9 @@ class Shard:
             if sender == receiver:
                 copied[target] = rows[source]
             elif sender == rank:
-                requests.append(comm.Isend(rows[source : source + 1], receiver))
+                requests.append(comm.Isend(rows[source : source + 1], receiver, _COPY_TAG))
             else:
-                requests.append(comm.Irecv(copied[target : target + 1], sender))
+                requests.append(comm.Irecv(copied[target : target + 1], sender, _COPY_TAG))
         for request in requests:
             self.team.wait(request)
         return copied

@@ -1,7 +1,6 @@
 """A communicator whose ranks sleep while they wait, and fail together."""
 
 import contextlib
-import os
 import pickle
 import sys
 import time
@@ -15,14 +14,10 @@ from fes_mpi.core.arrays import Integers
 from fes_mpi.core.errors import FesError, InputError
 from fes_mpi.parallel.launcher import check_launcher
 from fes_mpi.parallel.library import mpi
+from fes_mpi.parallel.lone_failure import FORWARDING_SECONDS
+from fes_mpi.parallel.waiting import Waiter
 
 T = TypeVar("T")
-
-# MPI's own waits spin on a full core. Ours spin briefly, for cheap solvers, and then sleep for a
-# small share of the time already waited.
-_SPIN_SECONDS = 300e-6
-_SLEEP_SHARE = 0.05
-_LONGEST_SLEEP = 5e-3
 
 
 class Team:
@@ -41,19 +36,11 @@ class Team:
         self.is_root = self.rank == 0
         self.waited = 0.0
         self.sent = 0
+        self._waiter = Waiter()
 
     def wait(self, request: Any) -> None:
         """Wait for a request on this rank."""
-        if request.Test():
-            return
-        begun = time.perf_counter()
-        while not request.Test():
-            elapsed = time.perf_counter() - begun
-            if elapsed < _SPIN_SECONDS:
-                os.sched_yield()
-            else:
-                time.sleep(min(_SLEEP_SHARE * elapsed, _LONGEST_SLEEP))
-        self.waited += time.perf_counter() - begun
+        self.waited += self._waiter.wait(request)
 
     def barrier(self) -> None:
         """Wait for all ranks."""
@@ -144,8 +131,7 @@ class Team:
             sys.stdout.flush()
             sys.stderr.write(f"Error on rank {mpi().COMM_WORLD.Get_rank()}: {text}")
             sys.stderr.flush()
-            # A launcher that is told to abort may drop output that it has not yet forwarded.
-            time.sleep(0.2)
+            time.sleep(FORWARDING_SECONDS)
             self.comm.Abort(2 if isinstance(error, InputError) else 1)
 
     @contextlib.contextmanager

@@ -13,6 +13,7 @@ import numpy as np
 from fes_mpi.core.arrays import Floats
 from fes_mpi.parallel.library import mpi
 from fes_mpi.parallel.team import Team
+from fes_mpi.parallel.waiting import has_ended
 
 
 class Vote(NamedTuple):
@@ -38,10 +39,13 @@ class Vote(NamedTuple):
 
 
 class Ballot:
-    """The votes whose outcome has not been read yet."""
+    """The votes whose outcome has not been read yet.
 
-    def __init__(self, team: Team) -> None:
-        self._team = team
+    `comm` has the team's ranks and serves nothing else, so a rank may post its votes late.
+    """
+
+    def __init__(self, team: Team, comm: Any) -> None:
+        self._team, self._comm = team, comm
         self._under_way: deque[tuple[Any, Floats]] = deque()
         self._ended: deque[Vote] = deque()
         self._stop_seen = False
@@ -53,14 +57,18 @@ class Ballot:
             return
         entries = np.array(vote, dtype=np.float64)
         self._team.sent += entries.nbytes
-        request = self._team.comm.Iallreduce(mpi().IN_PLACE, entries, mpi().MAX)
+        request = self._comm.Iallreduce(mpi().IN_PLACE, entries, mpi().MAX)
         self._under_way.append((request, entries))
 
     def stop_is_coming(self) -> bool:
         """Whether a vote that has ended says stop, so that more work is wasted. Not collective."""
-        while self._under_way and self._under_way[0][0].Test():
+        while self._under_way and has_ended(self._under_way[0][0]):
             self._end_oldest()
         return self._stop_seen
+
+    def forget(self) -> None:
+        """Go on after a stop, all of whose outcomes have been read."""
+        self._stop_seen = False
 
     def _end_oldest(self) -> None:
         self._ended.append(Vote(*self._under_way.popleft()[1].tolist()))

@@ -35,8 +35,10 @@ def node_shared(team: Team, arrays: NamedArrays) -> Iterator[NamedArrays]:
     with team.node() as node, team.split(node.is_root) as leaders:
         for name, (shape, dtype) in large.items():
             size = math.prod(shape) * dtype.itemsize
-            in_window = node.broadcast(node.is_root and _has_room(size))
-            memory = _window(node, size, windows) if in_window else np.empty(size, np.uint8)
+            has_room = node.broadcast(node.is_root and _has_room(size))
+            window = _window(node, size, windows) if has_room else None
+            in_window = window is not None
+            memory = np.empty(size, np.uint8) if window is None else window
             shared[name] = memory.view(dtype).reshape(shape)
             if team.is_root:
                 shared[name][...] = arrays.pop(name)
@@ -59,9 +61,13 @@ def _has_room(size: int) -> bool:
     return not _SHARED_MEMORY.is_dir() or shutil.disk_usage(_SHARED_MEMORY).free > 1.1 * size
 
 
-def _window(node: Team, size: int, windows: list[Any]) -> NDArray[np.uint8]:
-    windows.append(mpi().Win.Allocate_shared(size if node.is_root else 0, 1, comm=node.comm))
-    return np.frombuffer(windows[-1].Shared_query(0)[0], dtype=np.uint8, count=size)
+def _window(node: Team, size: int, windows: list[Any]) -> NDArray[np.uint8] | None:
+    """The node's shared memory, or None on all its ranks if MPI offers none, as with UCX's osc."""
+    memory = None
+    with contextlib.suppress(mpi().Exception):
+        windows.append(mpi().Win.Allocate_shared(size if node.is_root else 0, 1, comm=node.comm))
+        memory = np.frombuffer(windows[-1].Shared_query(0)[0], dtype=np.uint8, count=size)
+    return None if node.sum(memory is None) else memory
 
 
 def _broadcast(team: Team, memory: NDArray[np.uint8]) -> None:

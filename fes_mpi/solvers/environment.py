@@ -8,6 +8,14 @@ from pathlib import Path
 _LAUNCHER_PREFIXES = (
     *("OMPI_", "ORTE_", "PRTE_", "PMIX_", "PMI_", "SLURM_", "SRUN_", "PALS_", "HYDRA_", "HYDI_"),
     *("MPI_LOCAL", "MPIR_CVAR_CH3_INTERFACE_HOSTNAME", "I_MPI_INFO_", "I_MPI_PIN_INFO"),
+    *("FLUX_JOB_ID", "FLUX_JOB_SIZE", "FLUX_JOB_NNODES", "FLUX_TASK_", "FLUX_PMI_LIBRARY_PATH"),
+)
+#: By these a nested mpiexec finds the job's other nodes, where the call's folder is not: under PBS,
+#: LSF, Grid Engine, Cobalt and LoadLeveler.
+_ALLOCATION = (
+    *("PBS_NODEFILE", "PBS_ENVIRONMENT"),
+    *("LSB_JOBID", "LSB_HOSTS", "LSB_MCPU_HOSTS", "LSB_DJOB_HOSTFILE", "LSB_DJOB_RANKFILE"),
+    *("LSB_AFFINITY_HOSTFILE", "PE_HOSTFILE", "COBALT_NODEFILE", "LOADL_HOSTFILE", "LOADL_STEP_ID"),
 )
 #: Among those, the choices of the user or the site, which say nothing of this job.
 _SITE_PREFIXES = (
@@ -53,4 +61,6 @@ def on_this_node(command: list[str]) -> list[str]:
 
 
 def _from_launcher(name: str) -> bool:
+    if name in _ALLOCATION:
+        return True
     return name.startswith(_LAUNCHER_PREFIXES) and not name.startswith(_SITE_PREFIXES)

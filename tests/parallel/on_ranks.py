@@ -202,13 +202,9 @@ def test_the_bytes_sent_in_an_iteration_do_not_depend_on_the_mesh(folder, monkey
     sent = []
 
     class Watched(sampler.Control):
-        def __init__(self, team, *arguments):
-            super().__init__(team, *arguments)
-            self.team = team
-
-        def judge(self, *arguments, **options):
-            verdict = super().judge(*arguments, **options)
-            sent.append(self.team.sent)
+        def judge(self, state, ensemble, **options):
+            verdict = super().judge(state, ensemble, **options)
+            sent.append(ensemble.peers.team.sent)
             return verdict
 
     monkeypatch.setattr(sampler, "Control", Watched)

@@ -38,9 +38,11 @@ sd = 0.5
 {settings}
 """
 # Both solvers count calls in the file "calls". From call HOLD_AT on, they wait while there is a
-# file "hold", and leave their rank's process id in the name of a file "held-*".
+# file "hold", and leave their rank's process id in the name of a file "held-*". The function fails
+# after call OUT_AT on the host OUT_ON.
 MODEL = """
-import os, pathlib, time
+import os, pathlib, socket, time
+import fes_mpi
 
 HERE = pathlib.Path(__file__).parent
 
@@ -51,6 +53,8 @@ def solve(parameters):
     while number > int(os.environ.get("HOLD_AT", 10**9)) and (HERE / "hold").exists():
         (HERE / f"held-{os.getpid()}").touch()
         time.sleep(0.05)
+    if socket.gethostname() == os.environ.get("OUT_ON") and number > int(os.environ["OUT_AT"]):
+        raise fes_mpi.SolverError("no licence")
     return parameters["path"] + parameters["c"]
 """
 SOLVER = """#!/bin/sh
@@ -82,6 +86,11 @@ class Project:
         arguments = ("run", self.config, "--output", self.output, *options)
         return python_on(ranks, "-m", "fes_mpi", *arguments)
 
+    def across(self, hosts, ranks, **env):
+        """A live job with so many ranks on each of the test hosts' nodes."""
+        arguments = ("-m", "fes_mpi", "run", self.config, "--output", self.output)
+        return started(hosts.python_on(ranks, *arguments), **env)
+
     def run(self, ranks, *options, status=0, prefix=()):
         """Run to the end, check the exit code, and return all that was printed."""
         with started([*prefix, *self.command(ranks, *options)]) as job:
@@ -109,10 +118,12 @@ class Project:
             assert job.poll() is None, "".join(job.communicate())
             yield job
 
-    def submit_held(self, slurm, script, call, **env):
+    def submit_held(self, slurm, script, call, *options, **env):
         """The id of a SLURM job of two tasks, whose solver is in the middle of a call."""
         self.hold()
-        job = slurm.submit(script, "--ntasks=2", cwd=self.folder, HOLD_AT=str(call), **env)
+        job = slurm.submit(
+            script, "--ntasks=2", *options, cwd=self.folder, HOLD_AT=str(call), **env
+        )
         wait_for(self.held_ranks, explain=lambda: slurm.log(job))
         return job
 

@@ -1,6 +1,7 @@
 """Start real MPI jobs from a test, always with a timeout."""
 
 import contextlib
+import functools
 import os
 import shutil
 import subprocess
@@ -37,6 +38,13 @@ def need(program):
     if path is None:
         pytest.skip(f"needs {program}, which scripts/test --full installs")
     return path
+
+
+@functools.cache
+def is_open_mpi():
+    """Whether this environment's MPI library is Open MPI, and not of the MPICH family."""
+    code = "import mpi4py; mpi4py.rc.initialize = False; from mpi4py import MPI; "
+    return "Open MPI" in run_python(0, "-c", code + "print(MPI.get_vendor())").stdout
 
 
 def python_on(ranks, *arguments):

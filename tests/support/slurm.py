@@ -1,4 +1,4 @@
-"""A private one-node SLURM: real daemons, on loopback, with their own ports, key and folder."""
+"""A private SLURM with its own ports, key and folder: one node on loopback, or the test hosts."""
 
 import contextlib
 import getpass
@@ -8,7 +8,9 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-from support.launch import environment, need, run_python
+import psutil
+
+from support.launch import environment, is_open_mpi, need
 from support.waiting import wait_for
 
 CONFIGURATION = """\
@@ -16,7 +18,7 @@ ClusterName=local
 # Open MPI names its shared memory by the job's id, so two of these clusters must not share ids.
 FirstJobId={ports[0]}000
 MaxJobId=67043328
-SlurmctldHost=localhost(127.0.0.1)
+SlurmctldHost={controller}
 SlurmctldPort={ports[0]}
 SlurmdPort={ports[1]}
 CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
@@ -24,10 +26,10 @@ SlurmUser={user}
 SlurmdUser={user}
 AuthInfo=socket={folder}/munge.socket,cred_expire=10
 StateSaveLocation={folder}/state
-SlurmdSpoolDir={folder}/spool
+SlurmdSpoolDir={folder}/spool-%n
 SlurmctldPidFile={folder}/slurmctld.pid
-SlurmdPidFile={folder}/slurmd.pid
-TmpFS={folder}
+SlurmdPidFile={folder}/slurmd-%n.pid
+TmpFS={scratch}
 MailProg=/bin/true
 MpiDefault={mpi}
 ProctrackType=proctrack/linuxproc
@@ -36,8 +38,11 @@ SelectTypeParameters=CR_CPU
 SchedulerParameters=batch_sched_delay=0,sched_interval=1
 SlurmdParameters=config_overrides
 MessageTimeout=30
-NodeName=localhost NodeAddr=127.0.0.1 CPUs=16
-PartitionName=debug Nodes=ALL Default=YES
+PreemptType=preempt/partition_prio
+PreemptMode=REQUEUE
+{nodes}
+PartitionName=debug Nodes=ALL Default=YES GraceTime=600
+PartitionName=urgent Nodes=ALL PriorityTier=2
 """
 ENDED = {"COMPLETED", "FAILED", "CANCELLED", "TIMEOUT", "NODE_FAIL", "OUT_OF_MEMORY"}
 
@@ -45,16 +50,23 @@ ENDED = {"COMPLETED", "FAILED", "CANCELLED", "TIMEOUT", "NODE_FAIL", "OUT_OF_MEM
 class Slurm:
     """The client's side of the cluster. `env` is the environment that reaches it."""
 
-    def __init__(self, folder, mpi):
-        self.folder = folder
-        self.mpi = mpi
+    def __init__(self, folder, hosts):
+        self.folder, self.hosts = folder, hosts
+        self.nodes = hosts.nodes if hosts else ["localhost"]
+        self.mpi = "pmix" if is_open_mpi() else "pmi2"
         self.daemons = []
-        self.env = environment(SLURM_CONF=str(folder / "slurm.conf"), SLURM_MPI_TYPE=mpi)
+        self.env = environment(SLURM_CONF=str(folder / "slurm.conf"), SLURM_MPI_TYPE=self.mpi)
+
+    def on(self, host, *command, cwd=None):
+        """The command that runs another on a node, or for None on the controller's host."""
+        if self.hosts is None:
+            return [str(word) for word in command]
+        return self.hosts.on(host or self.hosts.login, *command, cwd=cwd or self.folder)
 
     def run(self, *command, check=True, cwd=None, **env):
         """Run one of SLURM's commands, and return the CompletedProcess."""
         done = subprocess.run(
-            [str(word) for word in command],
+            self.on(None, *command, cwd=cwd),
             cwd=cwd,
             env={**self.env, **env},
             stdin=subprocess.DEVNULL,
@@ -86,12 +98,21 @@ class Slurm:
         path = self.folder / f"job-{job}.log"
         return path.read_text(errors="replace") if path.exists() else ""
 
+    def cancel_all_jobs(self):
+        """Return when no job is left. One that requeues itself meanwhile is cancelled again."""
+
+        def none_left():
+            self.run("scancel", f"--user={getpass.getuser()}", check=False)
+            return not self.run("squeue", "-h").stdout
+
+        wait_for(none_left, explain=self.daemon_logs)
+
     def daemon_logs(self):
         return "\n".join(path.read_text() for path in self.folder.glob("*.out"))
 
 
 @contextlib.contextmanager
-def local_slurm():
+def local_slurm(hosts=None):
     """Start munged, slurmctld and slurmd; on the way out cancel all jobs and stop them."""
     for program in ("munged", "mungekey", "slurmctld", "slurmd", "sbatch"):
         need(program)
@@ -99,40 +120,44 @@ def local_slurm():
         # Not pytest's folder: munged wants its socket in one that all may enter.
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="slurm", dir="/tmp")))
         folder.chmod(0o755)
-        cluster = Slurm(folder, mpi_plugin())
+        cluster = Slurm(folder, hosts)
         configure(cluster)
         munge = [f"--{name}-file={folder}/munge.{name}" for name in ("key", "pid", "seed")]
         stack.enter_context(daemon(cluster, "munged", "-F", f"-S{folder}/munge.socket", *munge))
         wait_for((folder / "munge.socket").exists, explain=cluster.daemon_logs)
         stack.enter_context(daemon(cluster, "slurmctld", "-D"))
-        stack.enter_context(daemon(cluster, "slurmd", "-D", "-N", "localhost"))
+        for node in cluster.nodes:
+            stack.enter_context(daemon(cluster, "slurmd", "-D", "-N", node, host=node))
         wait_for(
-            lambda: cluster.run("sinfo", "-h", "-o%T", check=False).stdout.strip() == "idle",
+            lambda: (
+                cluster.run("sinfo", "-hpdebug", "-o%T", check=False).stdout.split() == ["idle"]
+            ),
             explain=cluster.daemon_logs,
         )
-        stack.callback(cancel_all_jobs, cluster)
+        stack.callback(cluster.cancel_all_jobs)
         yield cluster
 
 
 def configure(cluster):
-    folder = cluster.folder
-    for name in ("state", "spool"):
+    folder, hosts = cluster.folder, cluster.hosts
+    for name in ("state", *(f"spool-{node}" for node in cluster.nodes)):
         (folder / name).mkdir()
+    addresses = hosts.addresses if hosts else {"localhost": "127.0.0.1"}
+    controller = hosts.login if hosts else "localhost"
     text = CONFIGURATION.format(
-        folder=folder, ports=free_ports(2), user=getpass.getuser(), mpi=cluster.mpi
+        folder=folder,
+        scratch=hosts.local if hosts else folder,
+        ports=free_ports(2),
+        user=getpass.getuser(),
+        mpi=cluster.mpi,
+        controller=f"{controller}({addresses[controller]})",
+        nodes="\n".join(f"NodeName={n} NodeAddr={addresses[n]} CPUs=16" for n in cluster.nodes),
     )
     (folder / "slurm.conf").write_text(text)
     # Newer daemons load a cgroup plugin, which needs systemd, even if nothing uses it.
     if int(re.search(r"\d+", cluster.run("sinfo", "--version").stdout)[0]) >= 24:
         (folder / "cgroup.conf").write_text("CgroupPlugin=disabled\n")
     cluster.run("mungekey", "--create", f"--keyfile={folder}/munge.key")
-
-
-def mpi_plugin():
-    """The `srun --mpi` plugin that suits this environment's MPI library."""
-    code = "import mpi4py; mpi4py.rc.initialize = False; from mpi4py import MPI; "
-    vendor = run_python(0, "-c", code + "print(MPI.get_vendor())").stdout
-    return "pmix" if "Open MPI" in vendor else "pmi2"
 
 
 def free_ports(count):
@@ -144,10 +169,10 @@ def free_ports(count):
 
 
 @contextlib.contextmanager
-def daemon(cluster, program, *arguments):
-    with (cluster.folder / f"{program}.out").open("w") as log:
+def daemon(cluster, program, *arguments, host=None):
+    with (cluster.folder / f"{program}-{host}.out").open("w") as log:
         process = subprocess.Popen(
-            [need(program), *arguments],
+            cluster.on(host, need(program), *arguments),
             env=cluster.env,
             stdin=subprocess.DEVNULL,
             stdout=log,
@@ -157,13 +182,13 @@ def daemon(cluster, program, *arguments):
     try:
         yield
     finally:
-        process.terminate()
+        # On a test host the daemon is behind nsenter, which passes on no signal.
+        with contextlib.suppress(psutil.NoSuchProcess):
+            started = psutil.Process(process.pid)
+            while started.name() == "nsenter" and (children := started.children()):
+                started = children[0]
+            started.terminate()
         with contextlib.suppress(subprocess.TimeoutExpired):
             process.wait(20)
         process.kill()
         process.wait()
-
-
-def cancel_all_jobs(cluster):
-    cluster.run("scancel", "--partition=debug", check=False)
-    wait_for(lambda: not cluster.run("squeue", "-h").stdout, explain=cluster.daemon_logs)

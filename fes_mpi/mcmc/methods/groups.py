@@ -14,11 +14,18 @@ Rows = slice | Integers
 
 
 class Group(NamedTuple):
-    """Half of the ensemble: this rank's rows of it, their number, and that of each rank."""
+    """Half of the ensemble: this rank's rows of it, and their number.
+
+    Attributes
+    ----------
+    counts, others
+        How many walkers each rank holds of this half, and of the other.
+    """
 
     rows: Rows
     size: int
     counts: Integers
+    others: Integers
 
 
 class Turn(NamedTuple):
@@ -51,8 +58,9 @@ def reshuffled(walkers: int, block: Integers) -> bool:
 
 
 def send(ensemble: Ensemble, state: AnyState, group: Group, block: Integers) -> PendingRows:
-    """Start gathering a group's blocks."""
-    return ensemble.peers.start_gather(state.z[group.rows].take(block, axis=1), group.counts)
+    """Start gathering a group's blocks, on the ranks that hold some of the other group."""
+    blocks = state.z[group.rows].take(block, axis=1)
+    return ensemble.peers.start_gather(blocks, group.counts, group.others)
 
 
 def turn_of(group: Group, others: PendingRows) -> Iterator[Turn]:
@@ -70,7 +78,7 @@ def one_at_a_time(state: AnyState, block: Integers) -> Iterator[Turn]:
 
 def _group(peers: Peers, members: Flags) -> Group:
     rows = np.flatnonzero(members[peers.own])
-    return Group(rows, len(rows), peers.count_by_rank(members))
+    return Group(rows, len(rows), peers.count_by_rank(members), peers.count_by_rank(~members))
 
 
 def _every_other(peers: Peers, parity: int) -> Group:

@@ -1,0 +1,65 @@
+"""Rows that travel while the ranks are in their solvers."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fes_mpi.core.arrays import Integers
+from fes_mpi.parallel.library import mpi
+from fes_mpi.parallel.team import Team
+
+_TAG = 1
+
+
+class Exchange:
+    """Each rank sends its ``counts[rank]`` rows straight to every rank that reads them.
+
+    MPI's non-blocking all-gather passes rows on in rounds, and a rank does so only inside an MPI
+    call, so each round would wait for a solver call. These messages all leave at once.
+
+    Parameters
+    ----------
+    readers
+        Non-zero for each rank that will ask for the result.
+    """
+
+    def __init__(self, team: Team, rows: NDArray[Any], counts: Integers, readers: Integers) -> None:
+        self._team = team
+        self._rows = self._all = rows = np.ascontiguousarray(rows)
+        self._sends: list[Any] = []
+        self._receives: list[Any] = []
+        if team.size == 1:
+            return
+        if len(rows):
+            team.sent += rows.nbytes
+            others = (rank for rank in readers.nonzero()[0].tolist() if rank != team.rank)
+            self._sends = [team.comm.Isend(rows, rank, _TAG) for rank in others]
+        if readers[team.rank]:
+            self._receive(counts.tolist())
+
+    def _receive(self, counts: list[int]) -> None:
+        self._all = np.empty((sum(counts), *self._rows.shape[1:]), dtype=self._rows.dtype)
+        start = 0
+        for rank, count in enumerate(counts):
+            if rank == self._team.rank:
+                self._all[start : start + count] = self._rows
+            elif count:
+                part = self._all[start : start + count]
+                self._receives.append(self._team.comm.Irecv(part, rank, _TAG))
+            start += count
+
+    def done(self) -> bool:
+        """Whether MPI has no more use for the buffers."""
+        return mpi().Request.Testall(self._sends + self._receives)
+
+    def result(self) -> NDArray[Any]:
+        """All ranks' rows, in walker order. Only for a reader."""
+        while self._receives:
+            self._team.wait(self._receives.pop())
+        return self._all
+
+    def finish(self) -> None:
+        """Wait until it is `done`."""
+        for request in self._sends + self._receives:
+            self._team.wait(request)
