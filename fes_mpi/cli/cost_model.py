@@ -1,6 +1,6 @@
 """A model of how busy ranks are, for advice and for rank counts beyond those measured.
 
-It plays the sampler's schedule of solver calls, gathers and votes on one clock per rank, with
+It plays the sampler's schedule of solver calls, exchanges and votes on one clock per rank, with
 log-normal solver times. It covers sampling, and leaves out warm-up and output.
 """
 
@@ -17,7 +17,9 @@ from fes_mpi.mcmc.settings import Settings
 
 # The sampler's own work, rounded from the overhead benchmark.
 _SECONDS_PER_CALL, _SECONDS_PER_SWEEP = 3e-6, 60e-6
-# An assumed cluster network: each round of a collective, and each byte that a rank receives.
+# An assumed cost to a rank of each message that it sends or receives.
+_SECONDS_PER_MESSAGE = 4e-6
+# An assumed cluster network: each message or round of a vote, and each byte that a rank receives.
 _SECONDS_PER_ROUND, _SECONDS_PER_BYTE = 20e-6, 1e-9
 _ITERATIONS = 128
 _MOST_SUGGESTIONS = 8
@@ -42,10 +44,10 @@ def efficiency(
     for iteration in range(_ITERATIONS):
         begun = clocks.now.copy()
         clocks.iterate(paces[iteration % len(paces)], sent_ahead=len(paces) == 1)
-        votes.append(clocks.collective_ends(0))
+        votes.append(float(clocks.now.max()))
         lag = affordable_lag(settings.checkpoint_every, (clocks.now - begun).max(), MOST_LAG)
         while len(votes) > lag:
-            clocks.now = np.maximum(clocks.now, votes.popleft())
+            clocks.read_vote(votes.popleft())
     return clocks.solving / (solvers * float(clocks.now.max()))
 
 
@@ -71,6 +73,7 @@ class _Clocks:
         self._sigma = math.sqrt(math.log1p(spread**2))
         self._mu = math.log(max(seconds, 1e-9)) - self._sigma**2 / 2
         self._rng = np.random.default_rng(0)
+        self._seconds = seconds
         self._odd_arrive = 0.0
         self.now: Floats = np.zeros(ranks)
         self.solving = 0.0
@@ -78,27 +81,37 @@ class _Clocks:
     def iterate(self, pace: Pace, *, sent_ahead: bool) -> None:
         if pace == Pace.OVERLAPPED:
             if not sent_ahead:
-                self._odd_arrive = self.collective_ends(self._gathered_bytes)
+                self._odd_arrive = self._exchange(self._odd, self._even)
             self._fes()
         elif pace == Pace.HALVES:
-            self._solve(self._even, after=self.collective_ends(self._gathered_bytes))
-            self._solve(self._odd, after=self.collective_ends(self._gathered_bytes))
+            self._solve(self._even, after=self._exchange(self._odd, self._even))
+            self._solve(self._odd, after=self._exchange(self._even, self._odd))
         else:
             for _ in range(2 if pace == Pace.TWO_CALLS else 1):
                 self._solve(self._all)
 
-    def collective_ends(self, size: int) -> float:
-        """When a collective ends that every rank starts now."""
-        ranks = len(self.now)
-        travel = math.log2(ranks) * _SECONDS_PER_ROUND + (ranks > 1) * size * _SECONDS_PER_BYTE
-        return float(self.now.max()) + travel
+    def read_vote(self, last_posted: float) -> None:
+        """A vote advances by a round between two solver calls, and at once when all wait for it."""
+        rounds = math.log2(len(self.now))
+        meanwhile = last_posted + rounds * self._seconds
+        all_waiting = self.now.max() + rounds * _SECONDS_PER_ROUND
+        self.now = np.maximum(self.now, min(meanwhile, all_waiting))
+
+    def _exchange(self, senders: Integers, readers: Integers) -> float:
+        """Have each sender write to each reader, and return when all messages have arrived."""
+        if len(self.now) == 1:
+            return 0.0
+        sends, reads = senders > 0, readers > 0
+        self.now = self.now + _SECONDS_PER_MESSAGE * (sends * reads.sum() + reads * sends.sum())
+        travel = _SECONDS_PER_ROUND + self._gathered_bytes * _SECONDS_PER_BYTE
+        return float(self.now.max(where=sends, initial=0.0)) + travel
 
     def _fes(self) -> None:
         self._solve(self._even, after=self._odd_arrive)
-        even_arrive = self.collective_ends(self._gathered_bytes)
+        even_arrive = self._exchange(self._even, self._odd)
         self._solve(self._odd)
         self._solve(self._odd, after=even_arrive)
-        self._odd_arrive = self.collective_ends(self._gathered_bytes)
+        self._odd_arrive = self._exchange(self._odd, self._even)
         self._solve(self._even)
 
     def _solve(self, calls: Integers, after: float = 0.0) -> None:

@@ -5,9 +5,9 @@ position fails, or a failed proposal succeeds, the failures were not the proposa
 """
 
 import enum
-import time
 from collections import Counter
 from collections.abc import Iterator
+from time import sleep
 
 import numpy as np
 
@@ -122,7 +122,7 @@ class OutageWatch:
         if not len(known) or self._answers(walkers.z[known[0]]):
             return Outage.NONE
         for attempt, pause in enumerate(PAUSES, start=1):
-            time.sleep(pause)
+            sleep(pause)
             if self._answers(walkers.z[known[attempt % len(known)]]):
                 return Outage.OVER
         return Outage.LASTING

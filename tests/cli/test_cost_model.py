@@ -30,6 +30,14 @@ def test_uneven_times_cost_less_with_more_walkers_a_rank_and_with_less_communica
     )
 
 
+def test_an_exchange_costs_a_rank_a_message_for_each_of_the_other_group():
+    def lost_seconds(ranks):
+        share = efficiency(Settings(walkers=ranks), ranks, block=1, seconds=0.1)
+        return 0.1 / share - 0.1
+
+    assert lost_seconds(4096) / lost_seconds(1024) == pytest.approx(4, rel=0.1)
+
+
 def test_suggested_ranks_share_the_walkers_evenly():
     assert suitable_ranks(Settings(walkers=12, ranks_per_solver=2)) == [2, 4, 6, 8, 12, 24]
     assert suitable_ranks(Settings(walkers=31)) == [1, 2, 4, 8, 16, 31]

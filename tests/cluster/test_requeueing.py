@@ -93,3 +93,15 @@ def test_a_stop_file_binds_the_jobs_that_were_waiting_but_not_a_later_one(slurm,
     later = slurm.submit(script, "-n1", cwd=tmp_path)
     assert slurm.wait(later) == 0, slurm.log(later)
     assert not stop.exists()
+
+
+def test_a_job_that_runs_out_of_steps_keeps_no_frozen_draws(slurm, tmp_path, unbroken):
+    project = Project(tmp_path, "srun")
+    job = slurm.submit(SCRIPTS / "srun.sbatch", "--nodes=2", "-n2", cwd=tmp_path, MAX_REQUEUES="0")
+    assert slurm.wait(job) == 1, slurm.log(job)
+    assert "outage" in slurm.log(job)
+    assert "Step limit" in slurm.log(job)
+    assert not fes.open_run(project.output).failures
+
+    Project(tmp_path).run(0)
+    assert_same_chain(project.output, unbroken)

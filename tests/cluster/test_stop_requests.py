@@ -11,7 +11,12 @@ from support.waiting import wait_for
 
 @pytest.mark.parametrize(
     ("number", "reason"),
-    [(signal.SIGUSR1, "signal USR1"), (signal.SIGTERM, "signal TERM"), (signal.SIGINT, "Ctrl-C")],
+    [
+        (signal.SIGUSR1, "signal USR1"),
+        (signal.SIGUSR2, "signal USR2"),
+        (signal.SIGTERM, "signal TERM"),
+        (signal.SIGINT, "Ctrl-C"),
+    ],
 )
 def test_a_signal_becomes_a_reason_and_the_old_handler_returns(number, reason):
     before = signal.getsignal(number)

@@ -12,10 +12,14 @@ from mpi4py import MPI
 
 import fes_mpi as fes
 from fes_mpi.driver import sampler
+from fes_mpi.mcmc import outages
 from fes_mpi.parallel import world
+from fes_mpi.parallel.shard import Shard
 from fes_mpi.parallel.window import node_shared
 from fes_mpi.storage import segment
 from support import toy
+from support.outages import Unreliable
+from support.waiting import wait_for
 
 pytestmark = [pytest.mark.mpi(min_size=4), pytest.mark.filterwarnings("ignore:.*walkers")]
 
@@ -113,6 +117,45 @@ def test_extending_on_other_ranks_changes_nothing(folder):
     for ranks, iterations in [(3, 7), (1, 8), (4, 30)]:
         run = on_first(ranks, folder / "extended", iterations=iterations, thin=3, field_thin=2)
     assert toy.digest(run) == toy.digest(on_first(2, folder / "whole", thin=3, field_thin=2))
+
+
+@pytest.mark.parametrize(("method", "walkers"), [("fes", 14), ("pcn", 4)])
+def test_outages_on_one_rank_leave_nothing_in_the_chain(folder, method, walkers, monkeypatch):
+    monkeypatch.setattr(outages, "PAUSES", (0, 0))
+    options = {"method": method, "walkers": walkers, "iterations": 100}
+    whole = on_first(1, folder / "whole", toy.problem(fragile), **options)
+    assert whole.failures
+    calls_by_rank = whole.solver_calls // 4
+    for at_call in (calls_by_rank // 10, calls_by_rank // 3):  # In warm-up, and after it.
+        solver = Unreliable(fragile, range(at_call, 10**9) if WORLD.rank == 2 else ())
+        with pytest.raises(fes.RunError, match=r"outage.*no licence"):
+            toy.sample(folder / "cut", toy.problem(solver, vectorized=False), **options)
+        assert fes.open_run(folder / "cut").stored.progress.warm == (at_call > calls_by_rank // 4)
+        world().barrier()
+    resumed = on_first(3, folder / "cut", toy.problem(fragile), **options)
+    assert toy.digest(resumed) == toy.digest(whole)
+
+
+def test_all_ranks_go_back_and_carry_on_when_an_outage_is_over(folder, monkeypatch):
+    solver = Unreliable(fragile, range(200, 10**9) if WORLD.rank == 1 else ())
+    monkeypatch.setattr(outages, "sleep", solver.mend)
+    options = {"walkers": 4, "modes": 0, "iterations": 150}
+    run = on_first(4, folder / "cut", toy.problem(solver, vectorized=False), **options)
+    assert solver.mended == (WORLD.rank == 1)
+    whole = on_first(1, folder / "whole", toy.problem(fragile), **options)
+    assert toy.digest(run) == toy.digest(whole)
+
+
+def test_rows_arrive_while_their_senders_stay_out_of_mpi(folder):
+    shard, counts = Shard(world(), 4), np.ones(4, dtype=int)
+    shard.start_gather(np.zeros((1, 3)), counts).result()  # Connections are made on first use.
+    shard.team.barrier()
+    pending = shard.start_gather(np.full((1, 3), float(WORLD.rank)), counts)
+    if WORLD.rank == 0:
+        assert pending.result()[:, 0].tolist() == [0, 1, 2, 3]
+        folder.touch()
+    wait_for(folder.exists)
+    shard.finish_gathers()
 
 
 class SplitSolver:

@@ -4,7 +4,9 @@ from pathlib import Path
 
 import pytest
 
-from support.launch import run_python
+from support.launch import python_on, run_python, started
+
+pytestmark = pytest.mark.each_mpi
 
 ON_RANKS = Path(__file__).with_name("on_ranks.py")
 
@@ -49,3 +51,46 @@ def test_an_exception_on_one_rank_ends_the_job_with_its_traceback(tmp_path, fail
     assert "Error on rank 1" in result.stderr
     assert "in solver" in result.stderr
     assert shown in result.stderr
+
+
+BEFORE_SAMPLING = """
+import os, sys
+import fes_mpi
+from support import toy
+{start}
+if "1" in (os.environ.get("PMI_RANK"), os.environ.get("OMPI_COMM_WORLD_RANK")):
+    raise KeyError("mesh file")
+toy.sample(sys.argv[1])
+"""
+
+
+@pytest.mark.parametrize("start", ["", "from mpi4py import MPI"], ids=["before MPI", "in MPI"])
+def test_an_exception_on_one_rank_before_sampling_ends_the_job(tmp_path, start):
+    script = BEFORE_SAMPLING.format(start=start)
+    result = run_python(2, "-c", script, tmp_path, check=False, timeout=90)
+    assert result.returncode != 0
+    assert "KeyError: 'mesh file'" in result.stderr
+
+
+def test_a_mistake_on_one_rank_before_mpi_starts_ends_the_command(tmp_path):
+    good = python_on(1, "-m", "fes_mpi", "doctor", "--output", tmp_path)
+    with started([*good, ":", *good[1:], "--no-such-flag"]) as job:
+        printed = "".join(job.communicate(timeout=90))
+    assert job.returncode == 2, printed
+
+
+WITHOUT_WINDOWS = """
+import numpy as np
+from fes_mpi.parallel import world
+from fes_mpi.parallel.window import node_shared
+
+team = world()
+with node_shared(team, {"basis": np.arange(1e6)} if team.is_root else {}) as shared:
+    print(shared["basis"][-1], flush=True)
+"""
+
+
+def test_a_large_array_is_copied_where_mpi_has_no_shared_windows():
+    # Of Open MPI's components only "sm" has them. MPICH ignores the variable.
+    result = run_python(2, "-c", WITHOUT_WINDOWS, OMPI_MCA_osc="ucx")
+    assert result.stdout.count("999999.0") == 2

@@ -63,6 +63,7 @@ def check_results(folder, *sizes):
     assert not running(recorded_pids(folder / "pids", 4))
 
 
+@pytest.mark.each_mpi
 def test_a_nested_launcher_and_a_lone_mpi_program_under_mpirun(tmp_path, child):
     run_python(2, *rank_arguments(tmp_path, python_on(2, child[1]), child))
     check_results(tmp_path, 2, 1)
@@ -80,7 +81,8 @@ def test_nested_srun_and_mpirun_under_srun(tmp_path, child, slurm):
 
 def test_the_launchers_variables_go_and_the_users_stay(tmp_path, monkeypatch):
     gone = ["OMPI_COMM_WORLD_SIZE", "OMPI_MCA_ess", "PMIX_RANK", "PMI_FD", "SLURM_NTASKS"]
-    kept = ["OMPI_ALLOW_RUN_AS_ROOT", "OMPI_MCA_btl", "LICENSE_SERVER", "SLURM_CONF"]
+    gone += ["PBS_NODEFILE", "LSB_MCPU_HOSTS", "PE_HOSTFILE", "FLUX_JOB_ID"]
+    kept = ["OMPI_ALLOW_RUN_AS_ROOT", "OMPI_MCA_btl", "LICENSE_SERVER", "SLURM_CONF", "FLUX_URI"]
     for name in gone + kept:
         monkeypatch.setenv(name, "1")
     names = [*gone, *kept, "OMPI_MCA_chosen"]

@@ -18,6 +18,7 @@ IN_START, IN_WARMUP, IN_SAMPLING = 3, 100, 600
 FORWARD = {
     "function": 'function = "model.py:solve"',
     "command": 'command = ["./solver.sh"]',
+    "srun": 'command = ["srun", "--mpi=none", "-n1", "./solver.sh"]',
 }
 CONFIG = """
 [parameters.path]

@@ -38,6 +38,7 @@ SelectTypeParameters=CR_CPU
 SchedulerParameters=batch_sched_delay=0,sched_interval=1
 SlurmdParameters=config_overrides
 MessageTimeout=30
+MaxStepCount=36
 PreemptType=preempt/partition_prio
 PreemptMode=REQUEUE
 {nodes}

@@ -7,6 +7,7 @@ emcee gets one more process, for its master, which is not counted.
 import json
 import math
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -30,14 +31,23 @@ def job(method: str, ranks: int, walkers: int, sweeps: int, **solver: Any) -> di
     with tempfile.TemporaryDirectory() as folder:
         case = {"method": method, "ranks": ranks, "walkers": walkers, "sweeps": sweeps}
         case |= {"folder": folder, "seconds": SLEEP, "sigma": 0.0, "busy": False, **solver}
-        launcher = ["mpiexec", "-n", str(ranks + (method == "emcee"))]
-        done = subprocess.run(
-            [*launcher, sys.executable, "-m", "benchmarks.speed.scaling_job", json.dumps(case)],
-            env={**OPEN_MPI, **os.environ},
-            stdout=subprocess.PIPE,
-            timeout=600,
-            check=True,
-        )
+        return launch(ranks + (method == "emcee"), "scaling_job", json.dumps(case))
+
+
+def example_seconds(ranks: int) -> float:
+    with tempfile.TemporaryDirectory() as folder:
+        return launch(ranks, "scaling_example", folder)
+
+
+def launch(ranks: int, module: str, argument: str) -> Any:
+    """Run a module of this folder on some ranks, and return the JSON that it prints last."""
+    done = subprocess.run(
+        ["mpiexec", "-n", str(ranks), sys.executable, "-m", f"benchmarks.speed.{module}", argument],
+        env={**OPEN_MPI, **os.environ},
+        stdout=subprocess.PIPE,
+        timeout=600,
+        check=True,
+    )
     return json.loads(done.stdout.splitlines()[-1])
 
 
@@ -54,6 +64,12 @@ def speed_up() -> None:
         ratio = two["calls_per_second"] / one["calls_per_second"]
         show(method, ratio)
         show("    calls a second on 2 ranks", two["calls_per_second"])
+
+
+def cheap_solver() -> None:
+    print("The advection example: time on 2 ranks over that on 1")
+    ratios = [example_seconds(2) / example_seconds(1) for _ in range(3)]
+    show("median of three rounds", statistics.median(ratios))
 
 
 def busy_ranks() -> None:
@@ -98,6 +114,7 @@ def projection() -> None:
 
 def main() -> None:
     speed_up()
+    cheap_solver()
     busy_ranks()
     slower_solver()
     projection()
