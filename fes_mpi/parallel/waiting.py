@@ -1,21 +1,28 @@
 """Waiting for MPI requests without holding a core for long, as MPI's own waits do."""
 
+import functools
 import os
 import time
 from typing import Any
+
+from fes_mpi.parallel.library import library_name
 
 # Waking a process can take a millisecond, which is a whole iteration of a cheap solver.
 _LONGEST_SPIN = 20e-3
 # Asleep, a rank looks again after a small share of the time that it has waited or worked.
 _SHARE_OF_WAIT, _SHARE_OF_WORK = 0.05, 0.01
 _LONGEST_SLEEP = 5e-3
-# MPI may take in only one message each time that it is asked.
-_POLLS_PER_LOOK = 8
+
+
+@functools.cache
+def _polls_per_look() -> int:
+    # MPICH takes in one message at a poll. Open MPI takes all, and may give the core away at each.
+    return 1 if library_name().startswith("Open MPI") else 8
 
 
 def has_ended(request: Any) -> bool:
     """Let MPI deal with the messages that have come, and say whether the request is complete."""
-    polls = _POLLS_PER_LOOK
+    polls = _polls_per_look()
     while polls and not request.Test():
         polls -= 1
     return polls > 0
