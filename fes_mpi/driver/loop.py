@@ -14,6 +14,7 @@ from fes_mpi.driver.control import OUTAGE, Control
 from fes_mpi.driver.preparation import PreparedRun
 from fes_mpi.driver.progress import ProgressDisplay
 from fes_mpi.driver.recorder import Recorder
+from fes_mpi.driver.repeats import Repeats
 from fes_mpi.driver.request import Request
 from fes_mpi.mcmc.ensemble import Ensemble
 from fes_mpi.mcmc.method import AnyMethod
@@ -50,6 +51,8 @@ class Loop:
         self._setbacks: Counter[int] = Counter()
         self._error: RunError | None = None
         self._ess = prepared.last.progress.ess if prepared.last else 0.0
+        accept_change = self._settings.accept_changed_solver
+        self._repeats = Repeats(ensemble, shard.team, prepared.folder, accept_change)
 
     def run(self) -> None:
         """Sample. Collective."""
@@ -64,6 +67,10 @@ class Loop:
             self._record(Ending.STOPPED)
             return
         prepared, shard = self._prepared, self._shard
+        if prepared.finished:
+            if self._settings.progress and self._team.is_root:
+                log.info(f"{prepared.folder} is finished already: {state.sampled} iterations.")
+            return
         recorder = Recorder(self._method, prepared.setup, state, shard.largest)
         checkpoints = Checkpoints(prepared, shard, self._ensemble.evaluator, recorder, self._begun)
         if prepared.last is None:
@@ -74,6 +81,7 @@ class Loop:
         begun_at = state.iteration
         state, stop = self._iterate(state, recorder, checkpoints)
         shard.finish_gathers()
+        self._repeats.keep_remarks(state)
         finished = self._is_finished(state)
         checkpoints.save(state, finished=finished, ess=self._ess)
         if self._error:
@@ -142,12 +150,15 @@ class Loop:
             state = self._team.together(
                 lambda: load_state(prepared.folder, last, shard, self._method)
             )
-            if state.walkers.predictions.shape[1]:
-                self._ensemble.evaluator.output_size = state.walkers.predictions.shape[1]
+            if prepared.finished:
+                self._repeats.before_answering(state)
+            else:
+                self._repeats.before_resuming(state)
             return state
         fresh = first_state(self._ensemble, self._method, self._request.start)
         if fresh is not None:
             fresh.notes += tuple(prepared.notes)
+            self._repeats.at_the_start(fresh)
             self._adapt(fresh)
         return fresh
 
