@@ -131,8 +131,9 @@ class OutageWatch:
         return not self._call(z[np.newaxis])[1]
 
     def _call(self, z: Floats) -> tuple[Batch, Counter[str]]:
-        self._evaluator.failures = Counter()
-        return self._evaluator(z), self._evaluator.failures
+        batch = self._evaluator(z)
+        failures, self._evaluator.failures = self._evaluator.failures, Counter()
+        return batch, failures
 
 
 def outage_error(where: str, last_failure: str) -> RunError:
