@@ -9,9 +9,9 @@ from fes_mpi.parallel.library import library_name
 
 # Waking a process can take a millisecond, which is a whole iteration of a cheap solver.
 _LONGEST_SPIN = 20e-3
-# Asleep, a rank looks again after a small share of the time that it has waited or worked.
-_SHARE_OF_WAIT, _SHARE_OF_WORK = 0.05, 0.01
-_LONGEST_SLEEP = 5e-3
+# Asleep, a rank looks again after a small share of the time that it has waited.
+_SHARE_OF_WAIT = 0.05
+_SHORTEST_SLEEP, _LONGEST_SLEEP = 200e-6, 5e-3
 
 
 @functools.cache
@@ -52,7 +52,7 @@ class Waiter:
             if elapsed < allowance:
                 os.sched_yield()
             else:
-                pause = max(_SHARE_OF_WAIT * elapsed, _SHARE_OF_WORK * worked)
+                pause = max(_SHARE_OF_WAIT * elapsed, _SHORTEST_SLEEP)
                 time.sleep(min(pause, _LONGEST_SLEEP))
         self._ended, self._cpu_seconds = time.perf_counter(), time.thread_time()
         self._allowance = max(allowance - (self._ended - begun), 0.0)
