@@ -6,18 +6,17 @@ Matérn-3/2, with length 0.25 and sd 1. The posterior has no closed form.
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.spatial import distance
 
 import fes_mpi as fes
 from fes_mpi.core.arrays import Floats
 from fes_mpi.examples.files.darcy import model
 from fes_mpi.examples.inputs import check_grid, observations
+from fes_mpi.examples.unit_square import matern_draw, matern_prior
 
 __all__ = ["problem", "simulate", "true_field"]
 
 _LENGTH = 0.25
 _NOISE_SD = 0.01
-_DENSE_CELLS = 48  # up to here a dense eigendecomposition takes seconds
 _TRUE_CELLS = 48  # finer than the default mesh, so that the data do not flatter it
 
 
@@ -34,16 +33,8 @@ def problem(data: ArrayLike | None = None, *, cells: int = 24) -> fes.Problem:
         so mean the same on every mesh. Beyond, the same prior is applied by fast transforms.
     """
     check_grid("cells", cells, 4)  # on a coarser mesh the outer wells lie beyond the cell centres
-    if cells <= _DENSE_CELLS:
-        centres = model.cell_centres(cells).reshape(cells, cells, 2)
-        areas = np.full((cells, cells), cells**-2.0)
-        field = fes.GaussianField.from_kernel(
-            centres, "matern", nu=1.5, length=_LENGTH, weights=areas
-        )
-    else:
-        field = fes.GaussianField.on_grid((cells, cells), "matern", nu=1.5, length=_LENGTH)
     return fes.Problem(
-        parameters={"log_permeability": field},
+        parameters={"log_permeability": matern_prior(cells, nu=1.5, length=_LENGTH)},
         forward=model.heads,
         likelihood=fes.GaussianNoise(observations("darcy", data), sd=_NOISE_SD),
     )
@@ -51,11 +42,7 @@ def problem(data: ArrayLike | None = None, *, cells: int = 24) -> fes.Problem:
 
 def true_field(seed: int = 1) -> Floats:
     """Return the log-permeability behind ``simulate(seed)``: a prior draw, (48, 48), x first."""
-    centres = model.cell_centres(_TRUE_CELLS)
-    scaled = np.sqrt(3) / _LENGTH * distance.cdist(centres, centres)
-    root = np.linalg.cholesky((1 + scaled) * np.exp(-scaled))
-    z = np.random.default_rng([seed, 0]).standard_normal(len(root))
-    return (root @ z).reshape(_TRUE_CELLS, _TRUE_CELLS)
+    return matern_draw(_TRUE_CELLS, nu=1.5, length=_LENGTH, seed=seed)
 
 
 def simulate(seed: int = 1) -> Floats:

@@ -13,14 +13,17 @@ from fes_mpi.examples.folders import FILES
 def observations(example: str, data: ArrayLike | None) -> Floats:
     """Return `data` as a vector, or for None the last column of the example's data.csv."""
     own = np.loadtxt(FILES / example / "data.csv", delimiter=",", skiprows=1)[:, -1]
-    if data is None:
-        return own
-    wanted = f"The {example} example takes data of {own.size} numbers, in the order of its data.csv"
+    return own if data is None else given_observations(example, data, own.size)
+
+
+def given_observations(example: str, data: ArrayLike, count: int) -> Floats:
+    """Return `data` as a vector of `count` numbers."""
+    wanted = f"The {example} example takes data of {count} numbers, in the order of its data.csv"
     try:
         values = np.array(data, dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{wanted}: {error}.") from error
-    if values.shape != own.shape:
+    if values.shape != (count,):
         raise InputError(f"{wanted}; got shape {values.shape}.")
     return values
 

@@ -9,7 +9,7 @@ import pytest
 import fes_mpi as fes
 from fes_mpi import examples
 from fes_mpi.config import load_config
-from fes_mpi.examples import advection, darcy, langevin
+from fes_mpi.examples import advection, darcy, langevin, pumping, tomography
 from fes_mpi.model.evaluation import Evaluator
 
 
@@ -60,7 +60,14 @@ def test_the_configs_quote_the_exact_posterior(tmp_path, name, example, digits):
 
 
 @pytest.mark.parametrize(
-    ("name", "example"), [("advection", advection), ("langevin", langevin), ("darcy", darcy)]
+    ("name", "example"),
+    [
+        ("advection", advection),
+        ("langevin", langevin),
+        ("darcy", darcy),
+        ("pumping", pumping),
+        ("tomography", tomography),
+    ],
 )
 def test_the_config_is_the_python_problem(tmp_path, name, example):
     ours, theirs = example.problem(), load_config(examples.write_example(name, tmp_path)).problem

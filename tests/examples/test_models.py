@@ -5,7 +5,7 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 import fes_mpi as fes
-from fes_mpi.examples import advection, darcy, langevin
+from fes_mpi.examples import advection, darcy, langevin, pumping, tomography
 
 VECTORIZED = [(advection, advection.model.flows), (langevin, langevin.model.positions)]
 
@@ -80,7 +80,7 @@ def test_darcy_converges_at_second_order_to_a_two_dimensional_solution():
     assert error(24) / error(48) == pytest.approx(4, rel=0.05)
 
 
-@pytest.mark.parametrize("example", [advection, langevin, darcy])
+@pytest.mark.parametrize("example", [advection, langevin, darcy, pumping, tomography])
 def test_default_data_are_the_seeded_simulation(example):
     np.testing.assert_allclose(example.problem().likelihood.data, example.simulate(), atol=1e-9)
     assert not np.allclose(example.simulate(seed=2), example.simulate())
@@ -100,6 +100,9 @@ def test_refining_darcy_keeps_data_and_prior():
         (lambda: langevin.problem("data.csv"), "5 numbers"),
         (lambda: langevin.problem(points=20), "at least 100"),
         (lambda: darcy.problem(cells=24.5), "whole number"),
+        (lambda: pumping.problem(cells=3), "at least 4"),
+        (lambda: tomography.problem(rays=50), "square number"),
+        (lambda: tomography.problem(np.ones(100), rays=400), "400 numbers"),
         (lambda: langevin.exact_posterior([0, 0, np.nan, 0, 0]), "every observation"),
         (lambda: advection.exact_posterior().mean("C"), "no scalar 'C'"),
         (lambda: advection.exact_posterior().fields_given({}, 1), "value for each"),

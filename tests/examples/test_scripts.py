@@ -85,7 +85,9 @@ def test_a_run_is_printed_beside_its_exact_posterior(tmp_path):
     [
         (["--help"], 0, "overhead"),
         (["paper", "--help"], 0, "--effort"),
-        (["informed", "--help"], 0, "--first-seed"),
+        (["informed", "--help"], 0, "--no-surrogate"),
+        (["busy", "--help"], 0, "--seconds"),
+        (["informed", "membrane"], 2, "--membrane"),
         (["overheat"], 2, "No such command"),
         (["growth", "overheat"], 2, "'overheat' is not one of"),
     ],
