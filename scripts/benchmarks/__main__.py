@@ -8,7 +8,7 @@ import importlib
 import click
 
 from benchmarks import false_alarms
-from benchmarks.informed import measure
+from benchmarks.informed import busy, measure
 from benchmarks.paper import reproduce
 
 #: The module in `speed` and the help of each. They are imported late, as some need emcee.
@@ -38,7 +38,13 @@ def speed_command(name: str) -> click.Command:
 
 @click.group(
     help=__doc__,
-    commands=[*map(speed_command, SPEED), measure.main, reproduce.main, false_alarms.main],
+    commands=[
+        *map(speed_command, SPEED),
+        measure.main,
+        busy.main,
+        reproduce.main,
+        false_alarms.main,
+    ],
     invoke_without_command=True,
     subcommand_metavar="[NAME] [OPTIONS]",
     options_metavar="",

@@ -1,30 +1,39 @@
 """The benchmark's problems, what is measured on each, and their exact answers."""
 
+import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy import stats
 
 import fes_mpi as fes
+from benchmarks.informed import membrane, seismic
 from fes_mpi.core.arrays import Floats
-from fes_mpi.examples import advection, darcy, langevin
+from fes_mpi.examples import advection, darcy, langevin, pumping, tomography
 from fes_mpi.examples.exact import ExactPosterior
 
 POINTS = np.linspace(0, 1, 50)
 FIELD_MEAN = 0.1
 HOSTILE_COEFFICIENTS = 5
+LEADING = 20
+NO_FIELDS = 10**9
 
 
 @dataclass(frozen=True)
 class Check:
-    """The exact mean of a function of the quantities, (..., quantity), and that mean's error."""
+    """The exact mean of a function of the quantities, (..., quantity), and that mean's error.
+
+    With `of_field`, the quantities are the field's values in C order.
+    """
 
     name: str
     function: Callable[[Floats], Floats]
     exact: float
     error: float = 0.0
+    of_field: bool = False
 
 
 @dataclass(frozen=True)
@@ -35,8 +44,14 @@ class Case:
     ----------
     coefficients
         How many leading coefficients are measured; with 0, the scalars are.
-    iterations, seeds
-        Of the informed runs.
+    everything
+        The scalars and the log-likelihood are measured too, after the coefficients.
+    most_iterations
+        Sampling ends here, even if the IAT is not yet reliable.
+    budget
+        If given, sampling instead goes on to this many solver calls, warm-up included.
+    figures
+        Further results of a run, by name.
     modes
         In the block of FES.
     truncation
@@ -48,8 +63,11 @@ class Case:
     problem: fes.Problem
     checks: Callable[[], list[Check]] = list
     coefficients: int = 0
-    iterations: int = 600
-    seeds: int = 10
+    everything: bool = False
+    most_iterations: int = 1200
+    budget: int | None = None
+    field_thin: int = NO_FIELDS
+    figures: Callable[[fes.Run], dict[str, float]] = lambda _: {}
     modes: int = 10
     truncation: int = 20
     peer_calls: int = 500_000
@@ -57,9 +75,12 @@ class Case:
     def of_run(self, run: fes.Run) -> Floats:
         """Return the measured quantities, (draw, walker, quantity)."""
         space = self.problem.space
-        if self.coefficients:
-            return run.coefficients(*space.fields)[..., : self.coefficients]
-        return np.stack([run.draws(name) for name in space.scalars], axis=-1)
+        columns = [run.coefficients(*space.fields)[..., : self.coefficients]]
+        if self.everything or not self.coefficients:
+            columns += [run.draws(name) for name in space.scalars]
+        if self.everything:
+            columns.append(run.log_likelihood())
+        return np.dstack(columns)
 
     def of_coordinates(self, z: Floats) -> Floats:
         """Return the measured quantities of leading coordinates, (draw, walker, k)."""
@@ -93,8 +114,38 @@ def _langevin(folder: Path | None) -> Case:
 
 def _darcy(cells: int, peer_calls: int) -> Case:
     problem = darcy.problem(cells=cells)
-    return Case(
-        problem, coefficients=20, iterations=600, seeds=3, truncation=49, peer_calls=peer_calls
+    return Case(problem, coefficients=LEADING, truncation=49, peer_calls=peer_calls)
+
+
+def _large(problem: fes.Problem, **options: Any) -> Case:
+    """A case with more informed directions than the peers could handle."""
+    return Case(problem, coefficients=LEADING, everything=True, peer_calls=0, **options)
+
+
+def _tomography(rays: int) -> Case:
+    def checks() -> list[Check]:
+        coefficients, field = tomography.exact_posterior(rays=rays)
+        found = []
+        for k in range(LEADING):
+            moments = coefficients.mean[k], coefficients.covariance[k, k]
+            found += _moment_checks(f"coefficient {k + 1}", k, *moments)
+        # From borehole to borehole, and from the top row, which no ray crosses, to the bottom.
+        for cell in itertools.product((0, 13, 26, 39), (0, 10, 20, 30, 39)):
+            k = int(np.ravel_multi_index(cell, (40, 40)))
+            both = _moment_checks(f"cell {cell}", k, field.mean[k], field.covariance[k, k])
+            found += [replace(check, of_field=True) for check in both]
+        return found
+
+    return _large(tomography.problem(rays=rays), checks=checks, field_thin=2, most_iterations=400)
+
+
+def _membrane(folder: Path) -> Case:
+    reference = np.loadtxt(folder / "means.txt")
+    return _large(
+        membrane.problem(np.loadtxt(folder / "data.txt")),
+        budget=200_000,
+        field_thin=1,
+        figures=lambda run: membrane.accuracy(run.draws("log_stiffness"), reference),
     )
 
 
@@ -114,7 +165,7 @@ def _squares() -> Case:
         return z, stats.multivariate_normal(cov=covariance).pdf(values - FIELD_MEAN)
 
     problem = fes.Problem({"u": field}, lambda p: p["u"][:, seen] ** 2, noise, vectorized=True)
-    return Case(problem, lambda: _sampled_checks(weighted), HOSTILE_COEFFICIENTS, seeds=5)
+    return Case(problem, lambda: _sampled_checks(weighted), HOSTILE_COEFFICIENTS)
 
 
 def _energy() -> Case:
@@ -130,11 +181,11 @@ def _energy() -> Case:
 
     problem = fes.Problem({"u": field}, energies, noise, vectorized=True)
     return Case(
-        problem, lambda: _sampled_checks(weighted), HOSTILE_COEFFICIENTS, iterations=3000, seeds=3
+        problem, lambda: _sampled_checks(weighted), HOSTILE_COEFFICIENTS, most_iterations=6000
     )
 
 
-#: Each case by name, from the folder of the authors' data.
+#: Each case by name, from the folder of its authors' data.
 CASES: dict[str, Callable[[Path | None], Case]] = {
     "advection": _advection,
     "langevin": _langevin,
@@ -142,6 +193,12 @@ CASES: dict[str, Callable[[Path | None], Case]] = {
     "darcy-fine": lambda _: _darcy(48, 0),
     "squares": lambda _: _squares(),
     "energy": lambda _: _energy(),
+    "tomography-100": lambda _: _tomography(100),
+    "tomography-400": lambda _: _tomography(400),
+    "pumping": lambda _: _large(pumping.problem(), most_iterations=600),
+    "pumping-fine": lambda _: _large(pumping.problem(cells=96), most_iterations=600),
+    "membrane": _membrane,
+    "seismic": lambda _: _large(seismic.problem()),
 }
 
 

@@ -1,8 +1,10 @@
 """Measure the informed method and its peers in solver calls; see docs/informed.md.
 
-CASES are advection, langevin, darcy, darcy-fine, squares and energy; all of them by default. The
-same command resumes, and prints the tables of all that the output folder holds. Run it as one
-process. The outside peers need `pip install emcee arviz ray` and `pip install --no-deps tinyDA`.
+CASES are advection, langevin, darcy, darcy-fine, squares, energy, tomography-100, tomography-400,
+pumping, pumping-fine, membrane and seismic; all of them by default. The same command resumes, and
+prints the tables of all that the output folder holds. Several commands may share that folder, each
+with its own cases, options or seeds; run none under mpiexec. The outside peers need
+`pip install emcee arviz ray` and `pip install --no-deps tinyDA`.
 """
 
 import functools
@@ -11,66 +13,119 @@ import json
 import sys
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import click
 
-from benchmarks.informed import samplers, table
+from benchmarks.informed import peers, runs, table
 from benchmarks.informed.cases import CASES, Case
 
 STOPPED = 75
 PACKAGES = {"emcee": "emcee", "tinyda": "tinyDA"}
+PAPER_CASES = ("advection", "langevin")
+FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
 
 
-def measure_once(folder: Path, measure: Callable[[Path], samplers.Result]) -> None:
+class SeedsCommand(click.Command):
+    """Reads `--seeds 1 2` as `--seeds 1 --seeds 2`, since click's options have a fixed length."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        spelled: list[str] = []
+        for word in args:
+            if word.isdigit() and spelled[-2:-1] == ["--seeds"]:
+                spelled.append("--seeds")
+            spelled.append(word)
+        return super().parse_args(ctx, spelled)
+
+
+def measure_once(folder: Path, measure: Callable[[Path], runs.Result]) -> None:
     """Keep the result of the run in `folder` beside it, unless it is there."""
     path = folder.with_suffix(".json")
     if not path.exists():
-        result = json.dumps(measure(folder))
+        result = measure(folder)
         draft = path.with_suffix(".part")
-        draft.write_text(result, encoding="utf-8")
+        draft.write_text(json.dumps(result, indent=1), encoding="utf-8")
         draft.replace(path)
-        print(f"{folder}: {result}", file=sys.stderr, flush=True)
+        brief = {key: value for key, value in result.items() if key not in ("errors", "informed")}
+        print(f"{folder}: {json.dumps(brief)}", file=sys.stderr, flush=True)
 
 
-def run_case(case: Case, folder: Path, seeds: range, *, peers: bool) -> None:
+def run_informed(case: Case, folder: Path, seeds: tuple[int, ...], options: dict[str, Any]) -> None:
     checks = functools.cache(case.checks)
     for seed in seeds:
         measure_once(
             folder / f"informed-{seed}",
-            lambda run, seed=seed: samplers.informed(case, checks(), run, seed),
+            lambda run, seed=seed: runs.informed(case, checks(), run, seed=seed, **options),
         )
-    for name in samplers.PEERS if peers and case.peer_calls else ():
+
+
+def run_peers(case: Case, folder: Path, seed: int) -> None:
+    for name in peers.PEERS if case.peer_calls else ():
         if name in PACKAGES and importlib.util.find_spec(PACKAGES[name]) is None:
             print(f"{PACKAGES[name]} is not installed, so it is left out.", file=sys.stderr)
             continue
-        start = folder / f"informed-{seeds[0]}"
-        measure_once(folder / name, functools.partial(samplers.peer, name, case, start))
+        start = folder / f"informed-{seed}"
+        measure_once(folder / name, functools.partial(peers.peer, name, case, start))
 
 
-@click.command("informed", help=__doc__, short_help="The informed method and its peers.")
+def variant(options: dict[str, Any], *, paper_data: bool) -> str:
+    """Return the name of the folder that keeps results with these options apart from others."""
+    parts = ["paper-data"] * paper_data + [f"{key}={value}" for key, value in options.items()]
+    return ",".join(parts) or table.DEFAULT
+
+
+@click.command(
+    "informed", cls=SeedsCommand, help=__doc__, short_help="The informed method and its peers."
+)
 @click.argument("cases", nargs=-1, type=click.Choice(list(CASES)), metavar="[CASES]...")
 @click.option(
     "--data",
-    type=click.Path(exists=True, file_okay=False, path_type=Path),
+    type=FOLDER,
     help="A folder with the authors' advection.csv and langevin.csv [default: the examples' data].",
 )
+@click.option(
+    "--membrane",
+    type=FOLDER,
+    help="A folder with Aristoff and Bangerth's 169 deflections in data.txt and their 64 posterior "
+    "means in means.txt. Without it, that case is left out.",
+)
 @click.option("--output", type=click.Path(path_type=Path), default="results/informed")
-@click.option("--first-seed", type=click.IntRange(0), default=301, show_default=True)
-@click.option("--seeds", type=click.IntRange(1), help="How many [default: 3 to 10, by the case].")
-@click.option("--peers/--no-peers", default=True, help="Also run FES, PCN, emcee and tinyDA.")
+@click.option(
+    "--seeds",
+    type=click.IntRange(0),
+    multiple=True,
+    default=(401, 402, 403),
+    show_default=True,
+    metavar="SEED...",
+)
+@click.option("--walkers", type=click.IntRange(1), help="[default: the sampler's own]")
+@click.option("--no-surrogate", is_flag=True, help="Sample with surrogate=False.")
+@click.option("--peers/--no-peers", "with_peers", help="Also run FES, PCN, emcee and tinyDA.")
+@click.option("--table", "only_table", is_flag=True, help="Run nothing; only print the tables.")
 def main(
     cases: tuple[str, ...],
     data: Path | None,
+    membrane: Path | None,
     output: Path,
-    first_seed: int,
-    seeds: int | None,
-    peers: bool,
+    seeds: tuple[int, ...],
+    walkers: int | None,
+    no_surrogate: bool,
+    with_peers: bool,
+    only_table: bool,
 ) -> None:
-    for name in cases or CASES:
-        case = CASES[name](data)
-        chosen = range(first_seed, first_seed + (seeds or case.seeds))
+    if "membrane" in cases and membrane is None:
+        raise click.UsageError("The case membrane needs its authors' data: give --membrane FOLDER.")
+    cases = cases or tuple(name for name in CASES if membrane or name != "membrane")
+    options: dict[str, Any] = {"walkers": walkers} if walkers else {}
+    if no_surrogate:
+        options["surrogate"] = False
+    for name in () if only_table else cases:
+        case = CASES[name](membrane if name == "membrane" else data)
+        folder = output / name / variant(options, paper_data=bool(data) and name in PAPER_CASES)
         try:
-            run_case(case, output / name, chosen, peers=peers)
-        except samplers.StoppedError:
+            run_informed(case, folder, seeds, options)
+            if with_peers:
+                run_peers(case, folder, seeds[0])
+        except runs.StoppedError:
             sys.exit(STOPPED)
     print(table.report(output))

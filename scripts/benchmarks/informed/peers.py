@@ -1,58 +1,32 @@
-"""Running the informed method and its peers on a case, and measuring them."""
+"""Running the informed method's peers on a case, and measuring them."""
 
 import contextlib
 import io
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from scipy import stats
 
 import fes_mpi as fes
 from benchmarks.autocorrelation_times import estimate
-from benchmarks.informed.cases import Case, Check
-from fes_mpi.analysis.autocorrelation import integrated_time, standard_error
-from fes_mpi.analysis.fit_report import describe_fit
+from benchmarks.informed.cases import NO_FIELDS, Case
+from benchmarks.informed.runs import Result, calls_per_draw, sample
 from fes_mpi.core.arrays import Floats
-
-Result = dict[str, Any]
 
 _KEPT_DRAWS = 1000  # of a peer
 _MOST_TINYDA_CALLS = 24_000  # each costs it a matrix factorisation
-_NO_FIELDS = 10**9
-
-
-class StoppedError(Exception):
-    """A run was asked to stop."""
-
-
-def informed(case: Case, checks: list[Check], folder: Path, seed: int) -> Result:
-    """Run the informed method from the prior, with default settings."""
-    run = _sample(case, folder, method="informed", iterations=case.iterations, seed=seed)
-    draws = case.of_run(run)
-    times = [integrated_time(series) for series in np.moveaxis(draws, 2, 0)]
-    errors = {}
-    for check in checks:
-        values = check.function(draws).astype(float)
-        error = math.hypot(standard_error(values), check.error)
-        errors[check.name] = (values.mean() - check.exact) / error
-    return {
-        "iat": _calls_per_draw(run, draws) * max(time.tau for time in times),
-        "warmup_calls": run.warmup_calls,
-        "errors": errors,
-        "fit": describe_fit(run.stored).to_dict(),
-    }
 
 
 def _own(case: Case, start: Floats, folder: Path, *, method: str) -> tuple[Floats, float]:
     # The chains of PCN are independent, and a few long ones resolve a longer IAT.
     walkers, calls = (len(start), 2) if method == "fes" else (20, 1)
     iterations = case.peer_calls // (walkers * calls)
-    run = _sample(
-        case,
+    run = sample(
+        case.problem,
         folder,
+        field_thin=NO_FIELDS,
         method=method,
         walkers=walkers,
         modes=case.modes,
@@ -63,7 +37,7 @@ def _own(case: Case, start: Floats, folder: Path, *, method: str) -> tuple[Float
         seed=1,
     )
     draws = case.of_run(run)
-    return draws, _calls_per_draw(run, draws)
+    return draws, calls_per_draw(run, draws)
 
 
 def _emcee(case: Case, start: Floats, folder: Path) -> tuple[Floats, float]:
@@ -124,17 +98,6 @@ def peer(name: str, case: Case, informed_folder: Path, folder: Path) -> Result:
     worst = max(times, key=lambda time: time.tau)
     resolved = bool(worst.resolved)
     return {"iat": worst.tau if resolved else worst.lower_bound, "resolved": resolved}
-
-
-def _sample(case: Case, folder: Path, **options: Any) -> fes.Run:
-    run = fes.sample(case.problem, folder, field_thin=_NO_FIELDS, progress=False, **options)
-    if not run.finished:
-        raise StoppedError
-    return run
-
-
-def _calls_per_draw(run: fes.Run, draws: Floats) -> float:
-    return (run.solver_calls - run.warmup_calls) / draws[..., 0].size
 
 
 def _truncated(case: Case, start: Floats) -> tuple[Callable[[Floats], Floats], Floats]:
