@@ -7,6 +7,7 @@ import numpy as np
 
 from fes_mpi.analysis.words import counted, listing
 from fes_mpi.core.arrays import Floats, Integers
+from fes_mpi.mcmc.informed.tails import tail_index
 from fes_mpi.mcmc.informed.tuning import InformedTuning
 from fes_mpi.mcmc.stored import from_arrays
 from fes_mpi.priors import restore_field
@@ -14,11 +15,12 @@ from fes_mpi.storage.reader import StoredRun
 
 # A walker is named if it is beyond the fit in this share of the sweeps, and in this many.
 _BEYOND_SHARE, _BEYOND_SWEEPS = 0.25, 50
+_HEAVY_TAIL = 1
 
 
 @dataclass(frozen=True)
 class FitReport:
-    """The mixture of a run.
+    """The surrogate and the mixture of a run.
 
     Attributes
     ----------
@@ -31,6 +33,10 @@ class FitReport:
         The share of the iterations that are FES's.
     small_modes
         How many small peaks were added to the mixture. None if warm-up had no time to look.
+    surrogate_share
+        The share of the iterations that are the surrogate's. At 1 there is no mixture.
+    tail_index
+        Then, the Pareto index of likelihood / surrogate's over the proposals. It should be below 1.
     """
 
     directions: int | None
@@ -38,15 +44,23 @@ class FitReport:
     fes_share: float
     small_modes: int | None
     warnings: list[str]
+    surrogate_share: float = 0.0
+    tail_index: float | None = None
 
     def __str__(self) -> str:
         parts = [counted(self.components, "component"), f"{self.fes_share:.0%} FES iterations"]
+        if self.surrogate_share == 1:
+            parts = ["all moves on the surrogate"]
+        elif self.surrogate_share:
+            parts.append(f"{self.surrogate_share:.0%} on the surrogate")
+        if self.tail_index is not None:
+            parts.append(f"the tail index of its error is {self.tail_index:.2f}")
         if self.directions is not None:
             parts.insert(0, f"the data inform {counted(self.directions, 'direction')}")
         if self.small_modes is None:
-            parts.append("no time to look for small modes")
+            parts.append("no time to look for small peaks")
         elif self.small_modes:
-            parts.append(f"{counted(self.small_modes, 'small mode')} found")
+            parts.append(f"{counted(self.small_modes, 'small peak')} found")
         return ", ".join(parts)
 
     def to_dict(self) -> dict[str, Any]:
@@ -60,9 +74,21 @@ def describe_fit(stored: StoredRun) -> FitReport | None:
         return None
     tuning = from_arrays(InformedTuning, stored.tuning())
     directions = len(_informed_directions(tuning, len(stored.scalars))) if stored.fields else None
-    warnings = _beyond_fit(stored.walker_arrays()["beyond_fit"])
-    found = tuning.search.peaks_found
-    return FitReport(directions, tuning.regions, tuning.mix.fes_share, found, warnings)
+    records, mix, index = stored.walker_arrays(), tuning.mix, None
+    warnings = _beyond_fit(records["beyond_fit"])
+    if "largest_errors" in records:
+        index = tail_index(records["largest_errors"], int(records["beyond_fit"][:, 0].sum()))
+    if index is not None and index >= _HEAVY_TAIL:
+        warnings.append(
+            "In rare places the surrogate's likelihood is far below the solver's: their ratio has "
+            f"a heavy tail (Pareto index {index:.2f}; it should be below {_HEAVY_TAIL}). "
+            "The walkers seldom reach such places, so tails of the posterior may be missing though "
+            "the IAT looks healthy. Start a new run with a longer warmup."
+        )
+    fes_share, found = mix.fes_share * (1 - mix.surrogate_share), tuning.search.peaks_found
+    return FitReport(
+        directions, tuning.regions, fes_share, found, warnings, mix.surrogate_share, index
+    )
 
 
 def direction_values(stored: StoredRun, most: int = 4) -> dict[str, Floats]:
@@ -100,7 +126,7 @@ def _beyond_fit(counts: Integers) -> list[str]:
         return []
     return [
         f"{len(walkers)} of {len(counts)} walkers ({listing(walkers.tolist(), 8)}, counted from 0) "
-        "spent much of the run where the learned mixture has next to no weight. The posterior has "
-        "a mode or a tail there that is seldom entered or left, so its share of the draws may be "
+        "spent much of the run where the learned fit has next to no weight. The posterior has "
+        "a peak or a tail there that is seldom entered or left, so its share of the draws may be "
         "wrong. Extend the run, or start a new one with a longer warmup or more walkers."
     ]

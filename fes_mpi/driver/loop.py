@@ -4,6 +4,7 @@ import math
 import socket
 import time
 from collections import Counter
+from functools import partial
 
 from fes_mpi.analysis.summary import smallest_ess
 from fes_mpi.cluster.ending import Ending, record_ending
@@ -199,7 +200,10 @@ class Loop:
             f"{settings.method}: {settings.walkers} walkers on {ranks}, {prepared.writer} writer, "
             f"to {prepared.folder}{resumed}"
         )
-        return ProgressDisplay(self._method.planned_warmup(settings), settings.iterations, state)
+        warmup, status = self._method.planned_warmup(settings), self._method.status
+        return ProgressDisplay(
+            warmup, settings.iterations, state, partial(status, prepared.problem)
+        )
 
     def _report(self, state: AnyState, stop: str) -> None:
         if stop:

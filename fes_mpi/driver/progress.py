@@ -5,6 +5,7 @@ import os
 import shutil
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -22,9 +23,19 @@ _BAR = "{desc}: {percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt}, {remaining} left{
 
 
 class ProgressDisplay:
-    """Reports on rank 0's walkers. `warmup` is None where the method chooses the length."""
+    """Reports on rank 0's walkers. `warmup` is None where the method chooses the length.
 
-    def __init__(self, warmup: int | None, iterations: int, state: AnyState) -> None:
+    `status` gives the method's own phrases.
+    """
+
+    def __init__(
+        self,
+        warmup: int | None,
+        iterations: int,
+        state: AnyState,
+        status: Callable[[AnyState], list[str]],
+    ) -> None:
+        self._status = status
         self._warmup, self._iterations = warmup, iterations
         self._on_terminal = on_terminal()
         self._bar: Any = None
@@ -48,15 +59,16 @@ class ProgressDisplay:
         phase, done, total = "warm-up", state.iteration, self._warmup
         if state.warm:
             phase, done, total = "sampling", state.sampled, self._iterations
+        details = ", ".join(filter(None, [*self._status(state), _acceptance(state)]))
         if self._on_terminal:
-            self._draw_bar(phase, done, total, _acceptance(state))
+            self._draw_bar(phase, done, total, details)
         else:
             count = f"{phase} {done}" + (f"/{total}" if total is not None else "")
-            log.info(", ".join(filter(None, [count, _acceptance(state), self._time_left(state)])))
+            log.info(", ".join(filter(None, [count, details, self._time_left(state)])))
             self._interval = min(1.5 * self._interval, _LONGEST_LINE_SECONDS)
         self._due = time.monotonic() + self._interval
 
-    def _draw_bar(self, phase: str, done: int, total: int | None, acceptance: str) -> None:
+    def _draw_bar(self, phase: str, done: int, total: int | None, details: str) -> None:
         if phase != self._bar_phase:
             if self._bar is not None:
                 self._bar.n = self._bar.total or self._bar.n
@@ -74,7 +86,7 @@ class ProgressDisplay:
                 mininterval=0,
                 miniters=0,
             )
-        self._bar.set_postfix_str(acceptance, refresh=False)
+        self._bar.set_postfix_str(details, refresh=False)
         self._bar.update(done - self._bar.n)
 
     def _time_left(self, state: AnyState) -> str:

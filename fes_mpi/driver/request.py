@@ -72,6 +72,6 @@ class Request:
         refuse_foreign_options(self.settings)
         method = build_method(self.settings, space)
         warnings = method.check()
-        if method.stretches:
+        if method.stretches and method.needs_hull:
             check_hull(self.start, space, method.most_modes)
         return warnings

@@ -9,6 +9,7 @@ from fes_mpi.core.errors import InputError
 from fes_mpi.core.memory import format_bytes, require_memory
 from fes_mpi.driver.control import HISTORY_BYTES
 from fes_mpi.driver.recorder import BUFFER_BYTES, buffered_draws, bytes_per_draw, series_shapes
+from fes_mpi.mcmc import logbook
 from fes_mpi.mcmc.registry import build_method
 from fes_mpi.mcmc.settings import Settings
 from fes_mpi.model.problem import Problem
@@ -16,6 +17,8 @@ from fes_mpi.storage.segment import KEPT
 
 # At once a rank holds three states, normals, a proposal, its physical values and a draw.
 _COPIES_OF_STATE = 7
+# A regression holds its design, in double precision, twice.
+_COPIES_OF_ARCHIVE = 6
 # Those that a run keeps, and the one being written.
 _MOST_SEGMENTS = KEPT + 1
 
@@ -56,22 +59,26 @@ def estimate(problem: Problem, settings: Settings, ranks: int = 1) -> Estimate:
     space, walkers = problem.space, settings.walkers
     predictions = problem.prediction_size
     method = build_method(settings, space)
-    per_iteration = walkers * method.calls_per_iteration
-    warmup_calls = settings.warmup_calls or walkers + per_iteration * settings.warmup_iterations
+    needs = method.needs(problem)
+    per_iteration = walkers * needs.calls_per_iteration
     shapes = series_shapes(method, predictions)
     per_draw = walkers * bytes_per_draw(shapes, space, settings.field_thin)
     state = 8 * walkers * (space.size + predictions + 1)
+    # The logbook has the first predictions, and two moments of the leading modes.
+    modes = sum(min(field.size, logbook.MOST_MODES) for field in space.fields.values())
+    state += 8 * walkers * (predictions + 2 * modes) + needs.archive_bytes
     shard = math.ceil(walkers / max(1, ranks // settings.ranks_per_solver))
     widest = max(space.size, sum(math.prod(prior.shape) for prior in space.priors.values()))
     draws = settings.iterations // settings.thin
     forced = draws // buffered_draws(per_draw / walkers, shard)
     return Estimate(
-        solver_calls=warmup_calls + per_iteration * settings.iterations,
+        solver_calls=needs.warmup_calls + per_iteration * settings.iterations,
         calls_per_iteration=per_iteration,
         draw_bytes=int(draws * per_draw),
         state_bytes=state,
         fewest_checkpoints=1 + forced,
         memory_bytes=_COPIES_OF_STATE * 8 * shard * (widest + predictions)
+        + _COPIES_OF_ARCHIVE * needs.archive_bytes
         + BUFFER_BYTES
         + HISTORY_BYTES,
     )
@@ -82,8 +89,11 @@ def check_memory(problem: Problem, settings: Settings, ranks: int, ranks_on_node
     holders = min(math.ceil(ranks_on_node / settings.ranks_per_solver), settings.walkers)
     # The buffers are bounds that a small run never reaches.
     per_rank = estimate(problem, settings, ranks).memory_bytes - BUFFER_BYTES - HISTORY_BYTES
+    archive = (
+        _COPIES_OF_ARCHIVE * build_method(settings, problem.space).needs(problem).archive_bytes
+    )
     require_memory(
-        holders * per_rank,
+        holders * (per_rank - archive),  # Only one rank holds an archive, and it may stay small.
         f"This node's share of {settings.walkers} walkers with {problem.space.size:,} coordinates",
         "Use more nodes, fewer walkers, or a prior with fewer modes.",
     )

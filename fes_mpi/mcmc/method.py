@@ -3,12 +3,13 @@
 import enum
 from abc import ABC, abstractmethod
 from functools import cache, cached_property
-from typing import Any, ClassVar, Generic, TypeAlias
+from typing import Any, ClassVar, Generic, NamedTuple, TypeAlias
 
 from fes_mpi.core.errors import InputError
 from fes_mpi.mcmc.ensemble import Ensemble
 from fes_mpi.mcmc.settings import Settings
 from fes_mpi.mcmc.state import Nothing, Records, State, Tuning
+from fes_mpi.model.problem import Problem
 from fes_mpi.model.space import Space
 
 MOST_AUTO_MODES = 20
@@ -23,6 +24,28 @@ class Pace(enum.Enum):
     HALVES = enum.auto()
     #: The same, with a second call while the first half's blocks travel.
     OVERLAPPED = enum.auto()
+
+
+class Needs(NamedTuple):
+    """What a method expects to spend, for forecasts.
+
+    Attributes
+    ----------
+    calls_per_iteration
+        The solver calls of one walker.
+    warmup_calls
+        Those of all walkers, their placing included.
+    move_seconds, fitting_seconds
+        Its own arithmetic: for each call, on that call's rank; and in all, on the first rank.
+    archive_bytes
+        What the first rank holds in warm-up, and checkpoints store.
+    """
+
+    calls_per_iteration: int
+    warmup_calls: int
+    move_seconds: float = 0.0
+    fitting_seconds: float = 0.0
+    archive_bytes: int = 0
 
 
 class Method(ABC, Generic[Tuning, Records]):
@@ -41,8 +64,9 @@ class Method(ABC, Generic[Tuning, Records]):
     records_type: ClassVar[type[Any]] = Nothing
     #: Options that are refused for every method that does not list them.
     own_options: ClassVar[tuple[str, ...]] = ()
-    #: It makes stretch moves, and so needs an ensemble that spans the block.
+    #: It makes stretch moves; and if so, whether it needs an ensemble that spans the block.
     stretches: ClassVar[bool] = False
+    needs_hull: ClassVar[bool] = True
     #: Its block holds leading modes besides the scalars.
     uses_modes: ClassVar[bool] = False
     #: It fits its moves to the posterior: warm-up ends by itself, a walker mixes as long as any one
@@ -77,6 +101,15 @@ class Method(ABC, Generic[Tuning, Records]):
         """The solver calls of one walker."""
         return 1
 
+    def needs(self, problem: Problem) -> Needs:
+        """What a run is expected to take."""
+        each, settings = self.calls_per_iteration, self.settings
+        return Needs(each, settings.walkers * (1 + each * settings.warmup_iterations))
+
+    def status(self, problem: Problem, state: State[Tuning, Records]) -> list[str]:
+        """Phrases for the progress line, from this rank's state alone."""
+        return []
+
     @classmethod
     def planned_warmup(cls, settings: Settings) -> int | None:
         """The iterations of warm-up, or None if it ends by itself."""
@@ -109,7 +142,7 @@ class Method(ABC, Generic[Tuning, Records]):
                 "modes = 'auto' chooses during warm-up. Set warmup to 100 or more, or give a "
                 "number of modes."
             )
-        if not self.stretches or not block:
+        if not (self.stretches and self.needs_hull and block):
             return []
         subject = f"{settings.walkers} walkers are"
         remedy = f"Use at least {2 * (block + 1)} walkers, or fewer modes."

@@ -114,6 +114,14 @@ class Settings(BaseModel):
         Positive | None,
         Option('The most solver calls that the warm-up of "informed" may make.', fixed=True),
     ] = None
+    surrogate: Annotated[
+        bool,
+        Option(
+            'Whether "informed" learns a model of the solver, which saves calls and costs '
+            "milliseconds for each.",
+            fixed=True,
+        ),
+    ] = True
     checkpoint_every: Annotated[float, Field(ge=0), Option("Seconds between checkpoints.")] = 60.0
     wall_time: Annotated[
         float | str | None,

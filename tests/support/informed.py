@@ -1,6 +1,7 @@
 """Small problems with exact posteriors, for the informed method."""
 
 import numpy as np
+import pytest
 from scipy import stats
 
 import fes_mpi as fes
@@ -8,6 +9,7 @@ from support import toy
 
 POINTS = np.linspace(0, 1, 24)
 COVARIANCE = np.exp(-0.5 * (np.subtract.outer(POINTS, POINTS) / 0.25) ** 2) + 1e-4 * np.eye(24)
+SEEDS = [1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (2, 3))]
 SEEN = [2, 12, 21]
 SEEN_COVARIANCE = COVARIANCE[np.ix_(SEEN, SEEN)]
 
@@ -16,6 +18,11 @@ def sample(folder, problem=None, **options):
     """A quiet run with automatic warm-up."""
     defaults = {"method": "informed", "walkers": 60, "warmup": None, "iterations": 600}
     return toy.sample(folder, problem, **{**defaults, **options})
+
+
+def by_mixture(folder, problem=None, **options):
+    """The same without the surrogate."""
+    return sample(folder, problem, surrogate=False, **options)
 
 
 def field(mean=0.0):

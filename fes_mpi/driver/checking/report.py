@@ -79,16 +79,33 @@ def forecast(problem: Problem, settings: Settings, trial: Trial, done: Progress)
     if done.warm:
         calls = whole.calls_per_iteration * max(settings.iterations - done.iterations, 0)
     yield "Solver", f"{duration(trial.seconds)} per call; about {calls:,} calls to make"
-    block = build_method(settings, problem.space).block_size
+    method = build_method(settings, problem.space)
+    block, own = method.block_size, method.needs(problem)
+    fitting = (
+        0.0 if done.warm else own.fitting_seconds * max(1 - done.solver_calls / own.warmup_calls, 0)
+    )
+    if own.move_seconds:
+        yield (
+            "Sampler",
+            f"about {duration(own.move_seconds)} per call, "
+            f"and {duration(fitting)} of fitting on one rank",
+        )
+    per_call = trial.seconds + own.move_seconds
     shares = {
         ranks: cost_model.efficiency(
-            settings, ranks, block=block, seconds=trial.seconds, spread=trial.spread
+            settings,
+            ranks,
+            block=block,
+            seconds=per_call,
+            spread=trial.spread * trial.seconds / per_call,
         )
         for ranks in cost_model.suitable_ranks(settings)
     }
     table = [["ranks", "in solver", "wall time", "disk", "memory per rank"]]
     for ranks, share in shares.items():
-        seconds = calls * trial.seconds * settings.ranks_per_solver / (ranks * share)
+        each = calls * settings.ranks_per_solver / ranks
+        seconds = each * per_call / share + fitting
+        shares[ranks] = share = each * trial.seconds / seconds if seconds else share
         needs = sizing.estimate(problem, settings, ranks)
         disk = _disk_bytes(needs, calls, seconds, settings.checkpoint_every)
         sizes = format_bytes(disk), format_bytes(needs.memory_bytes)

@@ -38,9 +38,12 @@ class Climbers(NamedTuple):
     active: Flags
 
     @classmethod
-    def start(cls, place: Floats, measure: Measure) -> "Climbers":
-        """Make the first call of each search."""
-        outputs = measure(place)
+    def start(cls, place: Floats, measure: Measure, wanted: Flags | None = None) -> "Climbers":
+        """Make the first call of each search, or of the `wanted` ones."""
+        rows = slice(None) if wanted is None else wanted
+        measured = measure(place[rows])
+        outputs = np.full((len(place), measured.shape[1]), np.nan)
+        outputs[rows] = measured
         slopes = np.zeros((*place.shape, outputs.shape[1]))
         return cls(place, outputs, slopes, np.ones(len(place)), _is_finite(outputs))
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fes_mpi.core.arrays import NamedArrays
+from fes_mpi.core.arrays import Integers, NamedArrays
 from fes_mpi.mcmc.informed import misfits
 from fes_mpi.mcmc.informed.leading import Layout
 from fes_mpi.mcmc.informed.mixture.partition import anchored_scalars
 from fes_mpi.mcmc.informed.mixture.regions import log_volumes
-from fes_mpi.mcmc.informed.mixture.samples import FOLDS, Calls, States, effective_size
+from fes_mpi.mcmc.informed.mixture.samples import FOLDS, Calls, States, effective_size, resized
 from fes_mpi.mcmc.informed.tuning import (
     InformedState,
 )
@@ -22,10 +22,11 @@ from fes_mpi.model.problem import Problem
 _MOST_VALUES = 2**24  # over all walkers, in single precision
 _FEWEST_CALLS, _MOST_CALLS = 1500, 40_000
 _RECENT_SHARE = 0.6  # of warm-up so far
+_FEWEST_MODES = 512  # that are kept; more once the mixture uses half of them
 _PAGES = 8  # appending copies one page, not the whole history
 _HOPELESS = 30.0  # nats below the worst tenth of the walkers
 _USABLE_SHARE = 0.2  # the effective size at which an earlier ensemble is still reweighted
-_KINDS = "calls", "call_likelihoods", "states", "state_likelihoods"
+_KINDS = "proposals", "outputs", "proposal_likelihoods", "states", "state_likelihoods"
 
 
 class History:
@@ -36,15 +37,20 @@ class History:
 
     def add_calls(self, problem: Problem, state: InformedState, calls: Batch) -> None:
         """Keep one solver call of each of the rank's walkers."""
-        x = calls.z.take(self._layout.leading, axis=1)
+        x = calls.z.take(self._kept(state), axis=1)
         outputs = misfits.outputs_of(problem, calls.z, calls.predictions)
+        self._append(state, "proposals", x.astype(np.float32))
         with np.errstate(over="ignore"):
-            self._append(state, "calls", np.hstack([x, outputs], dtype=np.float32))
-        self._append(state, "call_likelihoods", calls.log_likelihood.copy())
+            self._append(state, "outputs", outputs.astype(np.float32))
+        self._append(state, "proposal_likelihoods", calls.log_likelihood.copy())
+
+    def has_calls(self, state: InformedState) -> bool:
+        """Whether it holds any call. Those that format 1 kept under another name are not read."""
+        return bool(_pages(state.records.history, "proposals"))
 
     def add_states(self, state: InformedState) -> None:
         """Keep where the rank's walkers stand, and forget what has grown too old."""
-        x = state.z.take(self._layout.leading, axis=1)
+        x = state.z.take(self._kept(state), axis=1)
         power = np.full(len(x), state.tuning.power.beta)
         self._append(state, "states", x.astype(np.float32))
         self._append(
@@ -62,15 +68,13 @@ class History:
         self, problem: Problem, parts: list[NamedArrays], state: InformedState, typical: float
     ) -> Calls:
         """Return the calls in all ranks' `parts` that are not far below `typical` in likelihood."""
-        beta, width = state.tuning.power.beta, len(self._layout.leading)
-        recent = 2 * self._window(state)
-        rows, log_likelihood = (
-            _join(parts, kind, recent) for kind in ("calls", "call_likelihoods")
-        )
+        beta, recent = state.tuning.power.beta, 2 * self._window(state)
+        proposals, outputs, log_likelihood = (_join(parts, kind, recent) for kind in _KINDS[:3])
         folds = self._folds(log_likelihood.shape[1])
-        rows, log_likelihood = rows.reshape(len(folds), -1), log_likelihood.ravel()
-        useful = (beta * (typical - log_likelihood) < _HOPELESS) & np.isfinite(rows).all(axis=1)
-        x, outputs = (part.astype(float) for part in np.hsplit(rows[useful], [width]))
+        proposals, outputs = (np.concatenate(rows).astype(float) for rows in (proposals, outputs))
+        log_likelihood = log_likelihood.ravel()
+        useful = (beta * (typical - log_likelihood) < _HOPELESS) & np.isfinite(outputs).all(axis=1)
+        x, outputs = proposals[useful], outputs[useful]
         log_likelihood = beta * log_likelihood[useful]
         if isinstance(problem.likelihood, Likelihood):
             residuals = outputs * math.sqrt(beta)
@@ -78,7 +82,7 @@ class History:
             residuals = misfits.stand_in(outputs, log_likelihood) if outputs.size else outputs
         volumes = np.full(len(x), -np.inf)
         if residuals.size and anchored_scalars(self._layout.scalars):
-            volumes = log_volumes(rows[:, : self._layout.scalars].astype(float))[useful]
+            volumes = log_volumes(proposals[:, : self._layout.scalars])[useful]
         rest = log_likelihood + np.vecdot(residuals, residuals) / 2
         return Calls(x, residuals, folds[useful], rest, volumes)
 
@@ -104,8 +108,12 @@ class History:
         key = f"{kind}_{state.iteration // self._page_length(state):06d}"
         history = state.records.history
         earlier = [history[key]] if key in history else []
-        page = np.concatenate([*earlier, rows[:, np.newaxis]], axis=1)
+        page = _side_by_side([*earlier, rows[:, np.newaxis]])
         state.record(history=history | {key: page})
+
+    def _kept(self, state: InformedState) -> Integers:
+        width = max(self._layout.scalars + _FEWEST_MODES, 2 * state.tuning.mixture.width)
+        return self._layout.leading[:width]
 
     def _folds(self, each: int) -> NDArray[np.int64]:
         return np.repeat(np.arange(self._walkers) * FOLDS // self._walkers, each)
@@ -114,7 +122,9 @@ class History:
         return max(3, math.ceil(calls / (2 * self._walkers)))
 
     def _longest(self, state: InformedState) -> int:
-        values_per_call = 1.5 * len(self._layout.leading) + state.walkers.predictions.shape[1]
+        values_per_call = (
+            1.5 * min(len(self._layout.leading), _FEWEST_MODES) + state.walkers.predictions.shape[1]
+        )
         calls = min(_MOST_VALUES / values_per_call, _MOST_CALLS)
         return self._iterations_for(max(calls, _FEWEST_CALLS))
 
@@ -123,8 +133,17 @@ class History:
 
     def _window(self, state: InformedState) -> int:
         """The number of iterations that a fit looks back on."""
-        recent = max(int(_RECENT_SHARE * state.iteration), self._iterations_for(_FEWEST_CALLS))
+        made = state.iteration - state.tuning.stage.first_iteration
+        recent = max(int(_RECENT_SHARE * made), self._iterations_for(_FEWEST_CALLS))
         return min(recent, self._longest(state))
+
+
+def _side_by_side(pages: list[NDArray[Any]]) -> NDArray[Any]:
+    """Join pages (walker, entry, ...). Coordinates that were not kept count as 0."""
+    if pages[0].ndim == 3:
+        width = max(page.shape[2] for page in pages)
+        pages = [page if page.shape[2] == width else resized(page, width) for page in pages]
+    return np.concatenate(pages, axis=1)
 
 
 def _pages(records: NamedArrays, kind: str) -> list[str]:
@@ -134,5 +153,5 @@ def _pages(records: NamedArrays, kind: str) -> list[str]:
 def _join(parts: list[NamedArrays], kind: str, recent: int) -> NDArray[Any]:
     """Join the ranks and the pages of one kind of record, (walker, entry, ...)."""
     pages = _pages(parts[0], kind)
-    by_rank = [np.concatenate([part[key] for key in pages], axis=1)[:, -recent:] for part in parts]
+    by_rank = [_side_by_side([part[key] for key in pages])[:, -recent:] for part in parts]
     return np.concatenate(by_rank)

@@ -7,7 +7,8 @@ import numpy as np
 from fes_mpi.core.arrays import Floats, Integers
 from fes_mpi.model.space import Space
 
-MOST_MODES = 512
+#: What memory allows: a linear map of so many takes as many calls, and their square in numbers.
+MOST_MODES = 5000
 _WATCHED_MODES = 20
 _SMALLEST_DECAY = 1e-4
 

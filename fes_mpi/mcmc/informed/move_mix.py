@@ -11,12 +11,13 @@ from fes_mpi.mcmc.informed.tuning import (
 )
 from fes_mpi.mcmc.peers import Peers
 
-KINDS = ("jump", "step", "fes")
+KINDS = ("jump", "step", "fes", "surrogate")
 
 # No move is given up: jumps find modes, and the others free walkers that jumps leave stuck.
 _JUMP_SHARES = 0.15, 0.75
 _FES_SHARES = 1 / 32, 0.85
 _FES_SHARES_IN_WARMUP = 1 / 12, 0.5  # enough of FES to tune it, and of the others to fit to
+_SURROGATE_SHARES = 0.1, 0.75  # below the first it is not worth its arithmetic
 _MEMORY = 0.5  # the weight of earlier stages
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -52,7 +53,8 @@ def watch(state: InformedState, watched: Integers) -> Floats:
 def add_travel(state: InformedState, kind: str, before: Floats, after: Floats, calls: int) -> None:
     """Count a move of the rank's walkers between two results of `watch`."""
     walkers, quantities = before.shape
-    empty = np.zeros((walkers, len(KINDS), quantities + 1))
+    kinds = len(KINDS) - (state.tuning.learned is None)
+    empty = np.zeros((walkers, kinds, quantities + 1))
     travel = empty if state.records.travel is None else state.records.travel.copy()
     with np.errstate(over="ignore"):
         travel[:, KINDS.index(kind)] += np.column_stack([(after - before) ** 2, [calls] * walkers])
@@ -86,23 +88,31 @@ def updated(mix: MoveMix, travel: Travel) -> MoveMix:
         distances, calls = distances + _MEMORY * mix.distances, calls + _MEMORY * mix.distance_calls
     # The harmonic mean, since a move is only as good as it is for the slowest quantities.
     rates = distances / np.maximum(calls, 1e-9)[:, np.newaxis]
-    jump, step, fes = 1 / np.mean(1 / (rates + 1e-9), axis=1)
+    jump, step, fes, *surrogate = 1 / np.mean(1 / (rates + 1e-9), axis=1)
     # Jumps that are seldom accepted keep moving the same few walkers, so their mean flatters them.
     fair = jump * min(jump / 2, 1) ** 0.5
     share = np.clip(fair / (fair + step), *_JUMP_SHARES)
     learned = share * jump + (1 - share) * step
     fes_share = np.clip(fes**2 / (fes**2 + learned**2), *_FES_SHARES)
-    return MoveMix(float(share), float(fes_share), distances, calls)
+    modelled = float(np.sum(np.square(surrogate)))
+    modelled = min(modelled / (modelled + max(learned, fes) ** 2), _SURROGATE_SHARES[1])
+    modelled *= modelled >= _SURROGATE_SHARES[0]
+    return MoveMix(float(share), float(fes_share), distances, calls, float(modelled))
 
 
-def fes_is_due(state: InformedState) -> bool:
-    """Whether this iteration is one of FES. They are evenly spaced, as ranks wait at each."""
-    share = state.tuning.mix.fes_share
-    if not state.warm:
-        share = float(np.clip(share, *_FES_SHARES_IN_WARMUP))
-    return int((state.iteration + 1) * share) > int(state.iteration * share)
-
-
-def jump_is_due(state: InformedState, sweep: int) -> bool:
-    """Whether the iteration's learned sweep number `sweep`, 0 or 1, is a jump."""
-    return (2 * state.iteration + sweep) * _GOLDEN % 1 < state.tuning.mix.jump_share
+def sweeps_due(state: InformedState) -> list[str]:
+    """Return this iteration's kinds of move. FES is evenly spaced, as ranks wait at it."""
+    mix, iteration = state.tuning.mix, state.iteration
+    fes_share, surrogate_share = mix.fes_share, mix.surrogate_share
+    if not state.warm and surrogate_share < 1:
+        fes_share = float(np.clip(fes_share, *_FES_SHARES_IN_WARMUP))
+        # It was learned for the posterior. The mixture needs calls of its own to be judged by.
+        is_tried = state.tuning.learned is not None and state.tuning.power.beta == 1
+        surrogate_share = is_tried * max(min(surrogate_share, 0.5), _SURROGATE_SHARES[0])
+    if (made := int(iteration * surrogate_share)) < int((iteration + 1) * surrogate_share):
+        return ["surrogate"]
+    iteration -= made
+    if int((iteration + 1) * fes_share) > int(iteration * fes_share):
+        return ["fes"]
+    jumps = ((2 * iteration + sweep) * _GOLDEN % 1 < mix.jump_share for sweep in range(2))
+    return ["jump" if is_due else "step" for is_due in jumps]

@@ -17,7 +17,6 @@ from fes_mpi.mcmc.informed.climbing import Climbers
 from fes_mpi.mcmc.informed.leading import Layout
 from fes_mpi.mcmc.informed.mixture.partition import anchored_scalars
 from fes_mpi.mcmc.informed.mixture.peaks import Peak, cover
-from fes_mpi.mcmc.informed.schedule import is_out_of_time
 from fes_mpi.mcmc.informed.tuning import (
     InformedRecords,
     InformedState,
@@ -26,11 +25,14 @@ from fes_mpi.mcmc.informed.tuning import (
 from fes_mpi.model.likelihoods import Likelihood
 
 _VALLEY, _FEWEST_PROBES = 3.0, 200  # a depth in nats
-_LEAST_STRENGTH, _MOST_DIRECTIONS = 0.1, 32
+#: The most directions of the fields that climbers search.
+MOST_DIRECTIONS = 32
+_LEAST_STRENGTH = 0.1
 _MOST_SLOPES = 2**23  # over all climbers
 _MOST_ROUNDS = 6
 _SPREAD_OF_SCALES, _FARTHEST_START = 0.8, 4.0
 _SETTLING_ITERATIONS = 20
+_RAN_OUT = "warm-up ran out (a new run can have a larger warmup or warmup_calls)"
 
 
 def _update(state: InformedState, **changes: Any) -> None:
@@ -40,7 +42,7 @@ def _update(state: InformedState, **changes: Any) -> None:
 def _enter(state: InformedState, phase: Phase) -> None:
     """Begin a phase with the next iteration, and let go of the records of the last."""
     _update(state, phase=phase, since=state.iteration)
-    state.records = InformedRecords()
+    state.records = InformedRecords(origin=state.records.origin, valley=state.records.valley)
 
 
 def _subspace(state: InformedState) -> Floats:
@@ -55,9 +57,13 @@ class PeakSearch:
         self._layout = layout
         self._anchored = anchored_scalars(layout.scalars)
 
-    def begin(self, ensemble: Ensemble, state: InformedState) -> None:
-        """Choose the subspace to search, once the fit is final. Collective."""
-        _update(state, basis=ensemble.peers.on_root(partial(self._basis, state)))
+    def begin(self, ensemble: Ensemble, state: InformedState, *, may_begin_again: bool) -> None:
+        """Choose the subspace to search, once the fit is final. Collective.
+
+        If it `may_begin_again`, a further peak puts the phase back to NOT_YET.
+        """
+        basis = ensemble.peers.on_root(partial(self._basis, state))
+        _update(state, basis=basis, may_begin_again=may_begin_again)
         _enter(state, Phase.PROBING)
 
     def advance(self, ensemble: Ensemble, state: InformedState) -> None:
@@ -71,9 +77,12 @@ class PeakSearch:
         if call:
             climbers = _climbers(state).advanced(call - 1, measure)
         else:
-            climbers = Climbers.start(self._starts(ensemble, state, len(basis)), measure)
+            # A surrogate has only to be shown one other peak, so those climb who saw a valley.
+            alone = state.tuning.mix.surrogate_share == 1
+            starts = self._starts(ensemble, state, state.iteration - alone, len(basis))
+            climbers = Climbers.start(starts, measure, state.records.valley if alone else None)
         climbers = climbers.advanced(call, measure)
-        state.records = InformedRecords(climbers=climbers._asdict())
+        state.record(climbers=climbers._asdict())
 
     def learn(
         self, ensemble: Ensemble, state: InformedState, log_weights: Callable[[], Floats]
@@ -93,36 +102,44 @@ class PeakSearch:
             self._end_round(ensemble, state, usual=float(np.median(log_weights())))
         elif phase == Phase.SETTLING and _age(state) >= _SETTLING_ITERATIONS:
             _enter(state, Phase.OVER)
-        if is_out_of_time(state) and state.tuning.search.phase == Phase.CLIMBING:
-            _warn(state, "warm-up ran out (a new run can have a larger warmup or warmup_calls)")
+        if (
+            state.tuning.stage.is_over(state.iteration)
+            and state.tuning.search.phase == Phase.CLIMBING
+        ):
+            _warn(state, _RAN_OUT)
 
     def _probe(self, ensemble: Ensemble, state: InformedState) -> None:
         """Look halfway to a climber's start. A log-concave likelihood has no dip there."""
         far = ensemble.random.normals("probe", state.iteration, state.z.shape[1]).copy()
         basis = _subspace(state)
         at = self._layout.leading[: basis.shape[1]]
-        change = self._starts(ensemble, state, len(basis)) - np.matvec(basis, far.take(at, axis=1))
+        change = self._starts(ensemble, state, state.iteration, len(basis)) - np.matvec(
+            basis, far.take(at, axis=1)
+        )
         far[:, at] += np.vecmat(change, basis)
         halfway, end = (
             ensemble.evaluate(state, z).log_likelihood for z in ((state.z + far) / 2, far)
         )
         lower = np.minimum(state.walkers.log_likelihood, end)
-        state.records = InformedRecords(valley=np.isfinite(halfway) & (halfway < lower - _VALLEY))
+        state.record(valley=np.isfinite(halfway) & (halfway < lower - _VALLEY))
 
     def _basis(self, state: InformedState) -> Floats:
         """The scalars, and the directions of the fields that the data inform, (d, width)."""
-        mixture, scalars = state.tuning.mixture, self._layout.scalars
-        axes = mixture.informed_axes(state.tuning.regions, scalars, _LEAST_STRENGTH)
-        fields = np.pad(axes[:_MOST_DIRECTIONS], [(0, 0), (scalars, 0)])
+        tuning, scalars = state.tuning, self._layout.scalars
+        axes = tuning.mixture.informed_axes(tuning.regions, scalars, _LEAST_STRENGTH)
+        fields = np.pad(axes[:MOST_DIRECTIONS], [(0, 0), (scalars, 0)])
         return np.vstack([np.eye(scalars, fields.shape[1]), fields])
 
-    def _starts(self, ensemble: Ensemble, state: InformedState, size: int) -> Floats:
+    def _starts(
+        self, ensemble: Ensemble, state: InformedState, iteration: int, size: int
+    ) -> Floats:
         # Unequal scales bring out shapes that are rare under the prior, as small modes have.
-        normals, logs = np.hsplit(ensemble.random.normals("scout", state.iteration, 2 * size), 2)
+        normals, logs = np.hsplit(ensemble.random.normals("scout", iteration, 2 * size), 2)
         starts = normals * np.exp(_SPREAD_OF_SCALES * logs)
         starts = np.clip(starts, -_FARTHEST_START, _FARTHEST_START)
-        # The modes of these scalars are guarded by their predicted density.
-        starts[:, : self._anchored] = state.z[:, : self._anchored]
+        if state.tuning.mix.surrogate_share < 1:
+            # The mixture guards the peaks of these scalars by their predicted density.
+            starts[:, : self._anchored] = state.z[:, : self._anchored]
         return starts
 
     def _measure(
@@ -146,6 +163,11 @@ class PeakSearch:
         mixture, added = ensemble.peers.on_root(
             lambda: cover(tuning.mixture, peaks, _subspace(state), usual)
         )
+        if added and tuning.mix.surrogate_share == 1:
+            if not tuning.search.may_begin_again:
+                _warn(state, _RAN_OUT)
+            _enter(state, Phase.NOT_YET if tuning.search.may_begin_again else Phase.OVER)
+            return
         found, rounds = tuning.search.found + added, (tuning.search.rounds or 0) + 1
         state.retune(mixture=mixture)
         _update(state, found=found, rounds=rounds)
@@ -159,7 +181,10 @@ class PeakSearch:
 
 def _begin_climbing(ensemble: Ensemble, state: InformedState) -> None:
     slopes = ensemble.peers.walkers * len(_subspace(state)) * state.walkers.predictions.shape[1]
-    if not isinstance(ensemble.problem.likelihood, Likelihood):
+    learned = state.tuning.learned if state.tuning.mix.surrogate_share == 1 else None
+    if learned and learned.dynamics.informed > MOST_DIRECTIONS:
+        _warn(state, "the data inform too many directions")
+    elif not isinstance(ensemble.problem.likelihood, Likelihood):
         _warn(state, "it needs GaussianNoise or StudentTNoise")
     elif not slopes:
         _warn(state, "the fit has found no direction to search in")
@@ -183,7 +208,7 @@ def _climbers(state: InformedState) -> Climbers:
 
 def _warn(state: InformedState, cause: str) -> None:
     state.note(
-        "The likelihood has valleys, so the posterior may have separate modes. The search for "
-        f"small ones is incomplete: {cause}. Modes that hold less than one walker's share may be "
+        "The likelihood has valleys, so the posterior may have separate peaks. The search for "
+        f"small ones is incomplete: {cause}. Peaks that hold less than one walker's share may be "
         "missing; compare a run with many more walkers."
     )

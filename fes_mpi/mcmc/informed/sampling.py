@@ -1,61 +1,91 @@
-"""Moves shaped by a mixture that warm-up learns from the solver's answers, with some FES."""
+"""The informed method: a surrogate of the solver where one can be learned, and else a mixture."""
 
-import math
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
 
-from fes_mpi.core.arrays import Floats, Integers
+from fes_mpi.core.arrays import Floats
+from fes_mpi.core.errors import RunError
 from fes_mpi.mcmc.ensemble import Ensemble
-from fes_mpi.mcmc.informed import move_mix
+from fes_mpi.mcmc.informed import move_mix, tails
+from fes_mpi.mcmc.informed.budget import FITTING_SHARE, TEMPERING_SHARE, Budget
 from fes_mpi.mcmc.informed.history import History
 from fes_mpi.mcmc.informed.leading import Layout
-from fes_mpi.mcmc.informed.mixture import moves
+from fes_mpi.mcmc.informed.learning import Learner, Outcome
+from fes_mpi.mcmc.informed.misfits import outputs_of
 from fes_mpi.mcmc.informed.mixture.density import Gaussian, Mixture
-from fes_mpi.mcmc.informed.peak_search import PeakSearch
-from fes_mpi.mcmc.informed.schedule import Schedule, is_out_of_time
+from fes_mpi.mcmc.informed.needs import expected_needs
+from fes_mpi.mcmc.informed.peak_search import MOST_DIRECTIONS, PeakSearch
+from fes_mpi.mcmc.informed.schedule import Schedule
+from fes_mpi.mcmc.informed.surrogate.noise import SmoothNoise
+from fes_mpi.mcmc.informed.sweeps import Sweeps
 from fes_mpi.mcmc.informed.tuning import (
     InformedRecords,
     InformedState,
     InformedTuning,
+    Learning,
     Phase,
+    Search,
+    Stage,
 )
-from fes_mpi.mcmc.method import Method, Pace
-from fes_mpi.mcmc.methods.fes import FesIteration
+from fes_mpi.mcmc.method import Method, Needs, Pace
 from fes_mpi.mcmc.settings import Settings
-from fes_mpi.mcmc.warmup.adapter import Feedback
+from fes_mpi.mcmc.warmup.adapter import Feedback, restarted
 from fes_mpi.mcmc.warmup.steps import StepSize
 from fes_mpi.mcmc.warmup.tempering import Power
+from fes_mpi.model.likelihoods import Likelihood
+from fes_mpi.model.problem import Problem
 from fes_mpi.model.space import Space
 
 _STEP_ACCEPTANCE = 0.35
-# A walker is beyond the fit where posterior / mixture is this far above the walkers' median.
-_BEYOND_FACTOR, _BEYOND_SPREADS = 1000, 4
-_STUCK_BELOW_BEYOND = 4.0  # nats; from there on a walker takes mostly short steps
+_APART = (
+    "The walkers lie in parts of the posterior that the surrogate's move seldom or never joins. If "
+    "those are separate peaks, their shares of the draws are only as right as warm-up left them. "
+    "Compare a run with another seed, or with surrogate = False and a longer warm-up."
+)
 
 
 class Informed(Method[InformedTuning, InformedRecords]):
-    """An iteration is two learned sweeps, which need no communication, or one iteration of FES."""
+    """An iteration is the surrogate's move, or two of the mixture's, or an iteration of FES.
+
+    Warm-up first learns the surrogate. If that suffices, it makes all moves. If not, warm-up begins
+    again from the first walkers and fits the mixture, and the moves share the calls.
+    """
 
     tuning_type, records_type = InformedTuning, InformedRecords
-    own_options = ("warmup_calls",)
+    own_options = ("warmup_calls", "surrogate")
     stretches = uses_modes = learns = True
-    paces = (Pace.OVERLAPPED, *[Pace.TWO_CALLS] * 31)  # with a good fit
+    needs_hull = False  # Every other move leaves it.
+    paces = (Pace.OVERLAPPED, *[Pace.TWO_CALLS] * 31)  # with a good mixture
 
     def __init__(self, settings: Settings, space: Space, *, tempered: bool = True) -> None:
         super().__init__(settings, space, tempered=tempered)
         self._layout = Layout.of(space)
+        self._budget = Budget(settings)
+        self._sweeps = Sweeps()
         self._history = History(self._layout, settings.walkers)
-        self._schedule = Schedule(settings, self._layout, self._history)
+        self._schedule = Schedule(self._budget, self._layout, self._history)
         self._search = PeakSearch(self._layout)
-        self._fes = FesIteration()
+        self._learner: Learner | None = None
         self._omega = StepSize.of_pcn("pcn", settings.omega)
         self._step_size = StepSize("step", first=1.0, target=_STEP_ACCEPTANCE)
 
-    @property
-    def calls_per_iteration(self) -> int:
+    def needs(self, problem: Problem) -> Needs:
         """See `Method`."""
-        return 2
+        return expected_needs(
+            problem, self.settings, self._layout, modelled=self._can_learn(problem)
+        )
+
+    def status(self, problem: Problem, state: InformedState) -> list[str]:
+        """See `Method`. The misfit is the root mean square residual, in units of the noise."""
+        tuning, noise = state.tuning, problem.likelihood
+        phrases = [f"power {tuning.power.beta:.2g}"] * (tuning.power.beta < 1)
+        if isinstance(noise, Likelihood):
+            residuals = outputs_of(problem, state.z, state.walkers.predictions)
+            phrases.append(f"misfit {np.median(np.sqrt(np.square(residuals).mean(axis=1))):.3g}")
+        if tuning.learning and len(tuning.learning.curve):
+            phrases.append(f"model error {tuning.learning.curve[-1, 1]:.2g}")
+        return phrases
 
     def initial_tuning(self) -> InformedTuning:
         """See `Method`. The first mixture is the prior."""
@@ -71,22 +101,14 @@ class Informed(Method[InformedTuning, InformedRecords]):
 
     def advance(self, ensemble: Ensemble, state: InformedState) -> None:
         """See `Method`."""
-        if not state.warm and state.tuning.search.phase in (Phase.PROBING, Phase.CLIMBING):
+        tuning = state.tuning
+        if tuning.learning:
+            self._learner_of(ensemble).advance(ensemble, state)
+        elif not state.warm and tuning.search.phase in (Phase.PROBING, Phase.CLIMBING):
             self._search.advance(ensemble, state)
-            return
-        if move_mix.fes_is_due(state):
-            sweeps = [("fes", 0)]
         else:
-            sweeps = [("jump" if move_mix.jump_is_due(state, n) else "step", n) for n in range(2)]
-        for kind, repeat in sweeps:
-            if not _is_fitting(state):
+            for repeat, kind in enumerate(move_mix.sweeps_due(state)):
                 self._sweep(ensemble, state, kind, repeat)
-                continue
-            before = move_mix.watch(state, self._layout.watched)
-            calls = self._sweep(ensemble, state, kind, repeat)
-            move_mix.add_travel(
-                state, kind, before, move_mix.watch(state, self._layout.watched), calls
-            )
 
     def adapt(self, ensemble: Ensemble, state: InformedState) -> None:
         """See `Method`."""
@@ -95,76 +117,120 @@ class Informed(Method[InformedTuning, InformedRecords]):
             step_size=self._step_size.update(state.tuning.step_size, feedback),
             omega=self._omega.update(state.tuning.omega, feedback),
         )
-        if self._learn(feedback):
-            state.retune(beyond_level=self._beyond_level(ensemble, state))
-            state.records = InformedRecords(beyond_fit=np.zeros((len(state.z), 2), dtype=np.int64))
+        if state.iteration == 0:
+            self._begin(feedback)
+        if state.tuning.learning:
+            self._learn_surrogate(feedback)
+        elif _is_fitting(state):
+            self._fit_mixture(feedback)
+        else:
+            self._search.learn(ensemble, state, lambda: self._log_weights(ensemble, state))
+            if state.tuning.search.phase == Phase.NOT_YET:  # The surrogate cannot cross a valley.
+                self._begin_again(feedback)
+        over = state.tuning.search.phase == Phase.OVER and self.settings.warmup is None
+        if over or (state.tuning.stage.is_over(state.iteration) and not state.tuning.learning):
+            if (beta := state.tuning.power.beta) != 1:
+                raise RunError(
+                    f"Warm-up ended with the likelihood at the power {beta:g}, not 1, so the draws "
+                    "would be wrong. This is a fault in fes_mpi. Start a new run with a longer "
+                    "warm-up, and please report it."
+                ).everywhere()
+            alone = state.tuning.mix.surrogate_share == 1
+            tails.begin(state, self._log_weights(ensemble, state, of_surrogate=alone))
             state.end_warmup()
 
-    def _learn(self, feedback: Feedback) -> bool:
-        """Fit, then search for peaks, and say whether warm-up is over."""
-        ensemble, state, _ = feedback
-        if not _is_fitting(state):
-            self._search.learn(ensemble, state, partial(self._log_weights, ensemble, state))
-        elif self._schedule.learn(feedback):
-            self._search.begin(ensemble, state)
-        else:
-            return False
-        over = state.tuning.search.phase == Phase.OVER and self.settings.warmup is None
-        return over or is_out_of_time(state)
+    def _can_learn(self, problem: Problem) -> bool:
+        return self.settings.surrogate and isinstance(problem.likelihood, Likelihood)
 
-    def _sweep(self, ensemble: Ensemble, state: InformedState, kind: str, repeat: int) -> int:
-        """Move every walker, and return the solver calls for each."""
-        beta = state.tuning.power.beta
+    def _begin(self, feedback: Feedback) -> None:
+        ensemble, state, _ = feedback
+        if self._can_learn(ensemble.problem) and self._budget.allows_learning(feedback):
+            state.retune(learning=Learning(trusted=state.tuning.power.beta))
+            state.record(origin=state.walkers.map(np.ndarray.copy))
+        else:
+            self._schedule.begin(feedback)
+
+    def _learn_surrogate(self, feedback: Feedback) -> None:
+        ensemble, state, _ = feedback
+        learner, spent = self._learner_of(ensemble), self._budget.share_spent(feedback)
+        is_late = spent >= TEMPERING_SHARE
+        outcome = learner.learn(ensemble, state, rushed=is_late)
+        learned = state.tuning.learned if state.tuning.power.beta == 1 else None
+        is_small = learned is not None and learned.dynamics.informed <= MOST_DIRECTIONS
+        if spent < 1:
+            # A set length goes to learning, but for what beginning again might need.
+            earliest = self._budget.is_set_length * (
+                1 - FITTING_SHARE if is_small else FITTING_SHARE
+            )
+            too_early = outcome == Outcome.GOOD and spent < earliest
+            too_late = outcome == Outcome.STALLED and is_late and learned is None
+            if outcome == Outcome.GOING_ON or too_early or too_late:
+                return
+        elif learned and outcome == Outcome.GOING_ON:
+            state.note(self._budget.ended_early(state, "the surrogate was good"))
+        state.retune(learning=None, archive={}, learned=learned)
+        mixes = learned is not None and learner.mixes(ensemble, state)
+        may_begin_again = is_small and not is_late
+        if learned is None or (may_begin_again and not (mixes and outcome == Outcome.GOOD)):
+            self._begin_again(feedback)
+            return
+        if not mixes:
+            state.note(_APART)
+        mix, normal = replace(state.tuning.mix, surrogate_share=1.0), learned.dynamics.normal_law()
+        # The search tells a new peak from the known one by this mixture of one.
+        mixture = Mixture.of([Gaussian(*normal)], np.ones(1))
+        stage = Stage(self._budget.last_iteration(feedback))
+        state.retune(mix=mix, stage=stage, regions=1, mixture=mixture)
+        self._search.begin(ensemble, state, may_begin_again=may_begin_again)
+
+    def _begin_again(self, feedback: Feedback) -> None:
+        """Fit the mixture from the first walkers, as the model's errors may have cost a peak."""
+        state, fresh = feedback.state, self.initial_tuning()
+        assert state.records.origin is not None
+        state.walkers, state.records = state.records.origin, InformedRecords()
+        state.tuning = restarted(replace(fresh, learned=state.tuning.learned, search=Search()))
+        self._schedule.begin(feedback)
+        self._fit_mixture(feedback)
+
+    def _fit_mixture(self, feedback: Feedback) -> None:
+        if self._schedule.learn(feedback):
+            self._search.begin(feedback.ensemble, feedback.state, may_begin_again=False)
+
+    def _sweep(self, ensemble: Ensemble, state: InformedState, kind: str, repeat: int) -> None:
+        fitting, watched = _is_fitting(state), self._layout.watched
+        before = move_mix.watch(state, watched) if fitting else None
+        calls, count = None, 1
         if kind == "fes":
             block = self.block_of(state.tuning.modes)
-            self._fes(ensemble, state, block, state.tuning.omega.value, beta)
-            return 2 if 0 < len(block) < self.space.size else 1
-        proposal, log_ratio = self._propose(ensemble, state, kind, repeat)
-        if state.warm:
-            _count_beyond_fit(state, log_ratio)
-        outcome = ensemble.step(state, kind, proposal, beta=beta, repeat=repeat)
-        if _is_fitting(state):
-            self._history.add_calls(ensemble.problem, state, outcome.proposed)
-        return 1
+            spanned = block if len(block) < self.settings.walkers else block[:0]
+            count = self._sweeps.of_fes(ensemble, state, spanned)
+        elif kind == "surrogate":
+            calls = self._sweeps.of_surrogate(ensemble, state, 1.0)[0]
+        else:
+            calls = self._sweeps.of_mixture(ensemble, state, kind, repeat)
+        if before is not None:
+            move_mix.add_travel(state, kind, before, move_mix.watch(state, watched), count)
+            if calls is not None:
+                self._history.add_calls(ensemble.problem, state, calls)
 
-    def _propose(
-        self, ensemble: Ensemble, state: InformedState, kind: str, repeat: int
-    ) -> moves.Learned:
-        mixture, at = self._mixture(state)
-        uniforms = ensemble.random.uniforms(f"learned {repeat}", state.iteration, 2)
-        normals = ensemble.random.normals(f"learned {repeat}", state.iteration, self.space.size)
-        if kind == "jump":
-            return moves.jump(state.z, mixture, at, uniforms, normals)
-        size = state.tuning.step_size.value
-        beyond = state.tuning.beyond_level
-        level = math.inf if beyond is None else beyond - _STUCK_BELOW_BEYOND
-        return moves.step(
-            state.z, mixture, at, uniforms, normals, size, state.walkers.log_likelihood, level
-        )
+    def _learner_of(self, ensemble: Ensemble) -> Learner:
+        if self._learner is None:
+            noise, walkers = SmoothNoise.of(ensemble.problem), self.settings.walkers
+            self._learner = Learner(self.space, self._layout, noise, self._sweeps, walkers)
+        return self._learner
 
-    def _mixture(self, state: InformedState) -> tuple[Mixture, Integers]:
-        """The state's mixture, and where its coordinates lie in z."""
-        mixture = state.tuning.mixture
-        return mixture, state.tuning.leading[: mixture.width]
-
-    def _log_weights(self, ensemble: Ensemble, state: InformedState) -> Floats:
-        """The log of posterior / mixture, but for a constant, at all walkers. Collective."""
-        mixture, at = self._mixture(state)
-        log_ratio, _ = mixture.weigh(state.z.take(at, axis=1))
-        return ensemble.peers.gather(state.walkers.log_likelihood - log_ratio)
-
-    def _beyond_level(self, ensemble: Ensemble, state: InformedState) -> float:
-        low, median, high = np.quantile(self._log_weights(ensemble, state), [0.16, 0.5, 0.84])
-        return float(median + max(math.log(_BEYOND_FACTOR), _BEYOND_SPREADS * (high - low) / 2))
+    def _log_weights(
+        self, ensemble: Ensemble, state: InformedState, *, of_surrogate: bool = False
+    ) -> Floats:
+        """The log of posterior / fit, but for a constant, at all walkers. Collective."""
+        tuning = state.tuning
+        if of_surrogate:
+            fitted = self._sweeps.surrogate_move(ensemble, state).log_likelihood(state.z)
+        else:
+            x = state.z.take(tuning.leading[: tuning.mixture.width], axis=1)
+            fitted, _ = tuning.mixture.weigh(x)
+        return ensemble.peers.gather(state.walkers.log_likelihood - fitted)
 
 
 def _is_fitting(state: InformedState) -> bool:
     return not state.warm and state.tuning.search.phase == Phase.NOT_YET
-
-
-def _count_beyond_fit(state: InformedState, log_ratio: Floats) -> None:
-    assert state.records.beyond_fit is not None and state.tuning.beyond_level is not None
-    counts = state.records.beyond_fit.copy()
-    counts[:, 0] += 1
-    counts[:, 1] += state.walkers.log_likelihood - log_ratio > state.tuning.beyond_level
-    state.record(beyond_fit=counts)

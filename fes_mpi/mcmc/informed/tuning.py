@@ -4,12 +4,16 @@ import enum
 from dataclasses import dataclass, field
 from typing import Annotated, TypeAlias
 
+import numpy as np
+
 from fes_mpi.core.arrays import Flags, Floats, Integers, NamedArrays
 from fes_mpi.mcmc.informed.mixture.density import Mixture
+from fes_mpi.mcmc.informed.surrogate.trainer import Learned
 from fes_mpi.mcmc.state import State
 from fes_mpi.mcmc.stored import Key
 from fes_mpi.mcmc.warmup.steps import Estimate
 from fes_mpi.mcmc.warmup.tempering import Power
+from fes_mpi.model.batch import Batch
 
 
 @dataclass(frozen=True)
@@ -20,6 +24,7 @@ class MoveMix:
     fes_share: float
     distances: Floats | None = None
     distance_calls: Floats | None = None
+    surrogate_share: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -31,6 +36,39 @@ class Stage:
     power_since: int = 0
     distance: float = 0.0
     speed: float = 0.0
+    first_iteration: int = 0
+
+    def is_over(self, iteration: int) -> bool:
+        """Whether warm-up has made all the iterations that it may."""
+        return iteration >= self.longest_warmup
+
+
+@dataclass(frozen=True)
+class Learning:
+    """Where the learning of the surrogate stands.
+
+    Attributes
+    ----------
+    trusted
+        The power up to which the next iteration leaps, if that is above the present one.
+    stages
+        The most resamplings in a leap, which grow while leaps succeed. 0 is no limit and no doubt.
+    reach
+        The bound on a step, which is below 1 while the model is no guide far from the walkers.
+    settled
+        The rounds made at a power of 1.
+    errors
+        The logs of likelihood / surrogate's at this round's calls.
+    curve : (round, 3)
+        The calls made, the spread of those errors, and the walkers' median log-likelihood.
+    """
+
+    trusted: Annotated[float, Key("{}_trusted")]
+    stages: Annotated[int, Key("{}_stages")] = 4
+    reach: Annotated[float, Key("{}_reach")] = 1.0
+    settled: Annotated[int, Key("{}_settled")] = 0
+    errors: Annotated[Floats, Key("{}_errors")] = field(default_factory=lambda: np.zeros(0))
+    curve: Annotated[Floats, Key("{}_curve")] = field(default_factory=lambda: np.zeros((0, 3)))
 
 
 class Phase(enum.IntEnum):
@@ -52,6 +90,7 @@ class Search:
     basis: Annotated[Floats | None, Key("scout_basis")] = None
     rounds: Annotated[int | None, Key("scout_rounds")] = None
     found: Annotated[int, Key("found_modes")] = 0
+    may_begin_again: bool = False
 
     @property
     def peaks_found(self) -> int | None:
@@ -66,11 +105,15 @@ class InformedTuning:
     Attributes
     ----------
     leading
-        Where the mixture's coordinates lie in z.
+        Where the coordinates of the mixture and the surrogate lie in z.
     regions
         How many of the mixture's leading components are regions of the posterior.
     beyond_level
-        The log of posterior / mixture above which a walker is beyond the fit.
+        The log of posterior / fit above which a walker is beyond the fit.
+    learned, learning
+        The surrogate, if there is one; and while it is being learned, how that stands.
+    archive
+        The calls that it learns from. Only the first rank holds them.
     """
 
     modes: int
@@ -84,6 +127,9 @@ class InformedTuning:
     stage: Stage = field(default_factory=Stage)
     search: Search = field(default_factory=Search)
     beyond_level: float | None = None
+    learned: Annotated[Learned | None, Key("surrogate")] = None
+    learning: Learning | None = None
+    archive: Annotated[NamedArrays, Key("archive_")] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -100,7 +146,11 @@ class InformedRecords:
         What the search for peaks has seen, and where its climbers stand.
     beyond_fit : (walker, 2)
         After warm-up, the learned sweeps, and those of them that found the walker where the
-        mixture has next to no weight.
+        fit has next to no weight.
+    largest_errors
+        After warm-up, the largest logs of likelihood / surrogate's at each walker's proposals.
+    origin
+        The first walkers, for as long as warm-up may begin again.
     """
 
     history: Annotated[NamedArrays, Key("history_")] = field(default_factory=dict)
@@ -109,6 +159,8 @@ class InformedRecords:
     valley: Flags | None = None
     climbers: Annotated[NamedArrays, Key("scout_")] = field(default_factory=dict)
     beyond_fit: Integers | None = None
+    largest_errors: Floats | None = None
+    origin: Batch | None = None
 
 
 InformedState: TypeAlias = State[InformedTuning, InformedRecords]

@@ -9,14 +9,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import fes_mpi as fes
 from fes_mpi.mcmc.informed.tuning import Phase
 from fes_mpi.parallel import world
 from support import informed, toy
 from support.launch import run_python
-
-OPTIONS = {"walkers": 22, "iterations": 70}
 
 
 def stopping(solver, stop_at):
@@ -46,11 +45,30 @@ def squared(stop_at=None):
     return informed.observing(stopping(np.square, stop_at), noise, mean=1.0)
 
 
+def smooth(stop_at=None):
+    """On a grid and with a sampled noise level, so that every part of the surrogate is in use."""
+
+    def solver(p):
+        return np.cumsum(np.exp(-p["u"] / 2), axis=1)[:, 5::6] / 24
+
+    priors = {
+        "u": fes.GaussianField.on_grid(24, "matern", length=0.3),
+        "sd": stats.lognorm(0.3, scale=0.03),
+    }
+    noise = fes.GaussianNoise([0.2, 0.45, 0.8, 1.1], sd="sd")
+    return fes.Problem(priors, stopping(solver, stop_at), noise, vectorized=True)
+
+
 # Each problem, with the rank counts of a broken run's jobs and the calls at which they stop.
 CASES = {
     "curved": (curved, [(3, 25), (1, 110), (4, 71)]),
+    "smooth": (smooth, [(3, 14), (1, 23), (4, 19)]),
     "squared": (squared, [(3, 25), (1, 31), (4, 17)]),
 }
+
+
+def options_of(problem):
+    return {"walkers": 22, "iterations": 70, "surrogate": problem is not curved}
 
 
 def on_first(ranks, problem, folder, stop_at=None, **options):
@@ -58,7 +76,7 @@ def on_first(ranks, problem, folder, stop_at=None, **options):
     with team.split(team.rank < ranks) as part:
         if team.rank < ranks:
             own = problem(stop_at if team.rank == ranks - 1 else None)
-            informed.sample(folder, own, comm=part.comm, **OPTIONS, **options)
+            informed.sample(folder, own, comm=part.comm, **options_of(problem), **options)
         team.barrier()
     run = fes.open_run(folder)
     team.barrier()
@@ -66,7 +84,9 @@ def on_first(ranks, problem, folder, stop_at=None, **options):
 
 
 def fingerprint(run):
-    return toy.digest(run), run.stored.walker_arrays()["beyond_fit"].tolist()
+    return toy.digest(run), [
+        rows.tolist() for _, rows in sorted(run.stored.walker_arrays().items())
+    ]
 
 
 def place_of(run):
@@ -92,7 +112,7 @@ def job(case, folder):
 
 def compare_with_one_rank(case, folder):
     """Return the run on one rank, and where the broken run was stopped."""
-    alone = informed.sample(folder / "alone", CASES[case][0](), **OPTIONS)
+    alone = informed.sample(folder / "alone", CASES[case][0](), **options_of(CASES[case][0]))
     run_python(4, "-m", "mpi4py", __file__, case, folder, timeout=280)
     fingerprints, places = json.loads((folder / "job.json").read_text())
     assert fingerprints == [list(fingerprint(alone))] * 3
@@ -108,6 +128,15 @@ def test_the_chain_is_the_same_on_any_ranks_and_across_stops(tmp_path):
     assert {1.0, "sampling"} <= set(places)
 
 
+@pytest.mark.slow
+def test_so_it_is_with_the_surrogate(tmp_path):
+    alone, places = compare_with_one_rank("smooth", tmp_path)
+    assert list(alone.acceptance) == ["surrogate"]
+    assert "surrogate_texture_weights" in alone.stored.tuning()
+    assert {1.0, "sampling"} <= set(places)
+
+
+@pytest.mark.slow
 def test_so_it_is_with_a_peak_search(tmp_path):
     alone, places = compare_with_one_rank("squared", tmp_path)
     assert alone.stored.tuning()["found_modes"] > 0

@@ -7,6 +7,7 @@ from scipy import special, stats
 from fes_mpi.mcmc.informed.mixture import moves
 from fes_mpi.mcmc.informed.mixture.density import Gaussian, Mixture
 from fes_mpi.mcmc.informed.mixture.shear import Shear
+from fes_mpi.mcmc.informed.short_steps import ShortSteps
 from fes_mpi.mcmc.moves.accept import accept
 from support import toy
 
@@ -91,7 +92,7 @@ def test_short_steps_for_stuck_walkers_preserve_the_target(components):
 
 
 def test_short_steps_without_the_odds_of_choosing_them_fail(components, monkeypatch):
-    monkeypatch.setattr(moves, "choice_ratio", lambda *arguments: 0.0)
+    monkeypatch.setattr(ShortSteps, "log_ratio", lambda *arguments: 0.0)
     assert drift_with_short_steps(Mixture.of(components, WEIGHTS)) > toy.LIMIT
 
 

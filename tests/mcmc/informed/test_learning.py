@@ -1,4 +1,4 @@
-"""The length and the cost of the informed method's warm-up."""
+"""The length and the cost of fitting the mixture."""
 
 import tracemalloc
 
@@ -14,7 +14,7 @@ from fes_mpi.mcmc.informed.mixture.fit import fit_mixture
 from fes_mpi.mcmc.informed.mixture.samples import Calls, States
 from fes_mpi.mcmc.stored import to_arrays
 from support import informed, toy
-from support.informed import sample
+from support.informed import by_mixture as sample
 
 
 def test_warmup_ends_by_itself_and_a_good_fit_leaves_little_to_fes(tmp_path):

@@ -39,7 +39,7 @@ def searches(run):
     return [note for note in run.summary().notes if "search" in note]
 
 
-@pytest.mark.parametrize("seed", [1, 2, 3])
+@pytest.mark.parametrize("seed", informed.SEEDS)
 def test_a_mode_too_small_for_a_walker_gets_its_mass(tmp_path, seed):
     run = sample(tmp_path, lopsided(), walkers=40, seed=seed)
     assert lopsided_error(run) < toy.LIMIT
@@ -55,6 +55,7 @@ def test_the_summary_counts_the_modes_found(tmp_path):
     assert " found" in str(summary.informed)
 
 
+@pytest.mark.slow
 def test_without_the_search_small_modes_are_lost(tmp_path, monkeypatch):
     monkeypatch.setattr(peak_search, "_VALLEY", np.inf)
     runs = (sample(tmp_path / str(seed), lopsided(), walkers=40, seed=seed) for seed in (1, 2, 3))
@@ -100,7 +101,7 @@ def test_a_search_that_the_budget_cuts_short_is_reported(tmp_path, monkeypatch):
 def test_the_summary_says_when_there_was_no_time_to_look(tmp_path):
     summary = sample(tmp_path, lopsided(), warmup=10, iterations=10).summary()
     assert summary.informed.small_modes is None
-    assert "no time to look for small modes" in str(summary.informed)
+    assert "no time to look for small peaks" in str(summary.informed)
 
 
 def climbed(starts, measure):
@@ -139,3 +140,11 @@ def test_a_peak_behind_a_shear_is_covered_once():
     drops = log_density[0] - log_density[1:]
     assert 0.3 < drops.min() <= drops.max() < 0.5
     assert drops[0] == pytest.approx(drops[1], rel=0.05)
+
+
+@pytest.mark.parametrize("width", [1, 6])
+def test_a_peak_is_covered_whichever_of_mixture_and_subspace_is_wider(width):
+    known = Gaussian(np.array([2.0, 0.5, 0.5]), np.eye(3)[:1], np.array([0.01]))
+    peak = Peak(-2 * np.eye(width)[0], np.diag([1e4, *[1] * (width - 1)]), log_likelihood=10.0)
+    covered, added = cover(Mixture.of([known], np.ones(1)), [peak], np.eye(width), usual=0.0)
+    assert (added, covered.means[-1, 0]) == (1, -2)

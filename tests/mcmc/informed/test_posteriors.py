@@ -10,20 +10,26 @@ from fes_mpi.mcmc.informed import schedule
 from fes_mpi.mcmc.informed.mixture import moves
 from fes_mpi.mcmc.informed.mixture.density import Gaussian, Mixture
 from support import informed, toy
-from support.informed import SEEN, sample, seen_error, seen_moments
+from support.informed import SEEN, by_mixture, seen_error, seen_moments
+
+
+@pytest.fixture(params=["mixture", pytest.param("default", marks=pytest.mark.slow)])
+def sample(request):
+    """A run by the mixture alone, and one with the surrogate wherever that can be learned."""
+    return by_mixture if request.param == "mixture" else informed.sample
 
 
 def calls_per_sample(draws):
-    """The worst IAT of (draw, walker, k), in solver calls per walker."""
+    """The worst IAT of (draw, walker, k), in solver calls per walker at most."""
     return 2 * max(integrated_time(column).tau for column in np.moveaxis(draws, 2, 0))
 
 
-def toy_error(folder, **options):
+def toy_error(folder, sample=by_mixture, **options):
     return toy.worst_error(toy.joined(sample(folder, **options)), *toy.exact_moments())
 
 
-def test_two_fields_and_a_bounded_scalar(tmp_path):
-    assert toy_error(tmp_path) < toy.LIMIT
+def test_two_fields_and_a_bounded_scalar(tmp_path, sample):
+    assert toy_error(tmp_path, sample) < toy.LIMIT
 
 
 def test_a_careless_hastings_term_fails(tmp_path, monkeypatch):
@@ -39,13 +45,13 @@ def test_a_wrong_fit_is_still_exact_and_fes_takes_over(tmp_path, monkeypatch):
     monkeypatch.setattr(schedule, "fit_mixture", misled)
     monkeypatch.setattr(schedule, "is_worse", lambda *arguments: False)
     problem = informed.pointwise()
-    run = sample(tmp_path, problem, modes=8, warmup=400, iterations=4000, thin=4)
+    run = by_mixture(tmp_path, problem, modes=8, warmup=400, iterations=4000, thin=4)
     exact = informed.linear_moments(np.eye(24)[SEEN], problem.data, 0.05)
     assert toy.worst_error(run.draws("u"), *exact) < toy.LIMIT
     assert run.stored.tuning()["fes_share"] > 0.5
 
 
-def test_no_scalars_and_a_posterior_far_narrower_than_the_prior(tmp_path):
+def test_no_scalars_and_a_posterior_far_narrower_than_the_prior(tmp_path, sample):
     problem = informed.pointwise(sd=1e-4)
     draws = sample(tmp_path, problem).draws("u")
     exact = informed.linear_moments(np.eye(24)[SEEN], problem.data, 1e-4)
@@ -53,7 +59,7 @@ def test_no_scalars_and_a_posterior_far_narrower_than_the_prior(tmp_path):
     assert calls_per_sample(draws) < 6
 
 
-def test_many_scalars_and_no_field(tmp_path):
+def test_many_scalars_and_no_field(tmp_path, sample):
     names = [f"x{i}" for i in range(12)]
     matrix = np.random.default_rng(0).standard_normal((8, 12))
     problem = fes.Problem(
@@ -71,7 +77,7 @@ def test_many_scalars_and_no_field(tmp_path):
 
 
 @pytest.mark.slow
-def test_thousands_of_observations_with_unknown_noise(tmp_path):
+def test_thousands_of_observations_with_unknown_noise(tmp_path, sample):
     rng = np.random.default_rng(0)
     where = rng.integers(24, size=2000)
     data = np.sin(4 * informed.POINTS)[where] + 0.5 * rng.standard_normal(2000)
@@ -98,7 +104,7 @@ def test_a_curved_posterior_is_straightened(tmp_path):
 
     field = fes.GaussianField.from_eigenpairs(np.ones(11), np.eye(11))
     noise = fes.GaussianNoise([0.5], sd=0.02)
-    run = sample(
+    run = by_mixture(
         tmp_path, fes.Problem({"u": field}, lambda p: curved(p["u"]), noise, vectorized=True)
     )
     assert len(run.stored.tuning()["shear_outputs"]) == 1
@@ -113,7 +119,7 @@ def test_a_curved_posterior_is_straightened(tmp_path):
     assert calls_per_sample(run.draws("u")) < 10
 
 
-def test_solver_failures(tmp_path):
+def test_solver_failures(tmp_path, sample):
     def fragile(p):
         return np.where(p["a"][:, None] > 0.9, np.nan, toy.forward(p))
 
@@ -122,7 +128,7 @@ def test_solver_failures(tmp_path):
     assert toy.worst_error(toy.joined(run), *toy.exact_moments(high=0.9)) < toy.LIMIT
 
 
-def test_student_t_noise_with_an_outlier(tmp_path):
+def test_student_t_noise_with_an_outlier(tmp_path, sample):
     noise = fes.StudentTNoise([0.5, -1.0, 0.3, 0.6, -0.9, 40.0], scale=0.15, dof=4)
     run = sample(tmp_path, informed.observing(lambda seen: np.tile(seen, 2), noise))
     assert seen_error(run, seen_moments(lambda seen: noise(np.tile(seen, 2), {}))) < toy.LIMIT
@@ -133,7 +139,7 @@ def test_counts_through_a_likelihood_function(tmp_path):
     def poisson(log_rates, parameters=None):
         return log_rates @ [30, 12, 50] - 20 * np.exp(log_rates).sum(axis=1)
 
-    run = sample(tmp_path, informed.observing(lambda seen: seen, poisson))
+    run = by_mixture(tmp_path, informed.observing(lambda seen: seen, poisson))
     assert seen_error(run, seen_moments(poisson)) < toy.LIMIT
     assert calls_per_sample(run.draws("u")) < 8
 
@@ -145,22 +151,22 @@ def test_a_bare_log_likelihood(tmp_path):
         log_likelihood=lambda p: 1e9 - ((p["u"][:, SEEN] - data) ** 2).sum(axis=1) / 0.005,
         vectorized=True,
     )
-    draws = sample(tmp_path, problem).draws("u")
+    draws = by_mixture(tmp_path, problem).draws("u")
     exact = informed.linear_moments(np.eye(24)[SEEN], data, 0.05)
     assert toy.worst_error(draws, *exact) < toy.LIMIT
     assert calls_per_sample(draws) < 30
 
 
-@pytest.mark.parametrize("seed", [1, 2, 3])
-def test_the_square_of_a_field_has_eight_modes(tmp_path, seed):
+@pytest.mark.parametrize("seed", informed.SEEDS)
+def test_the_square_of_a_field_has_eight_modes(tmp_path, sample, seed):
     noise = fes.GaussianNoise([1.2, 0.8, 1.5], sd=0.2)
     run = sample(tmp_path, informed.observing(np.square, noise, mean=0.2), walkers=100, seed=seed)
     assert seen_error(run, seen_moments(lambda seen: noise(seen**2, {}), 0.2, 2)) < toy.LIMIT
     assert len(np.unique(run.draws("u")[..., SEEN].reshape(-1, 3) > 0, axis=0)) == 8
 
 
-@pytest.mark.parametrize("seed", [1, 2, 3])
-def test_a_small_and_distant_mode_keeps_its_mass(tmp_path, seed):
+@pytest.mark.parametrize("seed", informed.SEEDS)
+def test_a_small_and_distant_mode_keeps_its_mass(tmp_path, sample, seed):
     # The prior's odds of the modes near x = 1.2 and x = -1.2 are about 30 to 1.
     prior, noise = stats.norm(1.4), fes.GaussianNoise([1.44, 0.5], sd=0.05)
     problem = fes.Problem(
@@ -177,10 +183,12 @@ def test_a_small_and_distant_mode_keeps_its_mass(tmp_path, seed):
     assert toy.worst_error(run.draws("x")[..., None], *exact) < toy.LIMIT
 
 
-def test_a_start_from_a_ball(tmp_path):
-    assert toy_error(tmp_path, start=fes.Ball({"a": 1.9, "u": -2.0}, radius=1e-3)) < toy.LIMIT
+def test_a_start_from_a_ball(tmp_path, sample):
+    assert (
+        toy_error(tmp_path, sample, start=fes.Ball({"a": 1.9, "u": -2.0}, radius=1e-3)) < toy.LIMIT
+    )
 
 
 @pytest.mark.filterwarnings("ignore:.*walkers are few")
-def test_a_handful_of_walkers(tmp_path):
-    assert toy_error(tmp_path, walkers=4, modes=0, iterations=3000) < toy.LIMIT
+def test_a_handful_of_walkers(tmp_path, sample):
+    assert toy_error(tmp_path, sample, walkers=4, modes=0, iterations=3000) < toy.LIMIT

@@ -102,11 +102,11 @@ class Mixture:
         for k, component in enumerate(components):
             directions[k, : len(component.scales)] = component.directions
             scales[k, : len(component.scales)] = component.scales
-        shear = shear or Shear.none(means.shape[1])
+        shear = (shear or Shear.none(0)).on(means.shape[1])
         changed = np.vstack([means, *directions, shear.inputs, shear.outputs]).any(axis=0)
         width = 1 + np.flatnonzero(changed).max(initial=0)
         means, directions = means[:, :width].copy(), directions[..., :width].copy()
-        return cls(weights / weights.sum(), means, directions, scales, shear.cut_to(width))
+        return cls(weights / weights.sum(), means, directions, scales, shear.on(width))
 
     @classmethod
     def from_arrays(cls, arrays: NamedArrays) -> "Mixture":

@@ -3,25 +3,23 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
-from fes_mpi.core.arrays import Flags, Floats, Integers
+from fes_mpi.core.arrays import Floats, Integers
 from fes_mpi.mcmc.informed.mixture.density import Mixture
+from fes_mpi.mcmc.informed.short_steps import ShortSteps
 from fes_mpi.mcmc.moves.accept import Proposal
 
-# A share of the steps is shortened, for walkers in places where the usual step always fails. It
-# rises to the second value where posterior / mixture is high, since those are such places.
-_SHORT_SHARE, _SHORT_SHARE_WHEN_STUCK = 0.25, 0.95
+_SHORT_SHARE = 0.25
 
 
-class Learned(NamedTuple):
+class Fitted(NamedTuple):
     """A proposal, and the log of the mixture's density over the prior's at its start, (n,)."""
 
     proposal: Proposal
     log_ratio: Floats
 
 
-def jump(z: Floats, mixture: Mixture, at: Integers, uniforms: Floats, normals: Floats) -> Learned:
+def jump(z: Floats, mixture: Mixture, at: Integers, uniforms: Floats, normals: Floats) -> Fitted:
     """Draw afresh from the mixture.
 
     Parameters
@@ -34,7 +32,7 @@ def jump(z: Floats, mixture: Mixture, at: Integers, uniforms: Floats, normals: F
     chosen = _choose(mixture.weights[np.newaxis], uniforms[:, 0])
     proposed = normals.copy()
     proposed[:, at] = mixture.means[chosen] + mixture.colour(normals.take(at, axis=1), chosen)
-    return Learned(_finished(proposed, mixture, at, before)[0], before)
+    return Fitted(_finished(proposed, mixture, at, before)[0], before)
 
 
 def step(
@@ -46,7 +44,7 @@ def step(
     size: float,
     log_likelihood: Floats,
     stuck_level: float,
-) -> Learned:
+) -> Fitted:
     """Make a pCN step of at most `size` about a component drawn by its responsibility.
 
     Most steps are short where `log_likelihood`, (n,), less the log of mixture / prior is above
@@ -55,9 +53,8 @@ def step(
     x = z.take(at, axis=1)
     before, responsibilities = mixture.weigh(x)
     chosen = _choose(responsibilities, uniforms[:, 0])
-    share = _short_share(log_likelihood - before - stuck_level)
-    short = uniforms[:, 1] < share
-    omega = size * np.minimum(uniforms[:, 1] / share, 1)[:, np.newaxis]
+    steps = ShortSteps.choose(_SHORT_SHARE, log_likelihood - before - stuck_level, uniforms[:, 1])
+    omega = size * steps.lengths[:, np.newaxis]
     kept = np.sqrt(1 - omega * omega)
     proposed = normals.copy()
     proposed[:, at] = mixture.colour(normals.take(at, axis=1), chosen)
@@ -67,24 +64,14 @@ def step(
     proposal, after = _finished(proposed, mixture, at, before)
 
     def choice(proposed_likelihood: Floats) -> Floats:
-        back = _short_share(proposed_likelihood - after - stuck_level)
-        return choice_ratio(short, share, back)
+        return steps.log_ratio(proposed_likelihood - after - stuck_level)
 
-    return Learned(proposal._replace(late_term=choice), before)
+    return Fitted(proposal._replace(late_term=choice), before)
 
 
 def hastings(before: Floats, after: Floats) -> Floats:
     """The log acceptance ratio but for the likelihood, from log(mixture / prior) at both ends."""
     return before - after
-
-
-def choice_ratio(short: Flags, forth: Floats, back: Floats) -> Floats:
-    """The log odds of choosing the same kind of step on the way back, from the shares of short."""
-    return np.log(np.where(short, back / forth, (1 - back) / (1 - forth)))
-
-
-def _short_share(excess: Floats) -> Floats:
-    return _SHORT_SHARE + (_SHORT_SHARE_WHEN_STUCK - _SHORT_SHARE) * special.expit(excess)
 
 
 def _finished(

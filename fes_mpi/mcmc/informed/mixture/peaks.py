@@ -6,6 +6,7 @@ import numpy as np
 
 from fes_mpi.core.arrays import Floats
 from fes_mpi.mcmc.informed.mixture.density import Gaussian, Mixture
+from fes_mpi.mcmc.informed.mixture.samples import resized
 from fes_mpi.mcmc.informed.mixture.shear import Shear
 
 _LEAST_MASS = 1e-5
@@ -41,7 +42,8 @@ def cover(mixture: Mixture, peaks: list[Peak], basis: Floats, usual: float) -> t
         The walkers' median log of likelihood times prior over mixture, which is about the log
         evidence.
     """
-    width, added = basis.shape[1], 0
+    width, added = max(basis.shape[1], mixture.width), 0
+    basis = resized(basis, width)
     for peak in sorted(peaks, key=lambda peak: -peak.log_evidence):
         mass = np.exp(min(peak.log_evidence - usual, 0))
         if mass < _LEAST_MASS or added == _MOST_AT_ONCE:

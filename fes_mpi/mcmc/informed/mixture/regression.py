@@ -7,11 +7,13 @@ import numpy as np
 
 from fes_mpi.core.arrays import Floats
 from fes_mpi.mcmc.informed.mixture.samples import FOLDS, Calls
+from fes_mpi.mcmc.informed.surrogate.linear import principal_axes
 
 _RIDGES = np.geomspace(1e-10, 1e1, 16)  # relative to the design's largest eigenvalue
 _FEWEST_COLUMNS = 32
 _NEGLIGIBLE = 0.02  # nats that the dropped coordinates may be worth
-_MOST_OUTPUTS = 128
+_FEW_OUTPUTS = 128  # that are not worth compressing
+_CALLS_PER_OUTPUT = 4  # without which the covariance of the errors is not known
 _OPENNESS = 0.3  # the share of a change that may go to columns that have not mattered so far
 _EVIDENT = 6.0  # standard errors
 
@@ -96,13 +98,12 @@ def evident_columns(calls: Calls) -> int:
 
 
 def compress(calls: Calls) -> Calls:
-    """Replace many outputs by their leading principal components, at a cost linear in them."""
-    if calls.residuals.shape[1] <= _MOST_OUTPUTS or len(calls) == 0:
+    """Replace many outputs by those of their principal components that vary."""
+    if calls.residuals.shape[1] <= _FEW_OUTPUTS or len(calls) == 0:
         return calls
-    varying = calls.residuals - calls.residuals.mean(axis=0)
-    basis = varying[:: max(1, len(calls) // _MOST_OUTPUTS)][:_MOST_OUTPUTS].T
-    for _ in range(2):  # subspace iteration
-        basis = np.linalg.qr(varying.T @ np.linalg.qr(varying @ basis)[0])[0]
+    most = max(_FEW_OUTPUTS, len(calls) // _CALLS_PER_OUTPUT)
+    some = calls.residuals[:: 1 + len(calls) // 1500]
+    basis = principal_axes(some - some.mean(axis=0), _NEGLIGIBLE, most)
     kept = calls.residuals @ basis
     lost = np.vecdot(calls.residuals, calls.residuals) - np.vecdot(kept, kept)
     return replace(calls, residuals=kept, log_rest=calls.log_rest - lost / 2)

@@ -1,6 +1,10 @@
 """What a fit learns from: recent solver calls, and recent states of the walkers."""
 
 from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from fes_mpi.core.arrays import Flags, Floats, Integers
 
@@ -39,7 +43,7 @@ class Calls:
 
     def cut_to(self, width: int) -> "Calls":
         """Return the calls on their first `width` coordinates."""
-        return replace(self, x=self.x[:, :width].copy())
+        return replace(self, x=resized(self.x, width))
 
 
 @dataclass(frozen=True)
@@ -64,7 +68,14 @@ class States:
 
     def cut_to(self, width: int) -> "States":
         """Return the states on their first `width` coordinates."""
-        return replace(self, x=self.x[:, :width].copy())
+        return replace(self, x=resized(self.x, width))
+
+
+def resized(x: NDArray[Any], width: int) -> NDArray[Any]:
+    """Return a copy of points on `width` coordinates, with zeros for those that they lack."""
+    copy = np.zeros((*x.shape[:-1], width), x.dtype)
+    copy[..., : x.shape[-1]] = x[..., :width]
+    return copy
 
 
 def effective_size(weights: Floats) -> float:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fes_mpi.core.arrays import Floats
+from fes_mpi.mcmc.informed.mixture.samples import resized
 
 
 class Shear(NamedTuple):
@@ -35,9 +36,9 @@ class Shear(NamedTuple):
         no_rows = np.zeros((0, width))
         return cls(no_rows, np.zeros(0), np.zeros((0, 0, 0)), np.zeros(0), no_rows)
 
-    def cut_to(self, width: int) -> "Shear":
-        """Return the shear on its first `width` coordinates, which must be all that it uses."""
-        inputs, outputs = self.inputs[:, :width].copy(), self.outputs[:, :width].copy()
+    def on(self, width: int) -> "Shear":
+        """Return the shear on `width` coordinates, which must hold all that it uses."""
+        inputs, outputs = (resized(rows, width) for rows in (self.inputs, self.outputs))
         return self._replace(inputs=inputs, outputs=outputs)
 
     def apply(self, x: Floats) -> Floats:

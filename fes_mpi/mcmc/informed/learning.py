@@ -1,0 +1,217 @@
+"""The first part of warm-up: temper on the surrogate, and call the solver to check and teach it."""
+
+import enum
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from fes_mpi.core.arrays import Floats, NamedArrays
+from fes_mpi.mcmc.ensemble import Ensemble
+from fes_mpi.mcmc.informed.leading import Layout
+from fes_mpi.mcmc.informed.surrogate import progress
+from fes_mpi.mcmc.informed.surrogate.hamiltonian import Dynamics
+from fes_mpi.mcmc.informed.surrogate.noise import SmoothNoise
+from fes_mpi.mcmc.informed.surrogate.particles import Particles
+from fes_mpi.mcmc.informed.surrogate.trainer import Learned, Trainer, Walkers
+from fes_mpi.mcmc.informed.sweeps import Sweeps
+from fes_mpi.mcmc.informed.tuning import InformedState, Learning
+from fes_mpi.mcmc.warmup.tempering import Power, resample
+from fes_mpi.model.batch import Batch
+from fes_mpi.model.space import Space
+
+#: The least calls in a round, after which the model is judged and trained.
+ROUND_CALLS = 100
+_FEWEST_PARTICLES = 64
+_LEAST_RISE = 1.25
+_LEAST_REACH = 1e-3
+_REFUSED_SPREAD = 3 * progress.TRUSTED_SPREAD
+# At the posterior, every so many rounds propose at a lower power, to teach the model the tails.
+_WIDE_PERIOD, _WIDE_POWER = 3, 0.5
+_EXACT_SPREAD = 2.0  # up to which the accept step is the exact one
+_SETTLING_ROUNDS = 3  # of exact moves, after the last leap
+_LARGEST_RESIDUAL = 1e15  # whose square single precision still holds
+
+
+class Outcome(enum.Enum):
+    """What has come of learning."""
+
+    GOING_ON, GOOD, STALLED = enum.auto(), enum.auto(), enum.auto()
+
+
+class Learner:
+    """Makes the iterations of learning, of one call a walker, and judges them."""
+
+    def __init__(
+        self, space: Space, layout: Layout, noise: SmoothNoise, sweeps: Sweeps, walkers: int
+    ) -> None:
+        self._layout, self._noise, self._sweeps = layout, noise, sweeps
+        self._walkers, self._round = walkers, math.ceil(ROUND_CALLS / walkers)
+        self._trainer = Trainer(space, layout, noise)
+        # Between `advance` and `learn`, which no checkpoint separates.
+        self._calls: Batch | None = None
+        self._improved: tuple[Learned | None, NamedArrays] | None = None
+
+    def advance(self, ensemble: Ensemble, state: InformedState) -> None:
+        """Leap to a higher power, or make the surrogate's move. Collective."""
+        learning, beta = _learning(state), state.tuning.power.beta
+        if state.tuning.learned is None:
+            self._calls = self._sweeps.of_mixture(ensemble, state, "step", 0)
+        elif learning.trusted > beta:
+            self._leap(ensemble, state)
+        else:
+            self._train_meanwhile(ensemble, state, self._positions(ensemble, state.z), beta)
+            self._sweep(ensemble, state)
+
+    def learn(self, ensemble: Ensemble, state: InformedState, *, rushed: bool) -> Outcome:
+        """Keep the calls, and after a round take up the new model. Collective.
+
+        If `rushed`, the next leap goes all the way.
+        """
+        calls, self._calls = self._calls or state.walkers, None
+        chunk = ensemble.peers.collect(self._rows(calls))
+        if state.iteration % self._round == 0 and state.tuning.learned is not None:
+            learned = ensemble.peers.on_root(lambda: self._improved and self._improved[0])
+            state.retune(learned=learned, archive=self._improved[1] if self._improved else {})
+            self._improved = None
+        if chunk:
+            name = f"{state.iteration:07d}"
+            state.retune(archive=state.tuning.archive | {name: np.vstack(chunk)})
+        if state.tuning.learned is None:
+            if state.iteration + 1 >= self._round:
+                x = self._positions(ensemble, state.z)
+                first = partial(self._improve, ensemble, state, x, state.tuning.power.beta)
+                state.retune(learned=ensemble.peers.on_root(lambda: first()[0]))
+            hopeless = state.tuning.learned is None and state.iteration >= 3 * self._round
+            return Outcome.STALLED if hopeless else Outcome.GOING_ON
+        outcome = (
+            self._judge(ensemble, state) if state.iteration % self._round == 0 else Outcome.GOING_ON
+        )
+        if rushed and state.tuning.power.beta < 1:
+            _update(state, trusted=1.0, stages=0)
+        return outcome
+
+    def mixes(self, ensemble: Ensemble, state: InformedState) -> bool:
+        """Whether trajectories carry the walkers all over the model's posterior. Collective."""
+        x = self._positions(ensemble, state.z)
+        return ensemble.peers.on_root(lambda: self._particles(ensemble, state, x).mix())
+
+    def _particles(self, ensemble: Ensemble, state: InformedState, x: Floats) -> Particles:
+        learned, beta = state.tuning.learned, state.tuning.power.beta
+        assert learned is not None
+        copies = x[np.arange(max(len(x), _FEWEST_PARTICLES)) % len(x)]
+        rng, shape = ensemble.random.shared("particles", state.iteration), learned.dynamics
+        return Particles(learned.model, self._noise, copies, beta, shape.step, rng, shape)
+
+    def _sweep(self, ensemble: Ensemble, state: InformedState) -> None:
+        learning, beta = _learning(state), state.tuning.power.beta
+        if learning.settled > _SETTLING_ROUNDS and learning.settled % _WIDE_PERIOD == 0:
+            self._calls = self._sweeps.of_surrogate(ensemble, state, _WIDE_POWER)[0]
+            return
+        # With the exact test, walkers stand still in a poor model, and their calls teach little.
+        spread = (
+            min(beta * learning.curve[-1, 1], progress.TRUSTED_SPREAD) if len(learning.curve) else 0
+        )
+        leniency, reach = (
+            max(spread / _EXACT_SPREAD, 1),
+            learning.reach if learning.reach < 1 else math.inf,
+        )
+        self._calls, *ends = self._sweeps.of_surrogate(ensemble, state, beta, leniency, reach)
+        errors, before = ensemble.peers.gather(np.column_stack(ends)).T
+        full = ~np.isnan(errors)
+        if len(surprises := np.abs(errors - before)[np.isfinite(errors)]):
+            change = math.sqrt(
+                2 * progress.TRUSTED_SPREAD / max(beta * np.median(surprises), 1e-100)
+            )
+            reach = learning.reach * min(max(change, 0.5), 1.5)
+            _update(state, reach=min(max(reach, _LEAST_REACH), 1.0))
+        _update(state, errors=np.append(learning.errors, errors[full] / learning.reach))
+
+    def _judge(self, ensemble: Ensemble, state: InformedState) -> Outcome:
+        learning, beta = _learning(state), state.tuning.power.beta
+        _update(state, errors=np.zeros(0), settled=learning.settled + (beta == 1))
+        if not len(learning.errors):
+            return Outcome.GOING_ON
+        assert state.tuning.learned is not None
+        spread = progress.spread(learning.errors)
+        typical = np.median(ensemble.peers.gather(state.walkers.log_likelihood))
+        curve = np.vstack([learning.curve, [self._made(state), spread, typical]])
+        trusted = min(progress.TRUSTED_SPREAD / spread, 1.0)
+        worth_a_leap = learning.reach == 1 and (trusted == 1 or trusted > _LEAST_RISE * beta)
+        _update(state, curve=curve, trusted=trusted if worth_a_leap else beta)
+        if learning.settled >= _SETTLING_ROUNDS and progress.is_good_enough(curve):
+            return Outcome.GOOD
+        if 0 < learning.settled < _SETTLING_ROUNDS:
+            return Outcome.GOING_ON
+        learned = state.tuning.learned
+        sizes = learned.model.frame.width, learned.dynamics.informed
+        return Outcome.STALLED if progress.has_stalled(curve, *sizes, beta) else Outcome.GOING_ON
+
+    def _leap(self, ensemble: Ensemble, state: InformedState) -> None:
+        """Replace the walkers by draws of the model at a higher power, if the solver agrees."""
+        learning, learned = _learning(state), state.tuning.learned
+        assert learned is not None
+        x = self._positions(ensemble, state.z)
+
+        def temper() -> tuple[float, Dynamics, Floats, Floats]:
+            particles = self._particles(ensemble, state, x)
+            beta = particles.temper(learning.trusted, learning.stages or math.inf)
+            a, modelled, _ = particles.points
+            return beta, particles.dynamics, a[: len(x)], modelled[: len(x)]
+
+        beta, dynamics, a, modelled = ensemble.peers.on_root(temper)
+        state.retune(learned=replace(learned, dynamics=dynamics))
+        normals = ensemble.random.normals("leap", state.iteration, state.z.shape[1])
+        z = self._sweeps.surrogate_move(ensemble, state).placed(normals, a[ensemble.peers.own])
+        self._train_meanwhile(ensemble, state, self._positions(ensemble, z), beta)
+        self._calls = ensemble.evaluate(state, z)
+        errors = ensemble.peers.gather(self._calls.log_likelihood) - modelled
+        spread = beta * progress.spread(errors)
+        if spread < _REFUSED_SPREAD or (not learning.stages and np.isfinite(errors).any()):
+            state.walkers = self._calls
+            # The model's errors are no reason to lose all but a few walkers.
+            weights = np.where(np.isfinite(errors), beta * errors / max(spread, 1), -np.inf)
+            resample(ensemble, state, weights)
+            state.retune(power=Power(beta))
+            stages = learning.stages * (1 if beta == learning.trusted else 2)
+            _update(state, trusted=beta, stages=stages, errors=errors)
+        else:
+            stages = max(learning.stages // 2, 1)
+            _update(state, trusted=state.tuning.power.beta, stages=stages, errors=np.zeros(0))
+
+    def _train_meanwhile(
+        self, ensemble: Ensemble, state: InformedState, x: Floats, beta: float
+    ) -> None:
+        """On the first rank, train on the earlier calls while the others make this round's last."""
+        if ensemble.peers.own.start == 0 and (state.iteration + 1) % self._round == 0:
+            self._improved = self._improve(ensemble, state, x, beta)
+
+    def _improve(
+        self, ensemble: Ensemble, state: InformedState, x: Floats, beta: float
+    ) -> tuple[Learned | None, NamedArrays]:
+        tuning, rng = state.tuning, ensemble.random.shared("train", state.iteration)
+        walkers = Walkers(x, beta, self._made(state), self._round * self._walkers)
+        return self._trainer.improve(tuning.learned, tuning.archive, walkers, rng)
+
+    def _made(self, state: InformedState) -> int:
+        return (state.iteration + 1) * self._walkers
+
+    def _positions(self, ensemble: Ensemble, z: Floats) -> Floats:
+        return ensemble.peers.gather(z.take(self._layout.leading, axis=1))
+
+    def _rows(self, calls: Batch) -> np.ndarray:
+        residuals = self._noise.residuals(calls.predictions)
+        usable = np.isfinite(calls.log_likelihood)
+        usable &= np.abs(residuals).max(axis=1) < _LARGEST_RESIDUAL
+        x = calls.z.take(self._layout.leading, axis=1)
+        return np.hstack([x[usable], residuals[usable]], dtype=np.float32)
+
+
+def _learning(state: InformedState) -> Learning:
+    assert state.tuning.learning is not None
+    return state.tuning.learning
+
+
+def _update(state: InformedState, **changes: object) -> None:
+    state.retune(learning=replace(_learning(state), **changes))  # type: ignore[arg-type]

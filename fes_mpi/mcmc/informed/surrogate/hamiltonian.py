@@ -1,0 +1,120 @@
+"""Hamiltonian trajectories on the surrogate's posterior, split about a normal law.
+
+The normal part is integrated exactly (Shahbaba et al., 2014), so that a linear model needs one step
+in any number of dimensions.
+"""
+
+from dataclasses import dataclass
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from fes_mpi.core.arrays import Floats
+from fes_mpi.mcmc.informed.surrogate.landscape import Landscape
+from fes_mpi.mcmc.stored import Key
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """The shape and the length of a trajectory.
+
+    Attributes
+    ----------
+    axes : (width, k)
+        Those of the `Landscape`, turned so that its mean curvature is diagonal.
+    curvatures : (k,)
+        Of minus the log-likelihood, ascending. With the prior's they are the masses.
+    mean, frequencies : (k,)
+        Of the motion that is integrated exactly.
+    step, steps
+        The integrator's step, where 1 is a radian of that motion, and their number.
+    """
+
+    axes: Annotated[Floats, Key("{}_axes")]
+    curvatures: Annotated[Floats, Key("{}_curvatures")]
+    mean: Annotated[Floats, Key("{}_mean")]
+    frequencies: Annotated[Floats, Key("{}_frequencies")]
+    step: Annotated[float, Key("{}_step")]
+    steps: Annotated[int, Key("{}_steps")]
+
+    @property
+    def informed(self) -> int:
+        """In how many directions the data weigh more than the prior."""
+        return int((self.curvatures > 1).sum())
+
+    def normal_law(self) -> tuple[Floats, Floats, Floats]:
+        """Return the posterior's rough mean, and its informed axes, as rows, with their sds."""
+        informed = self.curvatures > 0.1
+        scales = (1 + self.curvatures[informed]) ** -0.5 / self.frequencies[informed]
+        return self.axes @ self.mean, self.axes.T[informed], scales
+
+
+class Points(NamedTuple):
+    """Places (..., k), with the surrogate's log-likelihood and its gradient there."""
+
+    a: Floats
+    log_likelihood: Floats
+    gradient: Floats
+
+    @classmethod
+    def at(cls, landscape: Landscape, a: Floats) -> "Points":
+        """Evaluate the landscape."""
+        with np.errstate(all="ignore"):
+            return cls(a, *landscape(a))
+
+
+def jitter(uniforms: Floats) -> Floats:
+    """Return the lengths of trajectories, as shares of the usual.
+
+    They vary so that no direction resonates. A fifth are far shorter, for places so stiff that the
+    usual step diverges.
+    """
+    return np.interp(uniforms, [0, 0.2, 1], [0.1, 0.7, 1.4])
+
+
+@np.errstate(all="ignore")  # A trajectory that diverges is rejected.
+def trajectory(
+    landscape: Landscape,
+    dynamics: Dynamics,
+    beta: float,
+    start: Points,
+    lengths: Floats,
+    normals: Floats,
+    uniforms: Floats,
+) -> tuple[Points, Floats]:
+    """Make a move that is reversible for prior x surrogate likelihood^beta.
+
+    Parameters
+    ----------
+    lengths, uniforms : (...)
+        Each point's step as a share of ``dynamics.step``, and the numbers of the accept step.
+    normals : (..., k)
+
+    Returns
+    -------
+    The points after it, and each one's probability of having moved.
+    """
+    widths = (1 + beta * dynamics.curvatures) ** -0.5
+    rates, step = dynamics.frequencies, dynamics.step * lengths[..., np.newaxis]
+    cosines, sines = np.cos(step * rates), np.sin(step * rates)
+    forth, back, stiffness = sines / rates, sines * rates, rates**2
+
+    def force(points: Points, place: Floats) -> Floats:
+        return (beta * points.gradient - points.a) * widths + stiffness * place
+
+    def energy(points: Points, momentum: Floats) -> Floats:
+        squares = np.vecdot(points.a, points.a) + np.vecdot(momentum, momentum)
+        return squares / 2 - beta * points.log_likelihood
+
+    end, place = start, (start.a - dynamics.mean) / widths
+    momentum = normals + step / 2 * force(start, place)
+    for left in reversed(range(dynamics.steps)):
+        place, momentum = cosines * place + forth * momentum, cosines * momentum - back * place
+        a = dynamics.mean + widths * place
+        end = Points(a, *landscape(a))
+        momentum += (step if left else step / 2) * force(end, place)
+    chances = np.exp(np.minimum(energy(start, normals) - energy(end, momentum), 0))
+    moved = uniforms < chances
+    rows = moved[..., np.newaxis]
+    chosen = (np.where(*each) for each in zip((rows, moved, rows), end, start, strict=True))
+    return Points(*chosen), np.nan_to_num(chances)

@@ -1,0 +1,128 @@
+"""The surrogate's move: a chain on its posterior, then one solver call (delayed acceptance)."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fes_mpi.core.arrays import Flags, Floats, Integers
+from fes_mpi.mcmc.informed.short_steps import ShortSteps
+from fes_mpi.mcmc.informed.surrogate.hamiltonian import Dynamics, Points, jitter, trajectory
+from fes_mpi.mcmc.informed.surrogate.landscape import Landscape
+from fes_mpi.mcmc.moves.accept import Proposal
+
+#: In a proposal. A curved posterior takes several to cross, and some of them are rejected.
+TRAJECTORIES = 4
+_SHORT_SHARE = 0.1
+_STUCK = 2.5  # nats of likelihood over the surrogate's, from which most steps are short
+_BLOCK = 16
+
+
+class Blocks:
+    """Puts each walker's row at a fixed place in a block of fixed size.
+
+    A matrix product's last bits depend on its shape, so the chain would otherwise depend on how
+    many walkers share a rank. Row by row, the products would take five times as long.
+    """
+
+    def __init__(self, ids: Integers) -> None:
+        self._places = np.arange(len(ids)) // _BLOCK, ids % _BLOCK
+        self._count = -(-len(ids) // _BLOCK)
+
+    def pack(self, rows: Floats) -> Floats:
+        """Map (walker, ...) to (block, place, ...)."""
+        blocks = np.zeros((self._count, _BLOCK, *rows.shape[1:]))
+        blocks[self._places] = rows
+        return blocks
+
+    def unpack(self, blocks: Floats) -> Floats:
+        """Invert `pack`."""
+        return blocks[self._places]
+
+
+class Modelled(NamedTuple):
+    """A proposal, the surrogate's log-likelihood at its two ends, and whether it is a full step."""
+
+    proposal: Proposal
+    before: Floats
+    after: Floats
+    full: Flags
+
+
+class SurrogateMove:
+    """Proposes for the walkers `ids`. `at`, (width,), is where the model's coordinates lie in z."""
+
+    def __init__(
+        self, landscape: Landscape, dynamics: Dynamics, at: Integers, ids: Integers
+    ) -> None:
+        self.landscape, self.dynamics = landscape, dynamics
+        self._at, self._blocks = at, Blocks(ids)
+
+    def propose(
+        self,
+        z: Floats,
+        log_likelihood: Floats,
+        power: float,
+        uniforms: Floats,
+        momenta: Floats,
+        normals: Floats,
+        radius: float = math.inf,
+    ) -> Modelled:
+        """Propose by a kernel that is reversible for prior x surrogate likelihood^power.
+
+        The trajectories are drawn alike, so their sequence is reversible too. The coordinates that
+        the model ignores make a pCN step.
+
+        Parameters
+        ----------
+        z, normals : (n, size)
+        log_likelihood : (n,)
+        uniforms : (n, 1 + 2 TRAJECTORIES)
+        momenta : (n, TRAJECTORIES * k)
+        radius
+            Longer steps are cut to this length, and the kernel is then not reversible.
+        """
+        pack, unpack = self._blocks.pack, self._blocks.unpack
+        points = start = Points.at(self.landscape, self._along(z))
+        before = unpack(points.log_likelihood)
+        steps = ShortSteps.choose(
+            _SHORT_SHARE, power * (log_likelihood - before) - _STUCK, uniforms[:, 0]
+        )
+        scales = np.where(steps.short, steps.lengths / TRAJECTORIES, 1)
+        for number, momentum in enumerate(np.hsplit(momenta, TRAJECTORIES)):
+            lengths, chance = uniforms[:, 1 + 2 * number : 3 + 2 * number].T
+            numbers = map(pack, (scales * jitter(lengths), momentum, chance))
+            points, _ = trajectory(self.landscape, self.dynamics, power, points, *numbers)
+        if radius < math.inf:
+            change = points.a - start.a
+            change /= np.maximum(np.linalg.norm(change, axis=-1, keepdims=True) / radius, 1)
+            points = Points.at(self.landscape, start.a + change)
+        omega = steps.lengths[:, np.newaxis]
+        proposed = self._placed(np.sqrt(1 - omega * omega) * z + omega * normals, points.a)
+        after = unpack(points.log_likelihood)
+
+        def choice(proposed_likelihood: Floats) -> Floats:
+            return steps.log_ratio(power * (proposed_likelihood - after) - _STUCK)
+
+        proposal = Proposal(proposed, hastings(power * before, power * after), choice)
+        return Modelled(proposal, before, after, ~steps.short)
+
+    def log_likelihood(self, z: Floats) -> Floats:
+        """Return the surrogate's, (n,), at z, (n, size)."""
+        return self._blocks.unpack(Points.at(self.landscape, self._along(z)).log_likelihood)
+
+    def placed(self, z: Floats, a: Floats) -> Floats:
+        """Return z, (n, size), but at `a`, (n, k), along the axes."""
+        return self._placed(z.copy(), self._blocks.pack(a))
+
+    def _along(self, z: Floats) -> Floats:
+        return self._blocks.pack(z.take(self._at, axis=1)) @ self.dynamics.axes
+
+    def _placed(self, z: Floats, a: Floats) -> Floats:
+        z[:, self._at] += self._blocks.unpack((a - self._along(z)) @ self.dynamics.axes.T)
+        return z
+
+
+def hastings(before: Floats, after: Floats) -> Floats:
+    """The log acceptance ratio but for the likelihood, from the surrogate's at both ends."""
+    return before - after

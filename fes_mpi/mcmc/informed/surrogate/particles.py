@@ -1,0 +1,122 @@
+"""Particles on the surrogate's posterior, which tune trajectories and temper without the solver."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from fes_mpi.core.arrays import Floats
+from fes_mpi.mcmc.informed.surrogate.hamiltonian import Dynamics, Points, jitter, trajectory
+from fes_mpi.mcmc.informed.surrogate.landscape import Landscape, spanning_axes
+from fes_mpi.mcmc.informed.surrogate.model import Surrogate
+from fes_mpi.mcmc.informed.surrogate.noise import SmoothNoise
+from fes_mpi.mcmc.warmup.tempering import next_power, parents_for
+
+_ACCEPTANCE = 0.9
+_MOST_STEPS = 40
+_QUARTER_TURN = math.pi / 2  # after which a normal law's draws are independent
+_WIDE = 1.5  # a spread over what the curvature suggests, beyond which it is believed
+_MIXING_MOVES, _REMEMBERED = 8, 0.6  # the second is a correlation
+_KEPT_SHARE = 0.5
+_RISE_PER_SHAPE = 2.0
+
+
+class Particles:
+    """Points that follow prior x surrogate likelihood^beta, from leading coordinates (n, width).
+
+    Attributes
+    ----------
+    dynamics
+        Tuned to the points as they move, from a first `step`. The axes and curvatures are those of
+        `shape`, which must be for the same frame, or else are measured.
+    """
+
+    def __init__(
+        self,
+        model: Surrogate,
+        noise: SmoothNoise,
+        x: Floats,
+        beta: float,
+        step: float,
+        rng: np.random.Generator,
+        shape: Dynamics | None,
+    ) -> None:
+        self._beta, self._rng = beta, rng
+        axes = shape.axes if shape else spanning_axes(model, noise)
+        self._landscape, a = Landscape(model, noise, axes), x[:, : len(axes)] @ axes
+        if shape:
+            self.dynamics, self.points = shape, Points.at(self._landscape, a)
+            self._pace(step)
+        else:
+            self._shape(a, step)
+
+    @property
+    def a(self) -> Floats:
+        """The points along the axes of `dynamics`, (n, k)."""
+        return self.points.a
+
+    def move(self) -> None:
+        """Make a trajectory from each point, and adjust the step."""
+        count, dynamics = len(self.a), self.dynamics
+        lengths, uniforms = self._rng.random((2, count))
+        normals = self._rng.standard_normal(self.a.shape)
+        points, chances = trajectory(
+            self._landscape, dynamics, self._beta, self.points, jitter(lengths), normals, uniforms
+        )
+        self._pace(dynamics.step * math.exp(2 * (chances.mean() - _ACCEPTANCE)))
+        self.points = points
+
+    def temper(self, beta: float, stages: float) -> float:
+        """Raise the power toward `beta` by at most so many resamplings, and return it."""
+        shaped = self._beta
+        while self._beta < beta and (stages := stages - 1) >= 0:
+            log_likelihood = np.nan_to_num(self.points.log_likelihood, nan=-1e300)
+            old, new = self._beta, min(next_power(log_likelihood, self._beta, _KEPT_SHARE), beta)
+            parents = parents_for((new - old) * log_likelihood, self._rng.random())
+            self._beta, self.points = new, Points._make(rows[parents] for rows in self.points)
+            if new > _RISE_PER_SHAPE * shaped:
+                shaped = new
+                self._shape(self.a, self.dynamics.step)
+            self._pace(self.dynamics.step)
+            self.move()
+        self.move()
+        return self._beta
+
+    def mix(self) -> bool:
+        """Move the points a while, and say whether they forgot their start along every axis."""
+        self.move()  # Copies come apart.
+        first = self.a - self.a.mean(axis=0)
+        for _ in range(_MIXING_MOVES):
+            self.move()
+        last = self.a - self.a.mean(axis=0)
+        products = np.linalg.norm(first, axis=0) * np.linalg.norm(last, axis=0)
+        return bool((np.vecdot(first.T, last.T) < _REMEMBERED * products).all())
+
+    def _shape(self, a: Floats, step: float) -> None:
+        old = self._landscape
+        curvatures, turn = np.linalg.eigh(old.information(a))
+        self._landscape = Landscape(old.model, old.noise, old.axes @ turn)
+        self.points = Points.at(self._landscape, a @ turn)
+        unset = np.zeros(0)
+        self.dynamics = Dynamics(
+            self._landscape.axes, np.maximum(curvatures, 0), unset, unset, 0, 0
+        )
+        self._pace(step)
+
+    def _pace(self, step: float) -> None:
+        a, _, gradient = self.points
+        masses = 1 + self._beta * self.dynamics.curvatures
+        # A Newton step from each point gives a linear model's mean with no sampling error.
+        mean = np.median(a + np.nan_to_num(self._beta * gradient - a) / masses, axis=0)
+        spreads = np.sqrt(a.var(axis=0) * masses)
+        frequencies = 1 / np.where(spreads > _WIDE, spreads, 1)
+        length = _QUARTER_TURN * max(spreads.max(), 1)
+        step = min(step, _QUARTER_TURN)
+        steps = min(max(round(length / step), 1), _MOST_STEPS)
+        self.dynamics = replace(
+            self.dynamics,
+            mean=mean,
+            frequencies=frequencies,
+            step=step,
+            steps=steps,
+        )

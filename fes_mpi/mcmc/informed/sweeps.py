@@ -1,0 +1,105 @@
+"""The informed method's moves, each carried out on all of a rank's walkers."""
+
+import math
+
+import numpy as np
+
+from fes_mpi.core.arrays import Floats, Integers
+from fes_mpi.mcmc.ensemble import Ensemble
+from fes_mpi.mcmc.informed import tails
+from fes_mpi.mcmc.informed.mixture import moves
+from fes_mpi.mcmc.informed.surrogate.landscape import Landscape
+from fes_mpi.mcmc.informed.surrogate.move import TRAJECTORIES, SurrogateMove
+from fes_mpi.mcmc.informed.surrogate.noise import SmoothNoise
+from fes_mpi.mcmc.informed.tuning import InformedState
+from fes_mpi.mcmc.methods.fes import FesIteration
+from fes_mpi.mcmc.moves.accept import Proposal
+from fes_mpi.model.batch import Batch
+
+_STUCK_BELOW_BEYOND = 4.0  # nats; from there on a walker takes mostly short steps
+_LEAST_POWER = 1e-300  # at which a failed call is still a rejection
+
+
+class Sweeps:
+    """Only `of_fes` is collective."""
+
+    def __init__(self) -> None:
+        self._fes = FesIteration()
+        self._move: SurrogateMove | None = None
+
+    def of_fes(self, ensemble: Ensemble, state: InformedState, block: Integers) -> int:
+        """Make an iteration of FES, and return the solver calls of each walker."""
+        self._fes(ensemble, state, block, state.tuning.omega.value, state.tuning.power.beta)
+        return 2 if 0 < len(block) < state.z.shape[1] else 1
+
+    def of_mixture(self, ensemble: Ensemble, state: InformedState, kind: str, repeat: int) -> Batch:
+        """Make a "jump" or a "step", and return the calls."""
+        tuning, random, current = state.tuning, ensemble.random, state.walkers.log_likelihood
+        mixture, at = tuning.mixture, tuning.leading[: tuning.mixture.width]
+        uniforms = random.uniforms(f"learned {repeat}", state.iteration, 2)
+        normals = random.normals(f"learned {repeat}", state.iteration, state.z.shape[1])
+        if kind == "jump":
+            proposal, fitted = moves.jump(state.z, mixture, at, uniforms, normals)
+        else:
+            beyond = math.inf if tuning.beyond_level is None else tuning.beyond_level
+            size, level = tuning.step_size.value, beyond - _STUCK_BELOW_BEYOND
+            proposal, fitted = moves.step(
+                state.z, mixture, at, uniforms, normals, size, current, level
+            )
+        if state.warm:
+            tails.count_beyond_fit(state, current - fitted)
+        beta = max(tuning.power.beta, _LEAST_POWER)
+        return ensemble.step(state, kind, proposal, beta=beta, repeat=repeat).proposed
+
+    def of_surrogate(
+        self,
+        ensemble: Ensemble,
+        state: InformedState,
+        power: float,
+        leniency: float = 1.0,
+        reach: float = math.inf,
+    ) -> tuple[Batch, Floats, Floats]:
+        """Make the surrogate's move, proposing from its posterior at any `power`.
+
+        A `leniency` above 1 divides the log acceptance ratio, and `reach` bounds a step, in units
+        of the distance between two draws of the prior. With either, the move is not exact.
+
+        Returns
+        -------
+        The calls; the log of likelihood / surrogate's at each, or NaN after a short step; and the
+        same at the walkers before.
+        """
+        move, random = self.surrogate_move(ensemble, state), ensemble.random
+        current, axes = state.walkers.log_likelihood, len(move.dynamics.mean)
+        proposal, before, after, full = move.propose(
+            state.z,
+            current,
+            max(power, _LEAST_POWER),
+            random.uniforms("surrogate", state.iteration, 1 + 2 * TRAJECTORIES),
+            random.normals("momenta", state.iteration, TRAJECTORIES * axes),
+            random.normals("surrogate", state.iteration, state.z.shape[1]),
+            reach * math.sqrt(2 * axes),
+        )
+        watched = state.warm and state.tuning.mix.surrogate_share == 1
+        if watched:
+            tails.count_beyond_fit(state, current - before)
+        beta = max(state.tuning.power.beta, _LEAST_POWER)
+        if leniency > 1:
+            proposal = Proposal(proposal.z, proposal.log_ratio / leniency)
+        at_start = current - before
+        calls = ensemble.step(state, "surrogate", proposal, beta=beta / leniency).proposed
+        errors = np.where(full & (before != after), calls.log_likelihood - after, np.nan)
+        if watched:
+            tails.keep_largest(state, errors)
+        return calls, errors, at_start
+
+    def surrogate_move(self, ensemble: Ensemble, state: InformedState) -> SurrogateMove:
+        """Return the move of the state's surrogate."""
+        learned, problem = state.tuning.learned, ensemble.problem
+        assert learned is not None
+        if self._move is None or self._move.dynamics is not learned.dynamics:
+            noise = self._move.landscape.noise if self._move else SmoothNoise.of(problem)
+            landscape = Landscape(learned.model, noise, learned.dynamics.axes)
+            at = state.tuning.leading[: learned.model.frame.width]
+            self._move = SurrogateMove(landscape, learned.dynamics, at, ensemble.peers.ids)
+        return self._move

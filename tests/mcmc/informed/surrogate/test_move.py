@@ -1,0 +1,124 @@
+"""The surrogate's move is exact however wrong the surrogate is, and its parts are consistent."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import fes_mpi as fes
+from fes_mpi.mcmc.informed.leading import Layout
+from fes_mpi.mcmc.informed.short_steps import ShortSteps
+from fes_mpi.mcmc.informed.surrogate import move
+from fes_mpi.mcmc.informed.surrogate.landscape import Landscape
+from fes_mpi.mcmc.informed.surrogate.lattice import Lattice
+from fes_mpi.mcmc.informed.surrogate.model import Frame, Surrogate
+from fes_mpi.mcmc.informed.surrogate.network import Network
+from fes_mpi.mcmc.informed.surrogate.noise import SmoothNoise
+from fes_mpi.mcmc.informed.surrogate.particles import Particles
+from fes_mpi.mcmc.moves.accept import accept
+from support import toy
+
+DATA = np.array([0.3, np.nan, -0.2, 0.5, 1.0])
+NOISES = {
+    "gaussian": fes.GaussianNoise(DATA, sd=[1, 1, 2, 0.5, 1]),
+    "correlated": fes.GaussianNoise(DATA, covariance=np.eye(5) + 0.5),
+    "sampled": fes.GaussianNoise(DATA, sd="sd"),
+    "student": fes.StudentTNoise(DATA, scale="sd", dof=3),
+}
+
+
+def arbitrary(noise=NOISES["sampled"], width=7):
+    """A problem of 9 coordinates, and a surrogate with every part, which was fitted to nothing."""
+    rng = np.random.default_rng(0)
+    field = fes.GaussianField.from_kernel(np.linspace(0, 1, 8), "exponential", length=0.3)
+    problem = fes.Problem({"sd": stats.lognorm(0.3), "u": field}, lambda p: p["u"][:5], noise)
+    lattice = Lattice(problem.space, Layout.of(problem.space).leading[:width])
+    texture = lattice.texture(0.05 * rng.standard_normal((len(lattice.groups), 3)), np.eye(3))
+    shapes = (5, 6), (7, 6), (7, 3), (4, 3)
+    network = Network(*(0.3 * rng.standard_normal(shape, np.float32) for shape in shapes))
+    basis = np.linalg.qr(rng.standard_normal((4, 3)))[0]
+    parts = (0.4 * rng.standard_normal(shape) for shape in (width, 3, (width, 3), (width, 4)))
+    model = Surrogate(Frame(basis, *parts, np.ones(1), texture), network)
+    return problem, model, SmoothNoise.of(problem)
+
+
+def move_of(ids):
+    _, model, noise = arbitrary()
+    rng = np.random.default_rng(1)
+    particles = Particles(model, noise, rng.standard_normal((30, 7)), 1.0, 0.9, rng, None)
+    dynamics = replace(particles.dynamics, frequencies=np.linspace(0.5, 1, 7), step=0.3, steps=2)
+    return move.SurrogateMove(Landscape(model, noise, dynamics.axes), dynamics, np.arange(7), ids)
+
+
+def numbers(rng, count):
+    uniforms = rng.random((count, 1 + 2 * move.TRAJECTORIES))
+    return uniforms, *(rng.standard_normal((count, n)) for n in (7 * move.TRAJECTORIES, 9))
+
+
+def drift(power=1.0):
+    """Move exact draws of a shifted normal, and return their worst moment in standard errors."""
+    rng, count, tilt = np.random.default_rng(2), 20_000, np.linspace(-0.5, 0.7, 9)
+    kernel, z = move_of(np.arange(count)), tilt + rng.standard_normal((count, 9))
+    start = z
+    # With this constant, half of the walkers count as stuck.
+    level = np.median(z @ tilt - kernel.log_likelihood(z)) - move._STUCK / power
+    for _ in range(12):
+        proposal = kernel.propose(z, z @ tilt - level, power, *numbers(rng, count)).proposal
+        accepted = accept(
+            proposal, proposal.z @ tilt - level, z @ tilt - level, 1.0, rng.random(count)
+        )
+        z = np.where(accepted[:, None], proposal.z, z)
+    assert np.square(z - start).mean(axis=0).min() > 0.3
+    stuck = [
+        power * (x @ tilt - level - kernel.log_likelihood(x)) > move._STUCK for x in (start, z)
+    ]
+    change = np.diff(np.array(stuck, dtype=float), axis=0).T
+    z = z - tilt
+    moments = np.hstack([change, z, (z[:, :, None] * z[:, None] - np.eye(9)).reshape(count, -1)])
+    return np.abs(moments.mean(axis=0) / moments.std(axis=0)).max() * np.sqrt(count)
+
+
+@pytest.mark.parametrize("power", [1.0, 0.5])
+def test_it_preserves_a_target_that_has_nothing_to_do_with_the_surrogate(power):
+    assert drift(power) < toy.LIMIT
+
+
+def test_a_careless_hastings_term_fails(monkeypatch):
+    monkeypatch.setattr(move, "hastings", lambda before, after: 0.8 * (before - after))
+    assert drift() > toy.LIMIT
+
+
+def test_short_steps_without_the_odds_of_choosing_them_fail(monkeypatch):
+    monkeypatch.setattr(ShortSteps, "log_ratio", lambda *arguments: 0.0)
+    assert drift() > toy.LIMIT
+
+
+def test_a_walker_gets_the_same_bits_on_any_rank():
+    rng = np.random.default_rng(3)
+    z, values, drawn = rng.standard_normal((41, 9)), rng.standard_normal(41), numbers(rng, 41)
+    whole = move_of(np.arange(41)).propose(z, values, 1.0, *drawn).proposal
+    for rows in (slice(0, 1), slice(1, 14), slice(14, 41)):
+        own = (each[rows] for each in drawn)
+        part = move_of(np.arange(41)[rows]).propose(z[rows], values[rows], 1.0, *own).proposal
+        assert np.array_equal(part.z, whole.z[rows])
+        assert np.array_equal(part.log_ratio, whole.log_ratio[rows])
+
+
+@pytest.mark.parametrize("noise", NOISES.values(), ids=NOISES)
+def test_the_smooth_noise_is_the_problems_likelihood(noise):
+    problem, _, smooth = arbitrary(noise)
+    rng = np.random.default_rng(4)
+    z, predictions = rng.standard_normal((6, 9)), 3 * rng.standard_normal((6, 5))
+    found = smooth.slopes(smooth.residuals(predictions), np.eye(4), z[:, 0]).value
+    np.testing.assert_allclose(found, noise(predictions, problem.space.to_physical(z)), rtol=1e-6)
+
+
+@pytest.mark.parametrize("noise", NOISES.values(), ids=NOISES)
+def test_the_gradient_is_that_of_the_log_likelihood(noise):
+    _, model, smooth = arbitrary(noise)
+    rng = np.random.default_rng(5)
+    landscape = Landscape(model, smooth, np.linalg.qr(rng.standard_normal((7, 7)))[0])
+    a, steps = rng.standard_normal(7), 0.01 * np.eye(7)
+    differences = (landscape(a + steps)[0] - landscape(a - steps)[0]) / 0.02
+    np.testing.assert_allclose(landscape(a[None])[1][0], differences, atol=2e-3)
