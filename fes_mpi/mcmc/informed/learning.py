@@ -21,8 +21,8 @@ from fes_mpi.mcmc.warmup.tempering import Power, resample
 from fes_mpi.model.batch import Batch
 from fes_mpi.model.space import Space
 
-#: The least calls in a round, after which the model is judged and trained.
-ROUND_CALLS = 100
+# The least calls in a round, after which the model is judged and trained.
+_ROUND_CALLS = 100
 _FEWEST_PARTICLES = 64
 _LEAST_RISE = 1.25
 _LEAST_REACH = 1e-3
@@ -47,7 +47,7 @@ class Learner:
         self, space: Space, layout: Layout, noise: SmoothNoise, sweeps: Sweeps, walkers: int
     ) -> None:
         self._layout, self._noise, self._sweeps = layout, noise, sweeps
-        self._walkers, self._round = walkers, math.ceil(ROUND_CALLS / walkers)
+        self._walkers, self._round = walkers, math.ceil(_ROUND_CALLS / walkers)
         self._trainer = Trainer(space, layout, noise)
         # Between `advance` and `learn`, which no checkpoint separates.
         self._calls: Batch | None = None
@@ -85,9 +85,8 @@ class Learner:
                 state.retune(learned=ensemble.peers.on_root(lambda: first()[0]))
             hopeless = state.tuning.learned is None and state.iteration >= 3 * self._round
             return Outcome.STALLED if hopeless else Outcome.GOING_ON
-        outcome = (
-            self._judge(ensemble, state) if state.iteration % self._round == 0 else Outcome.GOING_ON
-        )
+        ends_round = state.iteration % self._round == 0
+        outcome = self._judge(ensemble, state) if ends_round else Outcome.GOING_ON
         if rushed and state.tuning.power.beta < 1:
             _update(state, trusted=1.0, stages=0)
         return outcome
@@ -110,13 +109,9 @@ class Learner:
             self._calls = self._sweeps.of_surrogate(ensemble, state, _WIDE_POWER)[0]
             return
         # With the exact test, walkers stand still in a poor model, and their calls teach little.
-        spread = (
-            min(beta * learning.curve[-1, 1], progress.TRUSTED_SPREAD) if len(learning.curve) else 0
-        )
-        leniency, reach = (
-            max(spread / _EXACT_SPREAD, 1),
-            learning.reach if learning.reach < 1 else math.inf,
-        )
+        spread = learning.curve[-1, 1] if len(learning.curve) else 0.0
+        leniency = max(min(beta * spread, progress.TRUSTED_SPREAD) / _EXACT_SPREAD, 1)
+        reach = learning.reach if learning.reach < 1 else math.inf
         self._calls, *ends = self._sweeps.of_surrogate(ensemble, state, beta, leniency, reach)
         errors, before = ensemble.peers.gather(np.column_stack(ends)).T
         full = ~np.isnan(errors)

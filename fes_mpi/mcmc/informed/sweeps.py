@@ -88,7 +88,7 @@ class Sweeps:
             proposal = Proposal(proposal.z, proposal.log_ratio / leniency)
         at_start = current - before
         calls = ensemble.step(state, "surrogate", proposal, beta=beta / leniency).proposed
-        errors = np.where(full & (before != after), calls.log_likelihood - after, np.nan)
+        errors = np.where(full, calls.log_likelihood - after, np.nan)
         if watched:
             tails.keep_largest(state, errors)
         return calls, errors, at_start

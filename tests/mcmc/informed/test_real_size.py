@@ -236,3 +236,10 @@ def test_the_search_may_find_a_peak_of_scalars_the_last_of_which_is_uninformed(t
     log_density = stats.norm(2.0).logpdf(x) + stats.norm(x**2, 0.05).logpdf(1.9)
     exact = informed.moments_on(x[:, None], log_density)
     assert toy.worst_error(run.draws("x0")[..., None], *exact) < toy.LIMIT
+
+
+def test_a_solver_that_ignores_its_parameters_gives_the_prior_at_little_cost(tmp_path):
+    problem = informed.observing(np.zeros_like, fes.GaussianNoise([0.5, -1.0, 0.3], sd=1.0))
+    run = sample(tmp_path, problem, iterations=80)
+    assert run.warmup_calls < 2000
+    assert toy.worst_error(run.coefficients("u")[..., :3], 0.0, 1.0) < toy.LIMIT
