@@ -22,7 +22,7 @@ import psutil
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 
 import fes_mpi as fes
-from fes_mpi.cluster.batch import write_batch_script
+from fes_mpi.cluster.batch_scripts import write_batch_script
 from fes_mpi.storage import segment
 from support import jobs
 from support.launch import started

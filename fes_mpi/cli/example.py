@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from fes_mpi.cli.job import ANY_PATH, short_path
-from fes_mpi.cluster.batch import write_batch_script
+from fes_mpi.cluster.batch_scripts import write_batch_script
 
 
 @click.command()

@@ -3,7 +3,7 @@
 from typing import Any
 
 from fes_mpi.core.errors import InputError, did_you_mean
-from fes_mpi.mcmc.informed.sampling import Informed
+from fes_mpi.mcmc.informed.informed_method import Informed
 from fes_mpi.mcmc.method import AnyMethod
 from fes_mpi.mcmc.methods.fes import Fes
 from fes_mpi.mcmc.methods.joint import FesJoint

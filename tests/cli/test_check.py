@@ -8,7 +8,7 @@ import pytest
 import fes_mpi as fes
 from fes_mpi.config import load_config
 from fes_mpi.config.loader import settings_of
-from fes_mpi.driver.checking import report
+from fes_mpi.driver.checking import check_lines
 from fes_mpi.driver.checking.trial import Trial
 from fes_mpi.storage.segment import Progress
 from support.launch import run_python
@@ -74,7 +74,7 @@ def test_a_solver_that_was_edited_since_the_run_began_is_found(tmp_path):
 def test_the_projection_shares_a_slow_solver_among_ranks(tmp_path):
     config = load_config(write_project(tmp_path))
     trial, done = Trial([], seconds=3600.0, spread=0.0), Progress(warm=True, iterations=29)
-    lines = dict(report.forecast(config.problem, settings_of(config.options), trial, done))
+    lines = dict(check_lines.forecast(config.problem, settings_of(config.options), trial, done))
     hours = dict(re.findall(r"(?m)^(\d+) +\S+ +(\S+) h ", lines["Projection"]))
     assert (hours["1"], hours["12"]) == ("24", "2")
     assert "12 ranks" in lines["Advice"]

@@ -10,7 +10,7 @@ import pytest
 from click.testing import CliRunner
 
 from fes_mpi.cli import main
-from fes_mpi.cluster.batch import SCRIPTS, write_batch_script
+from fes_mpi.cluster.batch_scripts import SCRIPTS, write_batch_script
 from fes_mpi.cluster.stopping import StopSignals
 from support.launch import environment, started
 from support.programs import shell_script

@@ -6,7 +6,7 @@ import shutil
 import pytest
 
 import fes_mpi as fes
-from fes_mpi.cluster.batch import SCRIPTS
+from fes_mpi.cluster.batch_scripts import SCRIPTS
 from support.jobs import IN_SAMPLING, IN_WARMUP, STOPPED, Project, assert_same_chain
 from support.programs import shell_script
 from support.waiting import wait_for

@@ -6,7 +6,7 @@ import psutil
 import pytest
 
 import fes_mpi as fes
-from fes_mpi.cluster.batch import SCRIPTS, write_batch_script
+from fes_mpi.cluster.batch_scripts import SCRIPTS, write_batch_script
 from support.jobs import IN_SAMPLING, IN_WARMUP, STOPPED, Project, assert_same_chain
 
 

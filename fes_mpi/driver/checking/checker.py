@@ -14,7 +14,7 @@ from fes_mpi.cluster.stopping import StopSignals
 from fes_mpi.core.checks import whole_number
 from fes_mpi.core.errors import InputError
 from fes_mpi.driver import sizing
-from fes_mpi.driver.checking import report
+from fes_mpi.driver.checking import check_lines
 from fes_mpi.driver.checking.outcome import CheckResult, PriorDraws
 from fes_mpi.driver.checking.trial import call_once, judge, trial_points
 from fes_mpi.driver.repeats import refuse_changed_solver
@@ -166,7 +166,7 @@ class Checker:
         if self._has_folder:
             done = stored.progress.iterations if stored else 0
             notes += sizing.check_disk(problem, settings, done, folder)
-        self._say(report.inputs(problem, settings, place, stored.progress if stored else None))
+        self._say(check_lines.inputs(problem, settings, place, stored.progress if stored else None))
         self._say(("Warning", note) for note in notes)
         return stored
 
@@ -175,14 +175,14 @@ class Checker:
         calls = []
         for label, z in trial_points(problem.space, self._request.start, self._draws):
             calls.append(call_once(evaluator, label, z))
-            self._say([("Call", report.call(calls[-1]))])
+            self._say([("Call", check_lines.call(calls[-1]))])
         trial = judge(evaluator, calls, settings.walkers)
         if stored and stored.last:
             refuse_changed_solver(evaluator, stored)
         drawn = PriorDraws.of(problem, trial)
         self._say(drawn.lines() if drawn else ())
         done = stored.progress if stored else Progress()
-        self._say(report.forecast(problem, settings, trial, done))
+        self._say(check_lines.forecast(problem, settings, trial, done))
         self._say(("Warning", text) for text in trial.warnings + (drawn.warnings if drawn else []))
         self._say([("Result", f"The {self._subject} is ready to run.")])
         return CheckResult(self._lines, trial.seconds, drawn)
@@ -190,7 +190,7 @@ class Checker:
     def _say(self, lines: Iterable[tuple[str, str]]) -> None:
         for line in lines:
             self._lines.append(line)
-            self._show(report.labelled(*line))
+            self._show(check_lines.labelled(*line))
 
 
 def _check_folder(folder: Path) -> None:

@@ -12,7 +12,7 @@ from fes_mpi.analysis.streaming import evenly_spaced
 from fes_mpi.analysis.words import counted, observations
 from fes_mpi.core.arrays import Floats
 from fes_mpi.core.errors import InputError
-from fes_mpi.driver.checking import report
+from fes_mpi.driver.checking import check_lines
 from fes_mpi.driver.checking.trial import Trial
 from fes_mpi.model.likelihoods import Likelihood
 from fes_mpi.model.problem import Problem
@@ -59,7 +59,7 @@ class PriorDraws:
             f"{observations(self.far)}. Check the units, the order of the data and the prior."
         ]
 
-    def lines(self) -> report.Lines:
+    def lines(self) -> check_lines.Lines:
         """Set some observations, the farthest among them, beside the range of their predictions."""
         if self.data is None:
             return
@@ -74,7 +74,7 @@ class PriorDraws:
             f"{inside:,} of {counted(len(present), 'observation')} within the predictions of "
             f"{counted(len(self.predictions), 'prior draw')}, which have no noise"
         )
-        yield "Prior fit", f"{heading}\n{report.columns(table)}"
+        yield "Prior fit", f"{heading}\n{check_lines.columns(table)}"
 
 
 class CheckResult:
@@ -99,7 +99,7 @@ class CheckResult:
         self.prior_predictions = drawn.predictions if drawn else None
 
     def __repr__(self) -> str:
-        return "\n".join(report.labelled(*line) for line in self._lines)
+        return "\n".join(check_lines.labelled(*line) for line in self._lines)
 
     def plot(self) -> "Figure":
         """Return a figure of the prior's predictions and the data. It needs the extra ``plot``."""

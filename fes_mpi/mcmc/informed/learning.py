@@ -10,10 +10,10 @@ import numpy as np
 from fes_mpi.core.arrays import Floats, NamedArrays
 from fes_mpi.mcmc.ensemble import Ensemble
 from fes_mpi.mcmc.informed.leading import Layout
-from fes_mpi.mcmc.informed.surrogate import progress
+from fes_mpi.mcmc.informed.surrogate import learning_curve
 from fes_mpi.mcmc.informed.surrogate.hamiltonian import Dynamics
-from fes_mpi.mcmc.informed.surrogate.noise import SmoothNoise
 from fes_mpi.mcmc.informed.surrogate.particles import Particles
+from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
 from fes_mpi.mcmc.informed.surrogate.trainer import Learned, Trainer, Walkers
 from fes_mpi.mcmc.informed.sweeps import Sweeps
 from fes_mpi.mcmc.informed.tuning import InformedState, Learning
@@ -26,7 +26,7 @@ _ROUND_CALLS = 100
 _FEWEST_PARTICLES = 64
 _LEAST_RISE = 1.25
 _LEAST_REACH = 1e-3
-_REFUSED_SPREAD = 3 * progress.TRUSTED_SPREAD
+_REFUSED_SPREAD = 3 * learning_curve.TRUSTED_SPREAD
 # At the posterior, every so many rounds propose at a lower power, to teach the model the tails.
 _WIDE_PERIOD, _WIDE_POWER = 3, 0.5
 _EXACT_SPREAD = 2.0  # up to which the accept step is the exact one
@@ -110,14 +110,14 @@ class Learner:
             return
         # With the exact test, walkers stand still in a poor model, and their calls teach little.
         spread = learning.curve[-1, 1] if len(learning.curve) else 0.0
-        leniency = max(min(beta * spread, progress.TRUSTED_SPREAD) / _EXACT_SPREAD, 1)
+        leniency = max(min(beta * spread, learning_curve.TRUSTED_SPREAD) / _EXACT_SPREAD, 1)
         reach = learning.reach if learning.reach < 1 else math.inf
         self._calls, *ends = self._sweeps.of_surrogate(ensemble, state, beta, leniency, reach)
         errors, before = ensemble.peers.gather(np.column_stack(ends)).T
         full = ~np.isnan(errors)
         if len(surprises := np.abs(errors - before)[np.isfinite(errors)]):
             change = math.sqrt(
-                2 * progress.TRUSTED_SPREAD / max(beta * np.median(surprises), 1e-100)
+                2 * learning_curve.TRUSTED_SPREAD / max(beta * np.median(surprises), 1e-100)
             )
             reach = learning.reach * min(max(change, 0.5), 1.5)
             _update(state, reach=min(max(reach, _LEAST_REACH), 1.0))
@@ -129,19 +129,21 @@ class Learner:
         if not len(learning.errors):
             return Outcome.GOING_ON
         assert state.tuning.learned is not None
-        spread = progress.spread(learning.errors)
+        spread = learning_curve.spread(learning.errors)
         typical = np.median(ensemble.peers.gather(state.walkers.log_likelihood))
         curve = np.vstack([learning.curve, [self._made(state), spread, typical]])
-        trusted = min(progress.TRUSTED_SPREAD / spread, 1.0)
+        trusted = min(learning_curve.TRUSTED_SPREAD / spread, 1.0)
         worth_a_leap = learning.reach == 1 and (trusted == 1 or trusted > _LEAST_RISE * beta)
         _update(state, curve=curve, trusted=trusted if worth_a_leap else beta)
-        if learning.settled >= _SETTLING_ROUNDS and progress.is_good_enough(curve):
+        if learning.settled >= _SETTLING_ROUNDS and learning_curve.is_good_enough(curve):
             return Outcome.GOOD
         if 0 < learning.settled < _SETTLING_ROUNDS:
             return Outcome.GOING_ON
         learned = state.tuning.learned
         sizes = learned.model.frame.width, learned.dynamics.informed
-        return Outcome.STALLED if progress.has_stalled(curve, *sizes, beta) else Outcome.GOING_ON
+        return (
+            Outcome.STALLED if learning_curve.has_stalled(curve, *sizes, beta) else Outcome.GOING_ON
+        )
 
     def _leap(self, ensemble: Ensemble, state: InformedState) -> None:
         """Replace the walkers by draws of the model at a higher power, if the solver agrees."""
@@ -162,7 +164,7 @@ class Learner:
         self._train_meanwhile(ensemble, state, self._positions(ensemble, z), beta)
         self._calls = ensemble.evaluate(state, z)
         errors = ensemble.peers.gather(self._calls.log_likelihood) - modelled
-        spread = beta * progress.spread(errors)
+        spread = beta * learning_curve.spread(errors)
         if spread < _REFUSED_SPREAD or (not learning.stages and np.isfinite(errors).any()):
             state.walkers = self._calls
             # The model's errors are no reason to lose all but a few walkers.

@@ -10,7 +10,7 @@ from fes_mpi.mcmc.informed import tails
 from fes_mpi.mcmc.informed.mixture import moves
 from fes_mpi.mcmc.informed.surrogate.landscape import Landscape
 from fes_mpi.mcmc.informed.surrogate.move import TRAJECTORIES, SurrogateMove
-from fes_mpi.mcmc.informed.surrogate.noise import SmoothNoise
+from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
 from fes_mpi.mcmc.informed.tuning import InformedState
 from fes_mpi.mcmc.methods.fes import FesIteration
 from fes_mpi.mcmc.moves.accept import Proposal

@@ -9,9 +9,9 @@ from scipy import stats
 import fes_mpi as fes
 from fes_mpi.analysis.autocorrelation import integrated_time
 from fes_mpi.driver import progress
-from fes_mpi.mcmc.informed import sampling
+from fes_mpi.mcmc.informed import informed_method
 from fes_mpi.mcmc.informed.surrogate import move, trainer
-from fes_mpi.mcmc.informed.surrogate.noise import SmoothNoise
+from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
 from fes_mpi.mcmc.warmup.tempering import Tempering
 from support import informed, toy
 from support.informed import sample
@@ -187,7 +187,7 @@ def test_a_surrogate_that_breaks_down_leaves_the_run_to_the_mixture(tmp_path, mo
 
 
 def test_a_power_below_1_after_warm_up_is_an_error_and_no_draw_is_kept(tmp_path, monkeypatch):
-    monkeypatch.setattr(sampling.Schedule, "_temper", lambda *arguments: None)
+    monkeypatch.setattr(informed_method.Schedule, "_temper", lambda *arguments: None)
     monkeypatch.setattr(Tempering, "update", lambda self, tuned, feedback: tuned)
     with pytest.raises(fes.RunError, match="power 0, not 1"):
         sample(tmp_path, warmup=3, surrogate=False)

@@ -7,7 +7,7 @@ import numpy as np
 
 from fes_mpi.core.arrays import Floats
 from fes_mpi.mcmc.informed.surrogate.model import Surrogate
-from fes_mpi.mcmc.informed.surrogate.noise import SmoothNoise
+from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
 
 _JACOBIAN_ROWS, _FEWEST_JACOBIANS = 4096, 12
 

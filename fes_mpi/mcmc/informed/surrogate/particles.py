@@ -9,7 +9,7 @@ from fes_mpi.core.arrays import Floats
 from fes_mpi.mcmc.informed.surrogate.hamiltonian import Dynamics, Points, jitter, trajectory
 from fes_mpi.mcmc.informed.surrogate.landscape import Landscape, spanning_axes
 from fes_mpi.mcmc.informed.surrogate.model import Surrogate
-from fes_mpi.mcmc.informed.surrogate.noise import SmoothNoise
+from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
 from fes_mpi.mcmc.warmup.tempering import next_power, parents_for
 
 _ACCEPTANCE = 0.9

@@ -13,11 +13,11 @@ from fes_mpi.mcmc.informed.leading import Layout
 from fes_mpi.mcmc.informed.surrogate.framing import Framer
 from fes_mpi.mcmc.informed.surrogate.hamiltonian import Dynamics
 from fes_mpi.mcmc.informed.surrogate.lattice import Lattice
+from fes_mpi.mcmc.informed.surrogate.learning_curve import TRUSTED_SPREAD
 from fes_mpi.mcmc.informed.surrogate.model import Frame, Surrogate
 from fes_mpi.mcmc.informed.surrogate.network import Singles
-from fes_mpi.mcmc.informed.surrogate.noise import SmoothNoise
 from fes_mpi.mcmc.informed.surrogate.particles import Particles
-from fes_mpi.mcmc.informed.surrogate.progress import TRUSTED_SPREAD
+from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
 from fes_mpi.mcmc.informed.surrogate.training import trained
 from fes_mpi.mcmc.stored import Key
 from fes_mpi.model.space import Space

@@ -5,10 +5,10 @@ import pytest
 
 import fes_mpi as fes
 from fes_mpi.mcmc.informed.leading import Layout
-from fes_mpi.mcmc.informed.surrogate import progress, trainer
+from fes_mpi.mcmc.informed.surrogate import learning_curve, trainer
 from fes_mpi.mcmc.informed.surrogate.lattice import Lattice
 from fes_mpi.mcmc.informed.surrogate.linear import principal_axes, regress
-from fes_mpi.mcmc.informed.surrogate.noise import SmoothNoise
+from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
 from fes_mpi.mcmc.informed.tails import tail_index
 
 
@@ -112,14 +112,14 @@ def curve(spread):
 
 
 def test_learning_goes_on_while_it_pays():
-    assert progress.is_good_enough(curve(lambda calls: 2000 / calls))
+    assert learning_curve.is_good_enough(curve(lambda calls: 2000 / calls))
     falling = curve(lambda calls: 20_000 / calls)
-    assert not progress.is_good_enough(falling)
-    assert not progress.has_stalled(falling, 100, 5, 1.0)
+    assert not learning_curve.is_good_enough(falling)
+    assert not learning_curve.has_stalled(falling, 100, 5, 1.0)
     flat = curve(lambda calls: 50 * calls**-0.1)
-    assert progress.has_stalled(flat, 100, 5, 1.0)
-    assert not progress.has_stalled(flat, 5000, 5, 1.0)  # A linear map is not determined yet.
-    assert not progress.has_stalled(flat, 100, 50, 1.0)  # The mixture would do no better.
+    assert learning_curve.has_stalled(flat, 100, 5, 1.0)
+    assert not learning_curve.has_stalled(flat, 5000, 5, 1.0)  # A linear map is not determined yet.
+    assert not learning_curve.has_stalled(flat, 100, 50, 1.0)  # The mixture would do no better.
 
 
 @pytest.mark.parametrize("index", [0.3, 1.2])

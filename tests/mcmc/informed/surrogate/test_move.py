@@ -14,8 +14,8 @@ from fes_mpi.mcmc.informed.surrogate.landscape import Landscape
 from fes_mpi.mcmc.informed.surrogate.lattice import Lattice
 from fes_mpi.mcmc.informed.surrogate.model import Frame, Surrogate
 from fes_mpi.mcmc.informed.surrogate.network import Network
-from fes_mpi.mcmc.informed.surrogate.noise import SmoothNoise
 from fes_mpi.mcmc.informed.surrogate.particles import Particles
+from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
 from fes_mpi.mcmc.moves.accept import accept
 from support import toy
 

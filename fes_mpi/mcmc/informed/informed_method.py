@@ -17,7 +17,7 @@ from fes_mpi.mcmc.informed.mixture.density import Gaussian, Mixture
 from fes_mpi.mcmc.informed.needs import expected_needs
 from fes_mpi.mcmc.informed.peak_search import MOST_DIRECTIONS, PeakSearch
 from fes_mpi.mcmc.informed.schedule import Schedule
-from fes_mpi.mcmc.informed.surrogate.noise import SmoothNoise
+from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
 from fes_mpi.mcmc.informed.sweeps import Sweeps
 from fes_mpi.mcmc.informed.tuning import (
     InformedRecords,
