@@ -24,7 +24,7 @@ LENGTHS = (8, 16, 20, 22)
 
 
 def solve(name, c, u):
-    """The square has several modes, which is what makes the scouts climb."""
+    """The square has several peaks, which is what makes the search climb."""
     return c * u[..., ::2] ** (2 if name == "informed-climbing" else 1)
 
 

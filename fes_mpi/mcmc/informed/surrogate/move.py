@@ -93,7 +93,7 @@ class SurrogateMove:
             lengths, chance = uniforms[:, 1 + 2 * number : 3 + 2 * number].T
             numbers = map(pack, (scales * jitter(lengths), momentum, chance))
             points, _ = trajectory(self.landscape, self.dynamics, power, points, *numbers)
-        moved = unpack((points.a != start.a).any(axis=-1))
+        moved = (unpack(points.a) != unpack(start.a)).any(axis=1)
         if radius < math.inf:
             change = points.a - start.a
             change /= np.maximum(np.linalg.norm(change, axis=-1, keepdims=True) / radius, 1)
@@ -106,7 +106,7 @@ class SurrogateMove:
             return steps.log_ratio(power * (proposed_likelihood - after) - _STUCK)
 
         proposal = Proposal(proposed, hastings(power * before, power * after), choice)
-        return Modelled(proposal, before, after, moved & ~steps.short)
+        return Modelled(proposal, before, after, np.logical_and(moved, ~steps.short))
 
     def log_likelihood(self, z: Floats) -> Floats:
         """Return the surrogate's, (n,), at z, (n, size)."""
