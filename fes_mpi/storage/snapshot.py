@@ -18,7 +18,7 @@ class Snapshot:
 
     def __init__(self, path: Path, file: h5py.File, header: Header, walkers: int) -> None:
         self._path, self._header, self._everyone = path, header, slice(0, walkers)
-        groups = ["counts", "records"]
+        groups = ["counts", "records", "logbook"]
         if sum(array.nbytes for array in file["state/walkers"].values()) <= segment.PIECE_BYTES:
             groups.append("walkers")
         self._held = {

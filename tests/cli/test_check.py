@@ -68,7 +68,7 @@ def test_a_solver_that_was_edited_since_the_run_began_is_found(tmp_path):
     edited = "\ndef edited(p):\n    return solve(p) + 9\n"
     invoke("run", write_project(tmp_path, edited))
     code, text = check(write_project(tmp_path, edited, 'function = "model.py:edited"'))
-    assert (code, "would mix two posteriors" in text) == (2, True)
+    assert (code, "another posterior" in " ".join(text.split())) == (2, True)
 
 
 def test_the_projection_shares_a_slow_solver_among_ranks(tmp_path):

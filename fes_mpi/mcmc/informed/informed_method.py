@@ -11,11 +11,12 @@ from fes_mpi.mcmc.informed import move_mix, tails
 from fes_mpi.mcmc.informed.budget import FITTING_SHARE, TEMPERING_SHARE, Budget
 from fes_mpi.mcmc.informed.history import History
 from fes_mpi.mcmc.informed.leading import Layout
-from fes_mpi.mcmc.informed.learning import Learner, Outcome
+from fes_mpi.mcmc.informed.learning import Learner
 from fes_mpi.mcmc.informed.misfits import outputs_of
 from fes_mpi.mcmc.informed.mixture.density import Gaussian, Mixture
 from fes_mpi.mcmc.informed.needs import expected_needs
 from fes_mpi.mcmc.informed.peak_search import MOST_DIRECTIONS, PeakSearch
+from fes_mpi.mcmc.informed.rounds import Outcome
 from fes_mpi.mcmc.informed.schedule import Schedule
 from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
 from fes_mpi.mcmc.informed.sweeps import Sweeps
@@ -154,7 +155,8 @@ class Informed(Method[InformedTuning, InformedRecords]):
         ensemble, state, _ = feedback
         learner, spent = self._learner_of(ensemble), self._budget.share_spent(feedback)
         is_late = spent >= TEMPERING_SHARE
-        outcome = learner.learn(ensemble, state, rushed=is_late)
+        left = self._budget.last_iteration(feedback, 1) - state.iteration
+        outcome = learner.learn(ensemble, state, rushed=is_late, iterations_left=left)
         learned = state.tuning.learned if state.tuning.power.beta == 1 else None
         is_small = learned is not None and learned.dynamics.informed <= MOST_DIRECTIONS
         if spent < 1:
@@ -204,6 +206,8 @@ class Informed(Method[InformedTuning, InformedRecords]):
             block = self.block_of(state.tuning.modes)
             spanned = block if len(block) < self.settings.walkers else block[:0]
             count = self._sweeps.of_fes(ensemble, state, spanned)
+        elif kind == "surrogate" and state.tuning.corrected:
+            self._sweeps.of_corrected(ensemble, state)
         elif kind == "surrogate":
             calls = self._sweeps.of_surrogate(ensemble, state, 1.0)[0]
         else:
@@ -225,7 +229,7 @@ class Informed(Method[InformedTuning, InformedRecords]):
         """The log of posterior / fit, but for a constant, at all walkers. Collective."""
         tuning = state.tuning
         if of_surrogate:
-            fitted = self._sweeps.surrogate_move(ensemble, state).log_likelihood(state.z)
+            fitted = self._sweeps.modelled_likelihood(ensemble, state)
         else:
             x = state.z.take(tuning.leading[: tuning.mixture.width], axis=1)
             fitted, _ = tuning.mixture.weigh(x)

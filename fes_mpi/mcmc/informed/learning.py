@@ -1,6 +1,5 @@
 """The first part of warm-up: temper on the surrogate, and call the solver to check and teach it."""
 
-import enum
 import math
 from dataclasses import replace
 from functools import partial
@@ -9,14 +8,16 @@ import numpy as np
 
 from fes_mpi.core.arrays import Floats, NamedArrays
 from fes_mpi.mcmc.ensemble import Ensemble
+from fes_mpi.mcmc.informed import rounds
 from fes_mpi.mcmc.informed.leading import Layout
+from fes_mpi.mcmc.informed.rounds import WIDE_POWER, Outcome
 from fes_mpi.mcmc.informed.surrogate import learning_curve
 from fes_mpi.mcmc.informed.surrogate.hamiltonian import Dynamics
 from fes_mpi.mcmc.informed.surrogate.particles import Particles
 from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
 from fes_mpi.mcmc.informed.surrogate.trainer import Learned, Trainer, Walkers
 from fes_mpi.mcmc.informed.sweeps import Sweeps
-from fes_mpi.mcmc.informed.tuning import InformedState, Learning
+from fes_mpi.mcmc.informed.tuning import InformedState, Learning, Round
 from fes_mpi.mcmc.warmup.tempering import Power, resample
 from fes_mpi.model.batch import Batch
 from fes_mpi.model.space import Space
@@ -24,20 +25,10 @@ from fes_mpi.model.space import Space
 # The least calls in a round, after which the model is judged and trained.
 _ROUND_CALLS = 100
 _FEWEST_PARTICLES = 64
-_LEAST_RISE = 1.25
 _LEAST_REACH = 1e-3
 _REFUSED_SPREAD = 3 * learning_curve.TRUSTED_SPREAD
-# At the posterior, every so many rounds propose at a lower power, to teach the model the tails.
-_WIDE_PERIOD, _WIDE_POWER = 3, 0.5
 _EXACT_SPREAD = 2.0  # up to which the accept step is the exact one
-_SETTLING_ROUNDS = 3  # of exact moves, after the last leap
 _LARGEST_RESIDUAL = 1e15  # whose square single precision still holds
-
-
-class Outcome(enum.Enum):
-    """What has come of learning."""
-
-    GOING_ON, GOOD, STALLED = enum.auto(), enum.auto(), enum.auto()
 
 
 class Learner:
@@ -64,7 +55,9 @@ class Learner:
             self._train_meanwhile(ensemble, state, self._positions(ensemble, state.z), beta)
             self._sweep(ensemble, state)
 
-    def learn(self, ensemble: Ensemble, state: InformedState, *, rushed: bool) -> Outcome:
+    def learn(
+        self, ensemble: Ensemble, state: InformedState, *, rushed: bool, iterations_left: int
+    ) -> Outcome:
         """Keep the calls, and after a round take up the new model. Collective.
 
         If `rushed`, the next leap goes all the way.
@@ -85,8 +78,9 @@ class Learner:
                 state.retune(learned=ensemble.peers.on_root(lambda: first()[0]))
             hopeless = state.tuning.learned is None and state.iteration >= 3 * self._round
             return Outcome.STALLED if hopeless else Outcome.GOING_ON
-        ends_round = state.iteration % self._round == 0
-        outcome = self._judge(ensemble, state) if ends_round else Outcome.GOING_ON
+        outcome = Outcome.GOING_ON
+        if state.iteration % self._round == 0:
+            outcome = self._end_round(ensemble, state, may_try=iterations_left >= 2 * self._round)
         if rushed and state.tuning.power.beta < 1:
             _update(state, trusted=1.0, stages=0)
         return outcome
@@ -105,8 +99,13 @@ class Learner:
 
     def _sweep(self, ensemble: Ensemble, state: InformedState) -> None:
         learning, beta = _learning(state), state.tuning.power.beta
-        if learning.settled > _SETTLING_ROUNDS and learning.settled % _WIDE_PERIOD == 0:
-            self._calls = self._sweeps.of_surrogate(ensemble, state, _WIDE_POWER)[0]
+        if learning.round != Round.PLAIN:
+            if learning.round == Round.TRIAL:
+                self._calls, errors = self._sweeps.of_corrected(ensemble, state)
+            else:
+                self._calls, errors, _ = self._sweeps.of_surrogate(ensemble, state, WIDE_POWER)
+            errors = ensemble.peers.gather(errors)
+            _update(state, errors=np.append(learning.errors, errors[~np.isnan(errors)]))
             return
         # With the exact test, walkers stand still in a poor model, and their calls teach little.
         spread = learning.curve[-1, 1] if len(learning.curve) else 0.0
@@ -123,27 +122,15 @@ class Learner:
             _update(state, reach=min(max(reach, _LEAST_REACH), 1.0))
         _update(state, errors=np.append(learning.errors, errors[full] / learning.reach))
 
-    def _judge(self, ensemble: Ensemble, state: InformedState) -> Outcome:
-        learning, beta = _learning(state), state.tuning.power.beta
-        _update(state, errors=np.zeros(0), settled=learning.settled + (beta == 1))
-        if not len(learning.errors):
-            return Outcome.GOING_ON
-        assert state.tuning.learned is not None
-        spread = learning_curve.spread(learning.errors)
-        typical = np.median(ensemble.peers.gather(state.walkers.log_likelihood))
-        curve = np.vstack([learning.curve, [self._made(state), spread, typical]])
-        trusted = min(learning_curve.TRUSTED_SPREAD / spread, 1.0)
-        worth_a_leap = learning.reach == 1 and (trusted == 1 or trusted > _LEAST_RISE * beta)
-        _update(state, curve=curve, trusted=trusted if worth_a_leap else beta)
-        if learning.settled >= _SETTLING_ROUNDS and learning_curve.is_good_enough(curve):
-            return Outcome.GOOD
-        if 0 < learning.settled < _SETTLING_ROUNDS:
-            return Outcome.GOING_ON
-        learned = state.tuning.learned
-        sizes = learned.model.frame.width, learned.dynamics.informed
-        return (
-            Outcome.STALLED if learning_curve.has_stalled(curve, *sizes, beta) else Outcome.GOING_ON
-        )
+    def _end_round(self, ensemble: Ensemble, state: InformedState, *, may_try: bool) -> Outcome:
+        learned, beta, calls = state.tuning.learned, state.tuning.power.beta, self._made(state)
+        assert learned is not None
+        typical = float(np.median(ensemble.peers.gather(state.walkers.log_likelihood)))
+        learning = rounds.with_round(_learning(state), calls, beta, typical)
+        kind = rounds.next_round(learning, learned, calls, may_try=may_try)
+        corrected = rounds.correction_pays(learning)
+        state.retune(learning=replace(learning, round=kind), corrected=corrected)
+        return rounds.outcome_of(learning, learned, beta)
 
     def _leap(self, ensemble: Ensemble, state: InformedState) -> None:
         """Replace the walkers by draws of the model at a higher power, if the solver agrees."""

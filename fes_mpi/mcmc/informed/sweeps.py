@@ -5,11 +5,12 @@ import math
 import numpy as np
 
 from fes_mpi.core.arrays import Floats, Integers
-from fes_mpi.mcmc.ensemble import Ensemble
+from fes_mpi.mcmc.ensemble import Ensemble, Outcome
 from fes_mpi.mcmc.informed import tails
 from fes_mpi.mcmc.informed.mixture import moves
+from fes_mpi.mcmc.informed.surrogate.corrected_move import CorrectedMove
 from fes_mpi.mcmc.informed.surrogate.landscape import Landscape
-from fes_mpi.mcmc.informed.surrogate.move import TRAJECTORIES, SurrogateMove
+from fes_mpi.mcmc.informed.surrogate.move import TRAJECTORIES, Modelled, SurrogateMove
 from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
 from fes_mpi.mcmc.informed.tuning import InformedState
 from fes_mpi.mcmc.methods.fes import FesIteration
@@ -69,29 +70,40 @@ class Sweeps:
         The calls; the log of likelihood / surrogate's at each, or NaN after a short step; and the
         same at the walkers before.
         """
-        move, random = self.surrogate_move(ensemble, state), ensemble.random
-        current, axes = state.walkers.log_likelihood, len(move.dynamics.mean)
-        proposal, before, after, full = move.propose(
+        move = self.surrogate_move(ensemble, state)
+        modelled = move.propose(
             state.z,
-            current,
+            state.walkers.log_likelihood,
             max(power, _LEAST_POWER),
-            random.uniforms("surrogate", state.iteration, 1 + 2 * TRAJECTORIES),
-            random.normals("momenta", state.iteration, TRAJECTORIES * axes),
-            random.normals("surrogate", state.iteration, state.z.shape[1]),
-            reach * math.sqrt(2 * axes),
+            *_random_numbers(ensemble, state, move),
+            radius=reach * math.sqrt(2 * len(move.dynamics.mean)),
         )
-        watched = state.warm and state.tuning.mix.surrogate_share == 1
-        if watched:
-            tails.count_beyond_fit(state, current - before)
-        beta = max(state.tuning.power.beta, _LEAST_POWER)
-        if leniency > 1:
-            proposal = Proposal(proposal.z, proposal.log_ratio / leniency)
-        at_start = current - before
-        calls = ensemble.step(state, "surrogate", proposal, beta=beta / leniency).proposed
-        errors = np.where(full, calls.log_likelihood - after, np.nan)
-        if watched:
-            tails.keep_largest(state, errors)
-        return calls, errors, at_start
+        outcome, errors, at_start = _carry_out(ensemble, state, modelled, leniency)
+        return outcome.proposed, errors, at_start
+
+    def of_corrected(self, ensemble: Ensemble, state: InformedState) -> tuple[Batch, Floats]:
+        """Make the corrected move, of two calls. Return the first two results of `of_surrogate`.
+
+        After warm-up no other move may come between, since the walkers keep their shifts.
+        """
+        move, shifts = self._corrected_move(ensemble, state), state.records.shifts
+        if not state.warm:
+            shifts = move.rough_shifts(state.walkers)
+        elif shifts is None:
+            shifts = move.shifts(state.z)
+        numbers = _random_numbers(ensemble, state, self.surrogate_move(ensemble, state))
+        modelled, new_shifts = move.propose(state.z, state.walkers.log_likelihood, shifts, *numbers)
+        outcome, errors, _ = _carry_out(ensemble, state, modelled, 1.0)
+        if state.warm:
+            state.record(shifts=np.where(outcome.accepted[:, np.newaxis], new_shifts, shifts))
+        return outcome.proposed, errors
+
+    def modelled_likelihood(self, ensemble: Ensemble, state: InformedState) -> Floats:
+        """Return about the log-likelihood that the surrogate's move assumes at the walkers."""
+        if not state.tuning.corrected:
+            return self.surrogate_move(ensemble, state).log_likelihood(state.z)
+        move = self._corrected_move(ensemble, state)
+        return move.log_likelihood(state.z, move.rough_shifts(state.walkers))
 
     def surrogate_move(self, ensemble: Ensemble, state: InformedState) -> SurrogateMove:
         """Return the move of the state's surrogate."""
@@ -103,3 +115,34 @@ class Sweeps:
             at = state.tuning.leading[: learned.model.frame.width]
             self._move = SurrogateMove(landscape, learned.dynamics, at, ensemble.peers.ids)
         return self._move
+
+    def _corrected_move(self, ensemble: Ensemble, state: InformedState) -> CorrectedMove:
+        move = self.surrogate_move(ensemble, state)
+        return CorrectedMove(move, lambda z: ensemble.evaluate(state, z))
+
+
+def _random_numbers(
+    ensemble: Ensemble, state: InformedState, move: SurrogateMove
+) -> tuple[Floats, Floats, Floats]:
+    random, iteration = ensemble.random, state.iteration
+    return (
+        random.uniforms("surrogate", iteration, 1 + 2 * TRAJECTORIES),
+        random.normals("momenta", iteration, TRAJECTORIES * len(move.dynamics.mean)),
+        random.normals("surrogate", iteration, state.z.shape[1]),
+    )
+
+
+def _carry_out(
+    ensemble: Ensemble, state: InformedState, modelled: Modelled, leniency: float
+) -> tuple[Outcome, Floats, Floats]:
+    proposal, before, after, full = modelled
+    at_start = state.walkers.log_likelihood - before
+    if leniency > 1:
+        proposal = Proposal(proposal.z, proposal.log_ratio / leniency)
+    beta = max(state.tuning.power.beta, _LEAST_POWER)
+    outcome = ensemble.step(state, "surrogate", proposal, beta=beta / leniency)
+    errors = np.where(full, outcome.proposed.log_likelihood - after, np.nan)
+    if state.warm and state.tuning.mix.surrogate_share == 1:
+        tails.count_beyond_fit(state, at_start)
+        tails.keep_largest(state, errors)
+    return outcome, errors, at_start

@@ -1,6 +1,7 @@
 """What the informed method remembers, under the names that a run stores."""
 
 import enum
+import math
 from dataclasses import dataclass, field
 from typing import Annotated, TypeAlias
 
@@ -43,6 +44,14 @@ class Stage:
         return iteration >= self.longest_warmup
 
 
+class Round(enum.IntEnum):
+    """A round of learning: the plain move, the same from a lower power, or the corrected move."""
+
+    PLAIN = 0
+    WIDE = 1
+    TRIAL = 2
+
+
 @dataclass(frozen=True)
 class Learning:
     """Where the learning of the surrogate stands.
@@ -61,6 +70,12 @@ class Learning:
         The logs of likelihood / surrogate's at this round's calls.
     curve : (round, 3)
         The calls made, the spread of those errors, and the walkers' median log-likelihood.
+    wide_curve : (round, 3)
+        The same for the wide rounds.
+    trial_calls, trial_spread
+        The first two of those for the latest trial.
+    round
+        The kind of the present one.
     """
 
     trusted: Annotated[float, Key("{}_trusted")]
@@ -69,6 +84,10 @@ class Learning:
     settled: Annotated[int, Key("{}_settled")] = 0
     errors: Annotated[Floats, Key("{}_errors")] = field(default_factory=lambda: np.zeros(0))
     curve: Annotated[Floats, Key("{}_curve")] = field(default_factory=lambda: np.zeros((0, 3)))
+    wide_curve: Annotated[Floats, Key("{}_wide")] = field(default_factory=lambda: np.zeros((0, 3)))
+    trial_calls: Annotated[int, Key("{}_trial_calls")] = 0
+    trial_spread: Annotated[float, Key("{}_trial_spread")] = math.inf
+    round: Annotated[Round, Key("{}_round")] = Round.PLAIN
 
 
 class Phase(enum.IntEnum):
@@ -112,6 +131,8 @@ class InformedTuning:
         The log of posterior / fit above which a walker is beyond the fit.
     learned, learning
         The surrogate, if there is one; and while it is being learned, how that stands.
+    corrected
+        Whether its move is the corrected one, when it makes all moves.
     archive
         The calls that it learns from. Only the first rank holds them.
     """
@@ -129,6 +150,7 @@ class InformedTuning:
     beyond_level: float | None = None
     learned: Annotated[Learned | None, Key("surrogate")] = None
     learning: Learning | None = None
+    corrected: bool = False
     archive: Annotated[NamedArrays, Key("archive_")] = field(default_factory=dict)
 
 
@@ -149,6 +171,8 @@ class InformedRecords:
         fit has next to no weight.
     largest_errors
         After warm-up, the largest logs of likelihood / surrogate's at each walker's proposals.
+    shifts
+        After warm-up, those of the corrected move.
     origin
         The first walkers, for as long as warm-up may begin again.
     """
@@ -160,6 +184,7 @@ class InformedRecords:
     climbers: Annotated[NamedArrays, Key("scout_")] = field(default_factory=dict)
     beyond_fit: Integers | None = None
     largest_errors: Floats | None = None
+    shifts: Floats | None = None
     origin: Batch | None = None
 
 

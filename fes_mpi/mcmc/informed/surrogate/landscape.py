@@ -41,14 +41,23 @@ class Landscape:
             sites = axes[: len(texture.sites)].T @ texture.sites
             self._texture = replace(texture, sites=sites.astype(np.float32))
 
-    def __call__(self, a: Floats) -> tuple[Floats, Floats]:
-        """Return the log-likelihood, (...), and its gradient, (..., k)."""
+    def __call__(self, a: Floats, errors: Floats | None = None) -> tuple[Floats, Floats]:
+        """Return the log-likelihood, (...), and its gradient, (..., k).
+
+        `errors`, (..., outputs), are added to the model's outputs.
+        """
         outputs, pull_back = self._outputs(a)
+        if errors is not None:
+            outputs += errors
         slopes = self.noise.slopes(outputs, self.model.frame.basis, np.vecdot(a, self._level))
         gradient = pull_back(slopes.outputs)
         if self.noise.coordinate is not None:
             gradient += slopes.level[..., np.newaxis] * self._level
         return slopes.value, gradient
+
+    def errors(self, a: Floats, residuals: Floats) -> Floats:
+        """Return what the outputs lack of the solver's whitened residuals, (..., observations)."""
+        return residuals @ self.model.frame.basis - self._outputs(a)[0]
 
     def information(self, a: Floats) -> Floats:
         """Return the Gauss-Newton curvature, (k, k), averaged over some of the points (n, k)."""

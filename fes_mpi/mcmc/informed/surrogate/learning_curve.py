@@ -11,11 +11,13 @@ from fes_mpi.core.arrays import Floats
 TRUSTED_SPREAD = 12.0
 _FEWEST_ANSWERED = 0.2
 _WORTH_DRAWS = 1000  # the effective sample size for which the length of learning is best
+_EXPONENTS = 1.5, 3.0
 _RECENT = 0.8
 _FEWEST_CALLS = 2000
 _LEAST_EXPONENT = 0.25
 _CLIMBING = 10.0  # nats
-_USABLE_SPREAD = 1.3  # an IAT of about 10
+#: It gives an IAT of about 10.
+USABLE_SPREAD = 1.3
 # The more directions the data inform, the more the mixture would cost instead.
 _CALLS_PER_PAIR, _MOST_PATIENCE = 15, 60_000
 _HORIZON = 20.0  # times the calls so far
@@ -42,18 +44,29 @@ def recent_spread(curve: Floats, share: float = 1.0) -> float:
     return float(np.median(spreads[first:last]))
 
 
-def is_good_enough(curve: Floats) -> bool:
-    """Whether further calls at the posterior would cost more than they save.
+def calls_per_draw(spread: float, calls: int = 1) -> float:
+    """Return about the IAT of a move of so many calls (after Pitt et al., 2012)."""
+    return calls * (2 * math.exp(min(spread, 10) ** 2) - 1)
 
-    With a spread s the IAT is about 2 exp(s²) - 1 (after Pitt et al., 2012), and s² falls about as
-    one over the calls. A small spread is trusted less, since the rare errors then set the IAT.
+
+def is_good_enough(curve: Floats, spread: float, calls: int = 1) -> bool:
+    """Whether further learning would cost more than it saves a move of this spread and cost.
+
+    A small spread is trusted less, since the rare errors then set the IAT.
     """
-    variance = min(recent_spread(curve) ** 2, 100)
-    return bool(2 * _WORTH_DRAWS * variance * math.exp(max(variance, 1.5)) <= curve[-1, 0])
+    variance = min(spread**2, 100)
+    # The variance falls as this power of the calls.
+    exponent = np.clip(2 * _exponent(curve), *_EXPONENTS)
+    saving = 2 * calls * exponent * variance * math.exp(max(variance, 1))
+    return bool(_WORTH_DRAWS * saving <= curve[-1, 0])
 
 
-def has_stalled(curve: Floats, columns: int, informed: int, beta: float) -> bool:
-    """Whether the spread falls too slowly to reach 1.
+def _exponent(curve: Floats) -> float:
+    return math.log2(recent_spread(curve, 0.5) / recent_spread(curve))
+
+
+def has_stalled(curve: Floats, now: float, columns: int, informed: int, beta: float) -> bool:
+    """Whether the spread, which is `now` for the better move, falls too slowly to reach 1.
 
     The model reads so many `columns`, and the data inform so many directions.
     """
@@ -63,8 +76,6 @@ def has_stalled(curve: Floats, columns: int, informed: int, beta: float) -> bool
     halfway = np.searchsorted(curve[:, 0], curve[-1, 0] / 2)
     if beta * (curve[-1, 2] - curve[halfway, 2]) > _CLIMBING:
         return False  # The model has had to follow the walkers.
-    now = recent_spread(curve)
-    if now < _USABLE_SPREAD:
+    if now < USABLE_SPREAD:
         return False
-    exponent = math.log2(recent_spread(curve, 0.5) / now)
-    return exponent < max(_LEAST_EXPONENT, math.log(now) / math.log(_HORIZON))
+    return _exponent(curve) < max(_LEAST_EXPONENT, math.log(now) / math.log(_HORIZON))

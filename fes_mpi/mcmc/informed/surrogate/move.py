@@ -56,7 +56,7 @@ class SurrogateMove:
         self, landscape: Landscape, dynamics: Dynamics, at: Integers, ids: Integers
     ) -> None:
         self.landscape, self.dynamics = landscape, dynamics
-        self._at, self._blocks = at, Blocks(ids)
+        self._at, self.blocks = at, Blocks(ids)
 
     def propose(
         self,
@@ -82,8 +82,8 @@ class SurrogateMove:
         radius
             Longer steps are cut to this length, and the kernel is then not reversible.
         """
-        pack, unpack = self._blocks.pack, self._blocks.unpack
-        points = start = Points.at(self.landscape, self._along(z))
+        pack, unpack = self.blocks.pack, self.blocks.unpack
+        points = start = Points.at(self.landscape, self.along(z))
         before = unpack(points.log_likelihood)
         steps = ShortSteps.choose(
             _SHORT_SHARE, power * (log_likelihood - before) - _STUCK, uniforms[:, 0]
@@ -110,17 +110,18 @@ class SurrogateMove:
 
     def log_likelihood(self, z: Floats) -> Floats:
         """Return the surrogate's, (n,), at z, (n, size)."""
-        return self._blocks.unpack(Points.at(self.landscape, self._along(z)).log_likelihood)
+        return self.blocks.unpack(Points.at(self.landscape, self.along(z)).log_likelihood)
 
     def placed(self, z: Floats, a: Floats) -> Floats:
         """Return z, (n, size), but at `a`, (n, k), along the axes."""
-        return self._placed(z.copy(), self._blocks.pack(a))
+        return self._placed(z.copy(), self.blocks.pack(a))
 
-    def _along(self, z: Floats) -> Floats:
-        return self._blocks.pack(z.take(self._at, axis=1)) @ self.dynamics.axes
+    def along(self, z: Floats) -> Floats:
+        """Return the places of z, (n, size), along the axes, in blocks."""
+        return self.blocks.pack(z.take(self._at, axis=1)) @ self.dynamics.axes
 
     def _placed(self, z: Floats, a: Floats) -> Floats:
-        z[:, self._at] += self._blocks.unpack((a - self._along(z)) @ self.dynamics.axes.T)
+        z[:, self._at] += self.blocks.unpack((a - self.along(z)) @ self.dynamics.axes.T)
         return z
 
 

@@ -1,0 +1,70 @@
+"""The surrogate's move with a second solver call, which corrects it along the stiff axes."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fes_mpi.core.arrays import Floats
+from fes_mpi.mcmc.informed.surrogate.crest import Crest
+from fes_mpi.mcmc.informed.surrogate.move import Modelled, SurrogateMove, hastings
+from fes_mpi.mcmc.moves.accept import Proposal
+from fes_mpi.model.batch import Batch
+
+
+class CorrectedMove:
+    """Makes the plain `move` on y = z - shift, where the shift is that of the crest beside z.
+
+    `solve` calls the solver at coordinates (n, size).
+    """
+
+    def __init__(self, move: SurrogateMove, solve: Callable[[Floats], Batch]) -> None:
+        self._move, self._solve, self._blocks = move, solve, move.blocks
+        self._crest = Crest(move.landscape, move.dynamics)
+
+    def shifts(self, z: Floats) -> Floats:
+        """Return the shifts, (n, stiff), for a solver call each."""
+        crest = self._crest.beside(self._move.along(z))
+        return self._shifts(crest, self._solve(self._move.placed(z, self._blocks.unpack(crest))))
+
+    def rough_shifts(self, walkers: Batch) -> Floats:
+        """Return about the same for no call. With these the move is not exact."""
+        return self._shifts(self._move.along(walkers.z), walkers)
+
+    def log_likelihood(self, z: Floats, shifts: Floats) -> Floats:
+        """Return the log density over the prior's, (n,), for which the move is reversible."""
+        y = self._shifted(z, -shifts)
+        return self._move.log_likelihood(y) + log_prior_ratio(y, z)
+
+    def propose(
+        self, z: Floats, log_likelihood: Floats, shifts: Floats, *numbers: Floats
+    ) -> tuple[Modelled, Floats]:
+        """Return a proposal and its shifts. The random `numbers` are those of the plain move."""
+        y = self._shifted(z, -shifts)
+        at_start = log_prior_ratio(y, z)
+        plain = self._move.propose(y, log_likelihood - at_start, 1.0, *numbers)
+        new_shifts = self.shifts(plain.proposal.z)
+        proposed = self._shifted(plain.proposal.z, new_shifts)
+        at_end = log_prior_ratio(plain.proposal.z, proposed)
+        before, after = plain.before + at_start, plain.after + at_end
+
+        def choice(proposed_likelihood: Floats) -> Floats:
+            assert plain.proposal.late_term is not None
+            return plain.proposal.late_term(proposed_likelihood - at_end)
+
+        proposal = Proposal(proposed, hastings(before, after), choice)
+        return Modelled(proposal, before, after, plain.full), new_shifts
+
+    def _shifts(self, a: Floats, calls: Batch) -> Floats:
+        residuals = self._move.landscape.noise.residuals(calls.predictions)
+        residuals = np.where(np.isfinite(calls.log_likelihood)[:, np.newaxis], residuals, np.nan)
+        return self._blocks.unpack(self._crest.shift(a, self._blocks.pack(residuals)))
+
+    def _shifted(self, z: Floats, shifts: Floats) -> Floats:
+        a = self._blocks.unpack(self._move.along(z))
+        a[:, self._crest.is_stiff] += shifts
+        return self._move.placed(z, a)
+
+
+def log_prior_ratio(y: Floats, z: Floats) -> Floats:
+    """Return the log of the prior's density at y over that at z."""
+    return np.vecdot(z - y, z + y) / 2

@@ -1,0 +1,52 @@
+"""A surrogate that was fitted to nothing, and its move."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import stats
+
+import fes_mpi as fes
+from fes_mpi.mcmc.informed.leading import Layout
+from fes_mpi.mcmc.informed.surrogate import move
+from fes_mpi.mcmc.informed.surrogate.landscape import Landscape
+from fes_mpi.mcmc.informed.surrogate.lattice import Lattice
+from fes_mpi.mcmc.informed.surrogate.model import Frame, Surrogate
+from fes_mpi.mcmc.informed.surrogate.network import Network
+from fes_mpi.mcmc.informed.surrogate.particles import Particles
+from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
+
+DATA = np.array([0.3, np.nan, -0.2, 0.5, 1.0])
+NOISES = {
+    "gaussian": fes.GaussianNoise(DATA, sd=[1, 1, 2, 0.5, 1]),
+    "correlated": fes.GaussianNoise(DATA, covariance=np.eye(5) + 0.5),
+    "sampled": fes.GaussianNoise(DATA, sd="sd"),
+    "student": fes.StudentTNoise(DATA, scale="sd", dof=3),
+}
+
+
+def arbitrary(noise=NOISES["sampled"], width=7):
+    """A problem of 9 coordinates, and a surrogate with every part, which was fitted to nothing."""
+    rng = np.random.default_rng(0)
+    field = fes.GaussianField.from_kernel(np.linspace(0, 1, 8), "exponential", length=0.3)
+    problem = fes.Problem({"sd": stats.lognorm(0.3), "u": field}, lambda p: p["u"][:5], noise)
+    lattice = Lattice(problem.space, Layout.of(problem.space).leading[:width])
+    texture = lattice.texture(0.05 * rng.standard_normal((len(lattice.groups), 3)), np.eye(3))
+    shapes = (5, 6), (7, 6), (7, 3), (4, 3)
+    network = Network(*(0.3 * rng.standard_normal(shape, np.float32) for shape in shapes))
+    basis = np.linalg.qr(rng.standard_normal((4, 3)))[0]
+    parts = (0.4 * rng.standard_normal(shape) for shape in (width, 3, (width, 3), (width, 4)))
+    model = Surrogate(Frame(basis, *parts, np.ones(1), texture), network)
+    return problem, model, SmoothNoise.of(problem)
+
+
+def move_of(ids):
+    _, model, noise = arbitrary()
+    rng = np.random.default_rng(1)
+    particles = Particles(model, noise, rng.standard_normal((30, 7)), 1.0, 0.9, rng, None)
+    dynamics = replace(particles.dynamics, frequencies=np.linspace(0.5, 1, 7), step=0.3, steps=2)
+    return move.SurrogateMove(Landscape(model, noise, dynamics.axes), dynamics, np.arange(7), ids)
+
+
+def numbers(rng, count):
+    uniforms = rng.random((count, 1 + 2 * move.TRAJECTORIES))
+    return uniforms, *(rng.standard_normal((count, n)) for n in (7 * move.TRAJECTORIES, 9))
