@@ -4,6 +4,7 @@ import os
 
 import h5py
 import pytest
+from hypothesis.internal.conjecture import providers
 
 from support.hosts import several_hosts
 from support.jobs import Project, read_chain
@@ -17,6 +18,9 @@ for name in [name for name in os.environ if name.startswith(("SLURM_", "SBATCH_"
 os.environ.update(MPI_SETTINGS)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Hypothesis also draws constants from whatever modules are imported, so that even a seeded test's
+# examples would depend on which tests ran before it. It has no setting for that.
+providers._get_local_constants = lambda: providers._local_constants
 
 
 def pytest_addoption(parser):

@@ -243,6 +243,11 @@ def test_limits(read, tmp_path, monkeypatch):
             read("60*1.0\n60*2.0\n", **options)
 
 
+def test_a_title_as_wide_as_the_only_row(read):
+    found = read("Survey of 3 wells\na b c d\n1 2 4 5\n", columns=list("abcd"))
+    assert found.tolist() == [[1, 2, 4, 5]]
+
+
 FINITE = st.floats(allow_nan=False, allow_infinity=False, width=64)
 SPELLINGS = [repr, "{:.17e}".format, lambda value: f"{value:+.17E}".replace("E", "D")]
 DIALECTS = [(",", "."), (", ", "."), (";", "."), (";", ","), ("\t", "."), ("\t", ","), ("  ", ".")]

@@ -69,9 +69,13 @@ def find_layout(path: Path, text: str, source: FileSource) -> Layout:
         raise InputError(f"{path} holds no rows of numbers.{shown}")
     # The later half, since a title may hold numbers too.
     sample = sample[len(sample) // 2 :] if len(sample) > 20 else sample
-    delimiter = delimiter or _guess(path, lines, sample, source.decimal)
+    heading = _last_heading(lines, sample[-1])
+    headed = [line for line in sample if line.number > heading.number]
+    delimiter = delimiter or _guess(path, heading, headed, source.decimal)
 
-    columns = Columns.of([_split(path, line, delimiter).cells for line in sample])
+    # In a short table, a title that holds a number could outvote the data.
+    parts = ([_split(path, line, delimiter).cells for line in part] for part in (sample, headed))
+    columns = max(map(Columns.of, parts), key=lambda columns: len(columns.numeric))
     top = [_split(path, line, delimiter) for line in lines[:TOP_LINES]]
     if columns.width == 1:
         # The name of a single column may hold blanks, which then part nothing.
@@ -102,12 +106,14 @@ def _holds_number(line: str) -> bool:
     return any(is_number(split_line(word, BLANKS)[0]) for word in words)
 
 
-def _guess(path: Path, lines: list[Line], sample: list[Line], decimal: str | None) -> str:
+def _last_heading(lines: list[Line], last: Line) -> Line:
     headings = [line for line in lines[:TOP_LINES] if not _holds_number(line.text)]
     headings = [line for line in headings if not is_empty_row(line.text)]
-    headings = [line for line in headings if line.number < sample[-1].number]
-    heading = headings[-1] if headings else Line(0, "")
-    rows = [line for line in sample if line.number > heading.number]
+    headings = [line for line in headings if line.number < last.number]
+    return headings[-1] if headings else Line(0, "")
+
+
+def _guess(path: Path, heading: Line, rows: list[Line], decimal: str | None) -> str:
     delimiter = guess_delimiter([line.text for line in rows], heading.text, decimal)
     if delimiter is None:
         line = next(line for line in rows if "," in line.text)
