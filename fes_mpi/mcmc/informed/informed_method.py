@@ -171,7 +171,8 @@ class Informed(Method[InformedTuning, InformedRecords]):
         elif learned and outcome == Outcome.GOING_ON:
             state.note(self._budget.ended_early(state, "the surrogate was good"))
         state.retune(learning=None, archive={}, learned=learned)
-        mixes = learned is not None and learner.mixes(ensemble, state)
+        mixes = learned is not None and learner.finish(ensemble, state)
+        learned = state.tuning.learned
         may_begin_again = is_small and not is_late
         if learned is None or (may_begin_again and not (mixes and outcome == Outcome.GOOD)):
             self._begin_again(feedback)

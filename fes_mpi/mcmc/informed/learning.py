@@ -85,10 +85,19 @@ class Learner:
             _update(state, trusted=1.0, stages=0)
         return outcome
 
-    def mixes(self, ensemble: Ensemble, state: InformedState) -> bool:
-        """Whether trajectories carry the walkers all over the model's posterior. Collective."""
-        x = self._positions(ensemble, state.z)
-        return ensemble.peers.on_root(lambda: self._particles(ensemble, state, x).mix())
+    def finish(self, ensemble: Ensemble, state: InformedState) -> bool:
+        """Settle the trajectories, and say whether they cross the model's posterior. Collective."""
+        x, learned = self._positions(ensemble, state.z), state.tuning.learned
+        assert learned is not None
+
+        def settle() -> tuple[bool, Dynamics]:
+            particles = self._particles(ensemble, state, x)
+            particles.lengthen()
+            return particles.mix(), particles.dynamics
+
+        mixes, dynamics = ensemble.peers.on_root(settle)
+        state.retune(learned=replace(learned, dynamics=dynamics))
+        return mixes
 
     def _particles(self, ensemble: Ensemble, state: InformedState, x: Floats) -> Particles:
         learned, beta = state.tuning.learned, state.tuning.power.beta

@@ -3,13 +3,18 @@
 import enum
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from fes_mpi.core.arrays import Floats
 from fes_mpi.mcmc.informed.surrogate import learning_curve
 from fes_mpi.mcmc.informed.surrogate.crest import stiff_axes
-from fes_mpi.mcmc.informed.surrogate.learning_curve import calls_per_draw, is_good_enough
+from fes_mpi.mcmc.informed.surrogate.learning_curve import (
+    calls_per_draw,
+    is_good_enough,
+    recent_spread,
+)
 from fes_mpi.mcmc.informed.surrogate.trainer import Learned
 from fes_mpi.mcmc.informed.tuning import Learning, Round
 
@@ -18,9 +23,9 @@ WIDE_POWER = 0.5
 _SETTLING_ROUNDS = 3  # at the posterior, after the last leap
 _LEAST_RISE = 1.25
 _MOST_FOR_TAILS = 3  # times the calls that the bulk of the posterior took
-# The corrected move is tried if it would pay with this share of the error, and again when the
-# calls have grown so much, after it paid or did not.
-_HOPED_SHARE, _TRIAL_GROWTH, _RETRIAL_GROWTH = 0.3, 1.1, 1.5
+# The corrected move is tried, each time that the calls have grown so much, if it would pay with
+# this share of the error.
+_TRIAL_GROWTH, _HOPED_SHARE = 1.3, 0.3
 
 
 class Outcome(enum.Enum):
@@ -37,7 +42,8 @@ def with_round(learning: Learning, calls: int, beta: float, typical: float) -> L
         return learning
     spread = learning_curve.spread(errors)
     if learning.round == Round.TRIAL:
-        return replace(learning, settled=settled - 1, trial_calls=calls, trial_spread=spread)
+        trials = np.vstack([learning.trials, [calls, spread / _latest(learning.curve)]])
+        return replace(learning, settled=settled - 1, trials=trials)
     if learning.round == Round.WIDE:
         # The residuals are larger by this factor, and so is the effect of the same error.
         point = [calls, spread * math.sqrt(WIDE_POWER), typical]
@@ -50,14 +56,14 @@ def with_round(learning: Learning, calls: int, beta: float, typical: float) -> L
 
 def outcome_of(learning: Learning, learned: Learned, beta: float) -> Outcome:
     """Judge the surrogate, after `with_round`."""
-    curve, corrected = learning.curve, correction_pays(learning)
+    curve, wide = learning.curve, learning.wide_curve
     if not len(curve) or 0 < learning.settled < _SETTLING_ROUNDS or learning.round == Round.WIDE:
         return Outcome.GOING_ON
-    spread = learning.trial_spread if corrected else learning_curve.recent_spread(curve)
-    if corrected and learning.round == Round.TRIAL and is_good_enough(curve, spread, calls=2):
-        return Outcome.GOOD
-    if not corrected and learning.settled and is_good_enough(curve, spread):
-        return Outcome.GOOD if _are_tails_learned(learning) else Outcome.GOING_ON
+    if learning.settled and _is_good(learning, curve):
+        earlier = curve[curve[:, 0] <= curve[-1, 0] / _MOST_FOR_TAILS]
+        knows_tails = not len(wide) or _is_good(learning, wide) or _is_good(learning, earlier)
+        return Outcome.GOOD if knows_tails else Outcome.GOING_ON
+    spread = _better_move(learning).share * recent_spread(curve)
     sizes = learned.model.frame.width, learned.dynamics.informed
     has_stalled = learning_curve.has_stalled(curve, spread, *sizes, beta)
     return Outcome.STALLED if has_stalled else Outcome.GOING_ON
@@ -67,36 +73,45 @@ def next_round(learning: Learning, learned: Learned, calls: int, *, may_try: boo
     """Choose the next round's kind. A third are wide, and two thirds once the bulk is learned."""
     if learning.settled < _SETTLING_ROUNDS or not len(learning.curve):
         return Round.PLAIN
-    if may_try and stiff_axes(learned.dynamics).any() and _is_trial_due(learning, calls):
+    if (
+        may_try
+        and stiff_axes(learned.dynamics).any()
+        and calls >= _TRIAL_GROWTH * learning.trials[:, 0].max(initial=0)
+        and _HOPED_SHARE * _latest(learning.curve) < learning_curve.USABLE_SPREAD
+        and _pays(learning, _HOPED_SHARE)
+    ):
         return Round.TRIAL
-    wide_rounds = 1 + _is_good(learning.curve)
+    wide_rounds = 1 + _is_good(learning, learning.curve)
     return Round.WIDE if (learning.settled + 1) % 3 < wide_rounds else Round.PLAIN
 
 
 def correction_pays(learning: Learning) -> bool:
     """Whether the corrected move takes fewer calls for an independent draw than the plain one."""
-    return calls_per_draw(learning.trial_spread, 2) < calls_per_draw(_latest(learning))
+    return _better_move(learning).calls == 2
 
 
-def _is_trial_due(learning: Learning, calls: int) -> bool:
-    growth = _TRIAL_GROWTH if correction_pays(learning) else _RETRIAL_GROWTH
-    hoped = _HOPED_SHARE * _latest(learning)
-    return (
-        calls >= growth * learning.trial_calls
-        and hoped < learning_curve.USABLE_SPREAD
-        and correction_pays(replace(learning, trial_spread=hoped))
-    )
+class _Move(NamedTuple):
+    """Its spread as a share of the plain move's, and its solver calls."""
+
+    share: float
+    calls: int
 
 
-def _are_tails_learned(learning: Learning) -> bool:
-    curve, wide = learning.curve, learning.wide_curve
-    earlier = curve[curve[:, 0] <= curve[-1, 0] / _MOST_FOR_TAILS]
-    return not len(wide) or _is_good(wide) or _is_good(earlier)
+def _better_move(learning: Learning) -> _Move:
+    share = float(learning.trials[-2:, 1].mean()) if len(learning.trials) else 1.0
+    return _Move(share, 2) if _pays(learning, share) else _Move(1.0, 1)
 
 
-def _is_good(curve: Floats) -> bool:
-    return len(curve) > 0 and is_good_enough(curve, learning_curve.recent_spread(curve))
+def _pays(learning: Learning, share: float) -> bool:
+    # The tails set the IAT, if the model is worse there.
+    spread = max(_latest(learning.curve), _latest(learning.wide_curve))
+    return calls_per_draw(share * spread, 2) < calls_per_draw(spread)
 
 
-def _latest(learning: Learning) -> float:
-    return float(np.median(learning.curve[-3:, 1])) if len(learning.curve) else 0.0
+def _is_good(learning: Learning, curve: Floats) -> bool:
+    share, calls = _better_move(learning)
+    return len(curve) > 0 and is_good_enough(curve, share * recent_spread(curve), calls)
+
+
+def _latest(curve: Floats) -> float:
+    return float(np.median(curve[-3:, 1])) if len(curve) else 0.0

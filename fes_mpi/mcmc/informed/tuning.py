@@ -1,7 +1,6 @@
 """What the informed method remembers, under the names that a run stores."""
 
 import enum
-import math
 from dataclasses import dataclass, field
 from typing import Annotated, TypeAlias
 
@@ -72,8 +71,8 @@ class Learning:
         The calls made, the spread of those errors, and the walkers' median log-likelihood.
     wide_curve : (round, 3)
         The same for the wide rounds.
-    trial_calls, trial_spread
-        The first two of those for the latest trial.
+    trials : (trial, 2)
+        The calls made, and the corrected move's spread as a share of the plain one's.
     round
         The kind of the present one.
     """
@@ -85,8 +84,7 @@ class Learning:
     errors: Annotated[Floats, Key("{}_errors")] = field(default_factory=lambda: np.zeros(0))
     curve: Annotated[Floats, Key("{}_curve")] = field(default_factory=lambda: np.zeros((0, 3)))
     wide_curve: Annotated[Floats, Key("{}_wide")] = field(default_factory=lambda: np.zeros((0, 3)))
-    trial_calls: Annotated[int, Key("{}_trial_calls")] = 0
-    trial_spread: Annotated[float, Key("{}_trial_spread")] = math.inf
+    trials: Annotated[Floats, Key("{}_trials")] = field(default_factory=lambda: np.zeros((0, 2)))
     round: Annotated[Round, Key("{}_round")] = Round.PLAIN
 
 

@@ -13,8 +13,8 @@ from fes_mpi.mcmc.moves.accept import Proposal
 
 #: In a proposal. A curved posterior takes several to cross, and some of them are rejected.
 TRAJECTORIES = 4
-_SHORT_SHARE = 0.1
-_STUCK = 2.5  # nats of likelihood over the surrogate's, from which most steps are short
+_SHORT_SHARE = 0.02
+_STUCK = 4.0  # nats of likelihood over the surrogate's, from which most steps are short
 _BLOCK = 16
 
 

@@ -17,6 +17,7 @@ _MOST_STEPS = 40
 _QUARTER_TURN = math.pi / 2  # after which a normal law's draws are independent
 _WIDE = 1.5  # a spread over what the curvature suggests, beyond which it is believed
 _MIXING_MOVES, _REMEMBERED = 8, 0.6  # the second is a correlation
+_MEASURING_MOVES, _LEAST_TURN = 6, 1.1  # radians, which leave a correlation of 0.45
 _KEPT_SHARE = 0.5
 _RISE_PER_SHAPE = 2.0
 
@@ -41,7 +42,7 @@ class Particles:
         rng: np.random.Generator,
         shape: Dynamics | None,
     ) -> None:
-        self._beta, self._rng = beta, rng
+        self._beta, self._rng, self._lengthening = beta, rng, 1.0
         axes = shape.axes if shape else spanning_axes(model, noise)
         self._landscape, a = Landscape(model, noise, axes), x[:, : len(axes)] @ axes
         if shape:
@@ -82,9 +83,26 @@ class Particles:
         self.move()
         return self._beta
 
+    def lengthen(self) -> None:
+        """Make the trajectories long enough for the slowest direction, by how far they move.
+
+        Along a curved ridge that is much longer than the spreads suggest.
+        """
+        self.move()  # Copies come apart.
+        path = [self.a]
+        for _ in range(_MEASURING_MOVES):
+            self.move()
+            path.append(self.a)
+        places = np.dstack([path, path @ self.dynamics.axes.T])
+        jumps = np.square(np.diff(places, axis=0)).mean(axis=(0, 1))
+        variances = places.var(axis=(0, 1))
+        varies = variances > 1e-20
+        correlation = 1 - (jumps[varies] / variances[varies]).min(initial=2) / 2
+        self._lengthening *= max(_LEAST_TURN / max(math.acos(correlation), 1e-3), 1)
+        self._pace(self.dynamics.step)
+
     def mix(self) -> bool:
         """Move the points a while, and say whether they forgot their start along every axis."""
-        self.move()  # Copies come apart.
         first = self.a - self.a.mean(axis=0)
         for _ in range(_MIXING_MOVES):
             self.move()
@@ -110,7 +128,7 @@ class Particles:
         mean = np.median(a + np.nan_to_num(self._beta * gradient - a) / masses, axis=0)
         spreads = np.sqrt(a.var(axis=0) * masses)
         frequencies = 1 / np.where(spreads > _WIDE, spreads, 1)
-        length = _QUARTER_TURN * max(spreads.max(), 1)
+        length = self._lengthening * _QUARTER_TURN * max(spreads.max(), 1)
         step = min(step, _QUARTER_TURN)
         steps = min(max(round(length / step), 1), _MOST_STEPS)
         self.dynamics = replace(

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import fes_mpi as fes
-from fes_mpi.mcmc.informed.surrogate import corrected_move, crest
+from fes_mpi.mcmc.informed.surrogate import corrected_move, crest, move
 from fes_mpi.mcmc.informed.surrogate.corrected_move import CorrectedMove
 from fes_mpi.mcmc.informed.surrogate.landscape import Landscape
 from fes_mpi.mcmc.informed.surrogate.model import Frame, Surrogate
@@ -39,7 +39,7 @@ def drift():
     assert shifts.shape == (count, 3)
     assert shifts.std() > 0.2
     assert 0.05 < (shifts == 0).all(axis=1).mean() < 0.5
-    level = np.median(z @ TILT - kernel.log_likelihood(z, shifts)) - 2.5
+    level = np.median(z @ TILT - kernel.log_likelihood(z, shifts)) - move._STUCK
     for _ in range(8):
         (proposal, *_), new = kernel.propose(z, z @ TILT - level, shifts, *numbers(rng, count))
         ends = proposal.z @ TILT - level, z @ TILT - level
