@@ -1,4 +1,4 @@
-"""JSON over one kept-alive HTTP connection, with a wait that a timeout or a stop can end."""
+"""JSON over HTTP, with a wait that a timeout or a stop can end."""
 
 import contextlib
 import json
@@ -9,8 +9,9 @@ from urllib.parse import urlsplit
 
 from fes_mpi.core.errors import InputError, SolverError
 from fes_mpi.formats.text import decoded
+from fes_mpi.solvers.base import SolverContext
 from fes_mpi.solvers.plain_files import MAX_TEXT_BYTES
-from fes_mpi.solvers.retrying import Countdown
+from fes_mpi.solvers.retrying import TICK, Countdown
 
 if TYPE_CHECKING:
     from http.client import HTTPConnection
@@ -19,6 +20,9 @@ if TYPE_CHECKING:
 _BAD_GATEWAY, _UNAVAILABLE, _TOO_MANY, _GATEWAY_TIMEOUT = 502, 503, 429, 504
 _LONGEST_CONNECT = 10.0
 _LONGEST_SILENCE = 60.0
+#: A call that has timed out may block its server for so many more timeouts.
+_OVERDUE_TIMEOUTS = 10
+_HEADERS = {"Content-Type": "application/json", "Connection": "close"}
 # The reference server prints Python's nan and inf, which are not JSON.
 _BARE_NON_FINITE = re.compile(rb"(?<=[\[,\s])(?:-?(nan)|(-?)inf)(?=\s*[,\]])")
 
@@ -31,8 +35,15 @@ class Dropped(Exception):
     """The server took the request, and hung up without an answer."""
 
 
+class Broken(Exception):
+    """The server is up, but its model is gone or hangs. Waiting longer would not help."""
+
+
 class Connection:
-    """A connection to one server, opened when it is needed."""
+    """The way to one server.
+
+    Each request has a connection of its own: the C++ server gives an open one a whole thread.
+    """
 
     def __init__(self, url: str, connect_timeout: float) -> None:
         try:
@@ -43,45 +54,49 @@ class Connection:
         if not usable or not re.fullmatch(r"[!-~]+", url) or re.search(r"[@?#]", url):
             raise InputError(f"`url` must be like 'http://localhost:4242', not {url!r}.")
         self.url = url
-        self._connect_timeout = min(connect_timeout, _LONGEST_CONNECT)
-        self._http: HTTPConnection | None = None
+        self._connect_timeout = connect_timeout
+        # A request that timed out, at which the server may still be working.
+        self._overdue: HTTPConnection | None = None
+        self._works_side_by_side = False
 
     def close(self) -> None:
         """Hang up."""
-        if self._http is not None:
-            self._http.close()
-            self._http = None
+        if self._overdue is not None:
+            self._overdue.close()
+            self._overdue = None
 
     def exchange(
-        self, route: str, request: dict[str, Any], countdown: Countdown
+        self, route: str, request: dict[str, Any], seconds: float, context: SolverContext
     ) -> tuple[int, Any]:
         """POST a request, or GET if it is empty; return the status and the JSON or plain text."""
         from http.client import HTTPException
 
         http = self._connect()
-        self._http = None  # unless the answer arrives whole, a later request must not get it
+        path = f"{self._address.path.rstrip('/')}/{route}"
+        body = json.dumps(request).encode() if request else None
         try:
-            status, body = self._round_trip(http, route, request, countdown)
-            self._http = http
+            http.request("POST" if body else "GET", path, body, _HEADERS)
+            if route == "Evaluate":
+                self._await_evaluation(http, seconds, context)
+            else:
+                _await_any([http], Countdown(seconds, context))
+            status, answer = _read_answer(http)
         except (OSError, HTTPException) as error:
             raise Dropped(str(error) or type(error).__name__) from None
         finally:
-            if self._http is None:
+            if http is not self._overdue:
                 http.close()
         if status in (_UNAVAILABLE, _TOO_MANY):
             raise Unreachable(f"HTTP status {status}")
         if status in (_BAD_GATEWAY, _GATEWAY_TIMEOUT):
             raise Dropped(f"HTTP status {status}")
-        return status, _parse(body)
+        return status, _parse(answer)
 
     def _connect(self) -> "HTTPConnection":
         from http.client import HTTPConnection, HTTPSConnection
 
-        if self._http is not None and self._http.sock and not _readable(self._http, 0):
-            return self._http
-        self.close()  # an idle connection that is readable has been closed by the server
         kind = HTTPSConnection if self._address.scheme == "https" else HTTPConnection
-        http = kind(self._address.netloc, timeout=self._connect_timeout)
+        http = kind(self._address.netloc, timeout=min(self._connect_timeout, _LONGEST_CONNECT))
         try:
             http.connect()
         except (OSError, UnicodeError) as error:
@@ -90,33 +105,47 @@ class Connection:
         http.sock.settimeout(_LONGEST_SILENCE)
         return http
 
-    def _round_trip(
-        self, http: "HTTPConnection", route: str, request: dict[str, Any], countdown: Countdown
-    ) -> tuple[int, bytes]:
-        path = f"{self._address.path.rstrip('/')}/{route}"
-        body = json.dumps(request).encode() if request else None
-        http.request("POST" if body else "GET", path, body, {"Content-Type": "application/json"})
-        _await_answer(http, countdown)
-        with http.getresponse() as response:
-            answer = bytearray()
-            while piece := response.read(1 << 16):
-                answer += piece
-                if len(answer) > MAX_TEXT_BYTES:
-                    message = f"its answer is over {MAX_TEXT_BYTES:,} bytes"
-                    raise SolverError(message, cause="long output")
-            if response.length:
-                raise ConnectionError("the answer was cut short")
-            return response.status, bytes(answer)
+    def _await_evaluation(
+        self, http: "HTTPConnection", seconds: float, context: SolverContext
+    ) -> None:
+        """Start the clock only when the server is done with the request that timed out."""
+        if self._overdue is not None:
+            patience = max(self._connect_timeout, _OVERDUE_TIMEOUTS * seconds)
+            try:
+                _await_any([http, self._overdue], Countdown(patience, context))
+            except SolverError:
+                raise Broken(f"a call that timed out has blocked it for {patience:g} s") from None
+            self._works_side_by_side = not _readable([self._overdue], TICK)
+            self.close()
+        try:
+            _await_any([http], Countdown(seconds, context))
+        except SolverError:
+            self._overdue = None if self._works_side_by_side else http
+            raise
 
 
-def _await_answer(http: "HTTPConnection", countdown: Countdown) -> None:
-    while not _readable(http, countdown.next_wait()):
+def _read_answer(http: "HTTPConnection") -> tuple[int, bytes]:
+    with http.getresponse() as response:
+        answer = bytearray()
+        while piece := response.read(1 << 16):
+            answer += piece
+            if len(answer) > MAX_TEXT_BYTES:
+                message = f"its answer is over {MAX_TEXT_BYTES:,} bytes"
+                raise SolverError(message, cause="long output")
+        if response.length:
+            raise ConnectionError("the answer was cut short")
+        return response.status, bytes(answer)
+
+
+def _await_any(connections: list["HTTPConnection"], countdown: Countdown) -> None:
+    while not _readable(connections, countdown.next_wait()):
         pass
 
 
-def _readable(http: "HTTPConnection", seconds: float) -> bool:
+def _readable(connections: list["HTTPConnection"], seconds: float) -> bool:
     poller = select.poll()
-    poller.register(http.sock, select.POLLIN)
+    for http in connections:
+        poller.register(http.sock, select.POLLIN)
     return bool(poller.poll(1000 * seconds))
 
 

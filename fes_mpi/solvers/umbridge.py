@@ -11,14 +11,14 @@ from fes_mpi.core import checks
 from fes_mpi.core.arrays import Floats, Parameters
 from fes_mpi.core.errors import InputError, RunError, SolverError, did_you_mean
 from fes_mpi.solvers import parameter_values
-from fes_mpi.solvers.connection import Connection, Dropped, Unreachable
+from fes_mpi.solvers.connection import Broken, Connection, Dropped, Unreachable
 from fes_mpi.solvers.declaration import declares_options
-from fes_mpi.solvers.retrying import Countdown
 from fes_mpi.solvers.selecting import SelectingSolver
 
 #: The protocol's errors that no other parameter values would avoid.
 _SETUP_ERRORS = ("ModelNotFound", "UnsupportedFeature", "InvalidInput")
 _SECONDS_BETWEEN_TRIES = 0.2
+_SERVER_ERROR = 500
 
 
 @declares_options
@@ -84,7 +84,7 @@ class UMBridgeSolver(SelectingSolver):
             except (SolverError, LookupError, TypeError) as error:
                 raise InputError(
                     f"{self._server.url} does not answer as a UM-Bridge server ({error}). "
-                    "Check `url` and `config`."
+                    "Check `url` and `config`. Behind a batch queue, `timeout` must allow for it."
                 ) from None
             self._input_sizes = inputs
         return self._input_sizes
@@ -107,10 +107,12 @@ class UMBridgeSolver(SelectingSolver):
 
     def _ask(self, route: str, **request: Any) -> Any:
         """Return the server's answer, or raise what its error means."""
-        seconds = self._timeout if route == "Evaluate" else self._connect_timeout
+        # A load balancer answers Info itself, and all else only once a batch job has started.
+        waits = {"Info": self._connect_timeout, "Evaluate": self._timeout}
+        seconds = waits.get(route, max(self._timeout, self._connect_timeout))
         try:
             status, answer = self._reach(route, request, seconds)
-        except Dropped:  # an idle connection, or a crash that another rank's request caused
+        except Dropped:  # perhaps a crash that another rank's request caused
             try:
                 status, answer = self._reach(route, request, seconds)
             except Dropped as error:
@@ -130,14 +132,21 @@ class UMBridgeSolver(SelectingSolver):
         """Send a request to the first server that takes it; if `patient`, that answers it."""
         deadline = time.monotonic() + self._connect_timeout
         while True:
+            broken = 0
             for _ in self._servers:
                 try:
-                    return self._server.exchange(route, request, Countdown(seconds, self.context))
-                except (Unreachable, Dropped) as error:
+                    return self._exchange(route, request, seconds)
+                except (Unreachable, Dropped, Broken) as error:
                     if isinstance(error, Dropped) and not patient:
                         raise
                     reason = f"{self._server.url}: {error}"
+                    broken += isinstance(error, Broken)
                     self._moves += 1
+            if broken == len(self._servers):
+                raise RunError(
+                    f"The UM-Bridge server has an outage ({reason}). Restart it, and the same "
+                    "command resumes the run."
+                )
             if time.monotonic() >= deadline:
                 kind = InputError if self._input_sizes is None else RunError
                 raise kind(
@@ -145,6 +154,21 @@ class UMBridgeSolver(SelectingSolver):
                     "Start it, check `url`, and run the same command again."
                 )
             self._stop_if_told(within=_SECONDS_BETWEEN_TRIES)
+
+    def _exchange(self, route: str, request: dict[str, Any], seconds: float) -> tuple[int, Any]:
+        status, answer = self._server.exchange(route, request, seconds, self.context)
+        # A model's exception and a balancer without a worker give the same status. Only the
+        # second also fails a request that holds no parameters.
+        if route == "Evaluate" and status >= _SERVER_ERROR:
+            question = {"name": self._model, "config": self._config}
+            patience = max(seconds, self._connect_timeout)
+            try:
+                check, _ = self._server.exchange("InputSizes", question, patience, self.context)
+            except SolverError as error:
+                raise Broken(f"HTTP status {status}, and then {error}") from None
+            if check >= _SERVER_ERROR:
+                raise Broken(f"HTTP status {check}, even when asked for the model's sizes")
+        return status, answer
 
     def _choose_model(self, models: list[str]) -> str:
         if self._model in models or (self._model is None and len(models) == 1):
