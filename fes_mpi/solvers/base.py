@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from fes_mpi.core.arrays import Floats, Parameters
+from fes_mpi.core.labels import Labels
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,11 @@ class SolverContext:
     comm
         The mpi4py communicator of the ``ranks_per_solver`` ranks that make each call together.
     output_size
-        How many numbers a call must return, if that is known.
+        How many numbers a call must return, if that is known and they have no names.
+    output_names
+        What those numbers stand for, if the data have names.
+    predictions_in
+        Picks the predictions from an answer, if the problem has names or forecasts.
     returns_log_likelihood
         The output is one log-likelihood, so minus infinity is an answer and no failure.
     left_out
@@ -39,6 +44,8 @@ class SolverContext:
     failure_folder: Path | None = None
     interrupted: Callable[[], bool] = lambda: False
     left_out: tuple[int, ...] = ()
+    output_names: tuple[str, ...] | None = None
+    predictions_in: Callable[[Floats], Floats] | None = None
 
 
 class Solver(ABC):
@@ -49,6 +56,11 @@ class Solver(ABC):
     """
 
     context = SolverContext()
+
+    @property
+    def output_labels(self) -> Labels | None:
+        """The names of the outputs, if they are known without a call."""
+        return None
 
     def setup(self, context: SolverContext) -> None:
         """Get ready for calls on this rank."""

@@ -8,17 +8,17 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias
 
-import numpy as np
-
 from fes_mpi.core import checks
 from fes_mpi.core.arrays import Floats, Parameters
 from fes_mpi.core.errors import InputError
+from fes_mpi.core.labels import Labels, concatenated
 from fes_mpi.solvers.child import Child
 from fes_mpi.solvers.declaration import declares_options
 from fes_mpi.solvers.pest_instructions import PestInstructions, instruction_reader
 from fes_mpi.solvers.pest_template import PestTemplate, template_writers
 from fes_mpi.solvers.plain_files import (
     InputFile,
+    NamedReader,
     OutputFile,
     Reader,
     Writer,
@@ -40,6 +40,12 @@ class FileSolver(ProgramSolver):
     _writers: Sequence[Writer]
     _readers: Sequence[tuple[str, Reader]]
 
+    @property
+    def output_labels(self) -> Labels | None:
+        """The names of the outputs, if they are known without a call."""
+        parts = [read.labels for _, read in self._readers if isinstance(read, NamedReader)]
+        return Labels.joined(parts) if len(parts) == len(self._readers) else None
+
     def _attempt(self, parameters: Parameters) -> Floats:
         child = self._start_in(self._prepare(parameters))
         try:
@@ -49,7 +55,7 @@ class FileSolver(ProgramSolver):
         if child.status != 0:
             raise self._exit_error(child)
         self._has_worked = True
-        return np.concatenate([read(child.folder / name) for name, read in self._readers])
+        return concatenated([read(child.folder / name) for name, read in self._readers])
 
     def _tidy(self) -> None:
         self._dismiss()

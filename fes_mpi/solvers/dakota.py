@@ -9,6 +9,7 @@ from typing import Any
 from fes_mpi.core import checks
 from fes_mpi.core.arrays import Floats, Parameters
 from fes_mpi.core.errors import InputError, SolverError
+from fes_mpi.core.labels import Labels, labelled, labels_of
 from fes_mpi.formats.numbers import parse_numbers, parse_token
 from fes_mpi.formats.text import decoded
 from fes_mpi.solvers import parameter_values
@@ -43,7 +44,7 @@ class DakotaSolver(FileSolver, SelectingSolver):
     fixed
         State variables, which follow the others and are not sampled.
     responses
-        The responses' descriptors, or their number. The default is the number of data.
+        The responses' descriptors, or their number. The default is the data and the forecasts.
     analysis_components
         Strings to pass to the driver in the parameters file.
     parameters_file, results_file
@@ -79,6 +80,22 @@ class DakotaSolver(FileSolver, SelectingSolver):
             "DAKOTA_RESULTS_FILE": results,
         }
 
+    def _attempt(self, parameters: Parameters) -> Floats:
+        values = super()._attempt(parameters)
+        declared = self._responses if isinstance(self.responses, Sequence) else None
+        # As in Dakota, the file's labels may be any words; then the descriptors name its values.
+        if declared and len(declared) == values.size:
+            keys = labels_of(values).keys
+            keys = keys if sorted(keys) == sorted(declared) else tuple(declared)
+            return labelled(values, Labels(keys))
+        return values
+
+    def _default_responses(self) -> list[str] | None:
+        names = self.context.output_names
+        if names and all(len(name.split()) == 1 for name in names):
+            return list(names)
+        return _response_labels(self.context.output_size)
+
     def _write(self, parameters: Parameters, place: Callable[[str], Path]) -> None:
         self._evaluations += 1
         entries = self._entries(self._selected(parameters))
@@ -92,7 +109,7 @@ class DakotaSolver(FileSolver, SelectingSolver):
         """The value and the tag of each line of the parameters file."""
         labels = _descriptors(parameter_values.labels(arrays, self._names) + list(self._fixed))
         sampled = [f"{number:.16e}" for number in parameter_values.joined(arrays).tolist()]
-        responses = self._responses or _response_labels(self.context.output_size)
+        responses = self._responses or self._default_responses()
         if responses is None:
             raise InputError("Set `responses`: the driver must be told how many to compute.")
         quote, driver = '"' * self._aprepro, Path(self._command.words[0]).name
@@ -123,19 +140,24 @@ def read_results(path: Path) -> Floats:
     text = decoded(output_bytes(path)).strip()
     if text[:4].lower() == "fail":
         raise SolverError(f"{path.name} says {text[:200]!r}", cause="reported")
-    numbers, may_be_label = [], False
+    numbers, keys, may_be_label = [], [], False
     for token in text.split():
         if token.startswith("["):  # gradients, from a driver that ignores the request
             break
         if is_number := _is_number(token):
             numbers.append(token)
-        elif not may_be_label:
+            keys.append("")
+        elif may_be_label:
+            keys[-1] = token
+        else:
             raise unreadable(path, f"{token[:40]!r} is not a number")
         may_be_label = is_number
     try:
-        return parse_numbers(" ".join(numbers))
+        values = parse_numbers(" ".join(numbers))
     except ValueError as error:
         raise unreadable(path, error) from None
+    is_labelled = any(keys) and len(keys) == values.size
+    return labelled(values, Labels(tuple(keys), loose=True) if is_labelled else None)
 
 
 def _is_number(token: str) -> bool:

@@ -11,9 +11,10 @@ import numpy as np
 from fes_mpi.core import checks
 from fes_mpi.core.arrays import Floats
 from fes_mpi.core.errors import InputError, SolverError, did_you_mean
+from fes_mpi.core.labels import Labels
 from fes_mpi.formats.numbers import parse_number
 from fes_mpi.formats.text import decoded
-from fes_mpi.solvers.plain_files import Reader, output_bytes, setup_bytes, unreadable
+from fes_mpi.solvers.plain_files import NamedReader, Reader, output_bytes, setup_bytes, unreadable
 
 _HEADER = re.compile(rb"\s*[pj]if[ \t]+([^a-z0-9\s!\[\]():&])\s*", re.IGNORECASE)
 _ITEMS = rb"""
@@ -85,7 +86,10 @@ def instruction_reader(file: PestInstructions, base: Path) -> Reader:
         if name.lower() not in names:
             hint = did_you_mean(name.lower(), list(names)[:200])
             raise InputError(f"{source} does not read the observation {name!r}. {hint}")
-    return partial(_follow, source.name, program, [name.lower() for name in chosen])
+    keys = [name.lower() for name in chosen]
+    return NamedReader(
+        partial(_follow, source.name, program, keys), Labels(tuple(keys), any_case=True)
+    )
 
 
 def _follow(source: str, program: list[list[_Item]], chosen: list[str], path: Path) -> Floats:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from fes_mpi.core import checks
 from fes_mpi.core.arrays import Floats, Parameters
 from fes_mpi.core.errors import InputError, SolverError
+from fes_mpi.core.labels import Labels, labelled
 from fes_mpi.formats.tables import read_output_table
 from fes_mpi.formats.tables.output import row_range
 from fes_mpi.formats.text import decoded, plain_bytes
@@ -25,6 +26,17 @@ Reader: TypeAlias = Callable[[Path], Floats]
 MAX_TEXT_BYTES = 1 << 27
 MAX_VALUES = 100_000_000
 _FORMATS = {".npy": "npy", ".bin": "raw", ".raw": "raw", ".h5": "hdf5", ".hdf5": "hdf5"}
+
+
+@dataclass(frozen=True)
+class NamedReader:
+    """A reader whose numbers have the same names in every call."""
+
+    read: Reader
+    labels: Labels
+
+    def __call__(self, path: Path) -> Floats:
+        return labelled(self.read(path), self.labels)
 
 
 @dataclass(frozen=True)
@@ -84,6 +96,10 @@ class OutputFile:
         Which dataset of an HDF5 file, if it has several.
     dtype, offset
         The type of a raw file's numbers, and how many bytes precede them.
+    name_column
+        The column that names each row of `column`, to match it with a datum or a forecast.
+    name
+        A name for all of the file's numbers together: that of a forecast, or of a group of data.
     """
 
     path: str = "output.txt"
@@ -95,6 +111,8 @@ class OutputFile:
     dataset: str | None = None
     dtype: str = "float64"
     offset: int = 0
+    name_column: int | str | None = None
+    name: str | None = None
 
     def __post_init__(self) -> None:
         checks.inner_name(self.path, "path")
@@ -103,6 +121,7 @@ class OutputFile:
         checks.number_type(self.dtype, "dtype", "fiu")
         if not isinstance(self.column, str | None):
             checks.whole_number(self.column, "column", least=1)
+        self._check_names()
         if self.rows is not None:
             if not isinstance(self.rows, list | tuple) or len(self.rows) != 2:
                 raise InputError(f"`rows` must be [first, last], not {self.rows!r}.")
@@ -114,6 +133,20 @@ class OutputFile:
         _refuse_unless(self, ("raw",), dtype=self.dtype != "float64", offset=self.offset > 0)
         if isinstance(self.column, str) and _format(self) != "text":
             raise InputError(f"{self.path} has no header: give `column` as a position from 1.")
+
+    def _check_names(self) -> None:
+        if self.name is not None and not (isinstance(self.name, str) and self.name):
+            raise InputError(f"`name` must be one name, not {self.name!r}.")
+        if self.name_column is None:
+            return
+        if not isinstance(self.name_column, str):
+            checks.whole_number(self.name_column, "name_column", least=1)
+        _refuse_unless(self, ("text",), name_column=True)
+        if self.column in (None, self.name_column) or self.name is not None:
+            raise InputError(
+                f"`name_column` of {self.path} needs another `column` for the numbers, and no "
+                "`name`."
+            )
 
 
 def write_input(file: InputFile, parameters: Parameters, place: Callable[[str], Path]) -> None:
@@ -133,11 +166,17 @@ def read_output(file: OutputFile, path: Path) -> Floats:
     try:
         if _format(file) == "text":
             text = decoded(output_bytes(path))
-            return read_output_table(text, file.column, file.rows, file.skip_lines)
-        _size(path)
-        return _select(_read_array(file, path), file)
+            values = read_output_table(
+                text, file.column, file.rows, file.skip_lines, file.name_column
+            )
+        else:
+            _size(path)
+            values = _select(_read_array(file, path), file)
     except (ValueError, OSError, EOFError) as error:
         raise unreadable(path, error) from None
+    if file.name is None:
+        return values
+    return labelled(values, Labels((file.name,), (() if values.size == 1 else values.shape,)))
 
 
 def output_bytes(path: Path) -> bytes:

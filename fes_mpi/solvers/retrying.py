@@ -9,6 +9,7 @@ import numpy as np
 from fes_mpi.core import checks
 from fes_mpi.core.arrays import Floats, Parameters
 from fes_mpi.core.errors import Interrupted, SolverError
+from fes_mpi.core.labels import MismatchError, labels_of
 from fes_mpi.solvers.base import Solver, SolverContext
 from fes_mpi.solvers.declaration import declares_options
 
@@ -102,18 +103,28 @@ class RetryingSolver(Solver):
         """Clear up after an attempt, however it ended."""
 
     def _checked(self, answer: Floats) -> Floats:
-        expected = self.context.output_size
         if not answer.size:
             raise SolverError("the output holds no numbers", cause="short output")
-        if expected is not None and answer.size != expected:
-            cause = "short output" if answer.size < expected else "long output"
-            raise SolverError(f"the output has {answer.size} numbers, not {expected}", cause=cause)
-        good = answer < np.inf if self.context.returns_log_likelihood else np.isfinite(answer)
+        needed, names = self._predictions(answer), self.context.output_names
+        good = needed < np.inf if self.context.returns_log_likelihood else np.isfinite(needed)
         np.put(good, self.context.left_out, True)
         if not good.all():
             first = int(np.argmin(good))
-            raise SolverError(f"output number {first + 1} is {answer[first]}", cause="non-finite")
+            which = repr(names[first]) if names else f"number {first + 1}"
+            raise SolverError(f"output {which} is {needed[first]}", cause="non-finite")
         return answer
+
+    def _predictions(self, answer: Floats) -> Floats:
+        expected = self.context.output_size
+        if self.context.predictions_in and labels_of(answer).keys != ("",):
+            try:
+                return self.context.predictions_in(answer)
+            except MismatchError as error:
+                raise SolverError(str(error).rstrip("."), cause="mismatched output") from None
+        if expected is not None and answer.size != expected:
+            cause = "short output" if answer.size < expected else "long output"
+            raise SolverError(f"the output has {answer.size} numbers, not {expected}", cause=cause)
+        return self.context.predictions_in(answer) if self.context.predictions_in else answer
 
     def _stop_if_told(self, within: float = 0.0) -> None:
         deadline = time.monotonic() + within

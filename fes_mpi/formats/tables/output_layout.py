@@ -36,6 +36,7 @@ class OutputRow:
     line: int
     cells: list[float | str]
     closing_delimiters: int
+    tokens: list[str]
 
     @property
     def width(self) -> Width:
@@ -160,7 +161,7 @@ def _rows(lines: list[Line]) -> list[OutputRow]:
         cells = [cell for token in tokens for cell in numbers_or_text(token)]
         # In a file of one column, pandas writes NaN as a pair of quotes.
         if any(cell != "" for cell in cells) or content.strip() == '""':
-            rows.append(OutputRow(number, cells, closing_delimiters(content)))
+            rows.append(OutputRow(number, cells, closing_delimiters(content), tokens))
             repeats_left -= len(cells) * ("*" in content)
         if repeats_left < 0:
             raise ValueError(f"repeat counts give more than {MAX_REPEAT:,} numbers")
