@@ -208,9 +208,19 @@ def path_from(value: Any, name: str, base: Path) -> Path:
     return base / Path(value).expanduser()
 
 
+def portable_path(value: Any, name: str, base: Path) -> Path:
+    """Do as `path_from` for a path that may come from Windows."""
+    path = path_from(value, name, base)
+    return path if path.exists() else path_from(_with_slashes(value), name, base)
+
+
+def _with_slashes(path: str | os.PathLike[str]) -> str:
+    return os.fspath(path).replace("\\", "/")
+
+
 def inner_name(value: Any, name: str) -> str:
     """Return the name of a file inside the call's folder, in its plainest spelling."""
-    path = PurePosixPath(value) if isinstance(value, str | os.PathLike) else PurePosixPath()
+    path = PurePosixPath(_with_slashes(value) if isinstance(value, str | os.PathLike) else "")
     if not path.parts or path.is_absolute() or ".." in path.parts:
         raise InputError(
             f"`{name}` must name a file inside the call's own folder, such as 'data/in.txt', "

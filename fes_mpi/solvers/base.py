@@ -1,8 +1,8 @@
 """The one interface behind which every solver sits."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -34,6 +34,10 @@ class SolverContext:
         Where to keep the first few failing calls. It may not exist yet.
     interrupted
         Whether the job has been told to stop.
+    element_names
+        The names of the values of each parameter whose prior has such.
+    required
+        The parameters, and elements such as ``k[sand]``, that are sampled for the solver alone.
     """
 
     worker: int = 0
@@ -46,6 +50,8 @@ class SolverContext:
     left_out: tuple[int, ...] = ()
     output_names: tuple[str, ...] | None = None
     predictions_in: Callable[[Floats], Floats] | None = None
+    element_names: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    required: Sequence[str] = ()
 
 
 class Solver(ABC):

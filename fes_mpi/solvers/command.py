@@ -52,10 +52,14 @@ class FileSolver(ProgramSolver):
             child.wait(Countdown(self._timeout, self.context))
         finally:
             child.finish()
-        if child.status != 0:
+        if child.status != 0 and not self._has_answered(child):
             raise self._exit_error(child)
         self._has_worked = True
         return concatenated([read(child.folder / name) for name, read in self._readers])
+
+    def _has_answered(self, child: Child) -> bool:
+        """Whether the outputs count although the program's status is not 0."""
+        return False
 
     def _tidy(self) -> None:
         self._dismiss()
@@ -105,20 +109,26 @@ class CommandSolver(FileSolver):
         The files to read. Their numbers are joined in this order.
     stdin, stdout
         Files in the call's folder to connect to the program's standard streams.
+    unused
+        Parameters, or elements such as ``"k[sand]"``, that no template need cite.
     """
 
     inputs: Input | Sequence[Input] = _TEXT_INPUTS
     outputs: Output | Sequence[Output] = _TEXT_OUTPUT
     stdin: str | None = None
     stdout: str | None = None
+    unused: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         super().__post_init__()
         written = _listed("inputs", self.inputs, InputFile, PestTemplate)
         read = _listed("outputs", self.outputs, OutputFile, PestInstructions)
+        plain = [file for file in written if isinstance(file, InputFile)]
+        templates = [file for file in written if isinstance(file, PestTemplate)]
+        elsewhere = _written_or_unused(plain, self.unused)
         self._writers = [
-            *(partial(write_input, file) for file in written if isinstance(file, InputFile)),
-            *template_writers([f for f in written if isinstance(f, PestTemplate)], self._base),
+            *(partial(write_input, file) for file in plain),
+            *template_writers(templates, self._base, lambda: self.context, elsewhere),
         ]
         self._readers = [
             (checks.inner_name(file.path, "path"), _reader(file, self._base)) for file in read
@@ -128,6 +138,16 @@ class CommandSolver(FileSolver):
         names = [checks.inner_name(file.path, "path") for file in (*written, *read)]
         names += filter(None, [self._stdout])
         self._own_files = [glob.escape(name).replace("{name}", "*") for name in names]
+
+
+def _written_or_unused(files: Sequence[InputFile], unused: Sequence[str]) -> set[str] | None:
+    """The parameters that no template need cite; None if a file holds them all."""
+    names = set(checks.words(unused, "unused"))
+    for file in files:
+        if file.parameters is None:
+            return None
+        names.update(checks.words(file.parameters, "parameters"))
+    return names
 
 
 def _reader(file: Output, base: Path) -> Reader:

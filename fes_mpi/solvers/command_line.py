@@ -33,13 +33,13 @@ class CommandLine:
     def __str__(self) -> str:
         return self._shell_line or shlex.join(self.words)
 
-    def add_files(self, files: Mapping[str, str]) -> None:
-        """Put file names in place of their placeholders, and after the last argument."""
+    def add_files(self, files: Mapping[str, str], *, append: bool) -> None:
+        """Put file names in place of their placeholders, and perhaps after the last argument."""
         for placeholder, name in files.items():
-            self.words = [*(word.replace(placeholder, name) for word in self.words), name]
+            self.words = [word.replace(placeholder, name) for word in self.words] + [name] * append
             if self._shell_line is not None:
                 line = self._shell_line.replace(placeholder, shlex.quote(name))
-                self._shell_line = f"{line.rstrip()} {shlex.quote(name)}"
+                self._shell_line = f"{line.rstrip()} {shlex.quote(name)}" if append else line
 
     def resolve(
         self, starting_files: StartingFiles, own_files: Sequence[str], search_path: str

@@ -3,6 +3,7 @@
 import glob
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +11,18 @@ from fes_mpi.core import checks
 from fes_mpi.core.arrays import Floats, Parameters
 from fes_mpi.core.errors import InputError, SolverError
 from fes_mpi.core.labels import Labels, labelled, labels_of
+from fes_mpi.core.messages import log
 from fes_mpi.formats.numbers import parse_numbers, parse_token
 from fes_mpi.formats.text import decoded
 from fes_mpi.solvers import parameter_values
+from fes_mpi.solvers.child import Child
 from fes_mpi.solvers.command import FileSolver
 from fes_mpi.solvers.declaration import declares_options
 from fes_mpi.solvers.plain_files import output_bytes, unreadable
 from fes_mpi.solvers.selecting import SelectingSolver
 
+# From here up, a shell says that a program could not start or was killed.
+_SHELL_STATUSES = 126
 _APREPRO_TAGS = {
     "variables": "DAKOTA_VARS",
     "functions": "DAKOTA_FNS",
@@ -42,36 +47,49 @@ class DakotaSolver(FileSolver, SelectingSolver):
     names
         Descriptors for a parameter's values. The default is ``c``, or ``k_1``, ``k_2``, ...
     fixed
-        State variables, which follow the others and are not sampled.
+        State variables, numbers or strings, which follow the others and are not sampled.
     responses
         The responses' descriptors, or their number. The default is the data and the forecasts.
     analysis_components
         Strings to pass to the driver in the parameters file.
     parameters_file, results_file
         The two files' names in the call's folder.
+    verbatim
+        Add nothing to `command`.
+    metadata
+        The names of the numbers that follow the responses in the results file. They are not kept.
+    check_status
+        Count an exit status other than 0 as a failure even if there are results. Dakota does not.
     """
 
     aprepro: bool = False
     names: Mapping[str, Sequence[str]] | None = None
-    fixed: Mapping[str, float] | None = None
+    fixed: Mapping[str, float | str] | None = None
     responses: int | Sequence[str] | None = None
     analysis_components: Sequence[str] = ()
     parameters_file: str = "params.in"
     results_file: str = "results.out"
+    verbatim: bool = False
+    metadata: Sequence[str] = ()
+    check_status: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._aprepro = self.aprepro
         self._names = checks.table_of_words(self.names, "names")
-        self._fixed = checks.table_of_numbers(self.fixed, "fixed")
+        self._fixed = _state_variables(self.fixed, self.aprepro)
+        self._metadata = _descriptors(checks.words(self.metadata, "metadata"))
         self._responses = _response_labels(self.responses)
         self._components = checks.words(self.analysis_components, "analysis_components")
         self._parameters_file = checks.inner_name(self.parameters_file, "parameters_file")
         results = checks.inner_name(self.results_file, "results_file")
         self._evaluations = 0
-        self._writers, self._readers = [self._write], [(results, read_results)]
+        self._has_warned = False
+        self._writers = [self._write]
+        self._readers = [(results, partial(read_results, metadata=len(self._metadata)))]
         self._own_files = [glob.escape(self._parameters_file), glob.escape(results)]
-        self._command.add_files({"{PARAMETERS}": self._parameters_file, "{RESULTS}": results})
+        files = {"{PARAMETERS}": self._parameters_file, "{RESULTS}": results}
+        self._command.add_files(files, append=not self.verbatim)
         # As Dakota does, so that a driver finds the helpers beside it by their bare names.
         search_path = self._settings.get("PATH", os.environ.get("PATH", os.defpath))
         self._settings |= {
@@ -90,6 +108,22 @@ class DakotaSolver(FileSolver, SelectingSolver):
             return labelled(values, Labels(keys))
         return values
 
+    def _has_answered(self, child: Child) -> bool:
+        if self.check_status or not 0 < (child.status or 0) < _SHELL_STATUSES:
+            return False
+        name, read = self._readers[0]
+        try:
+            is_whole = read(child.folder / name).size >= (self.context.output_size or 1)
+        except SolverError:
+            return False
+        if is_whole and not self._has_warned and self.context.worker == 0:
+            self._has_warned = True
+            log.warning(
+                f"`{self._command}` wrote its results and exited with status {child.status}. As in "
+                "Dakota, they count. Set `check_status` if that status marks a failure."
+            )
+        return is_whole
+
     def _default_responses(self) -> list[str] | None:
         names = self.context.output_names
         if names and all(len(name.split()) == 1 for name in names):
@@ -107,7 +141,8 @@ class DakotaSolver(FileSolver, SelectingSolver):
 
     def _entries(self, arrays: Mapping[str, Floats]) -> Iterator[tuple[object, str]]:
         """The value and the tag of each line of the parameters file."""
-        labels = _descriptors(parameter_values.labels(arrays, self._names) + list(self._fixed))
+        names = {n: each for n, each in self.context.element_names.items() if n in arrays}
+        labels = _descriptors([*parameter_values.labels(arrays, names | self._names), *self._fixed])
         sampled = [f"{number:.16e}" for number in parameter_values.joined(arrays).tolist()]
         responses = self._responses or self._default_responses()
         if responses is None:
@@ -129,13 +164,14 @@ class DakotaSolver(FileSolver, SelectingSolver):
             yield from block
         number = (self._evaluations - 1) * self.context.workers + self.context.worker + 1
         yield number, self._tag("eval_id")
-        yield 0, self._tag("metadata")
+        yield len(self._metadata), self._tag("metadata")
+        yield from ((quote + name + quote, f"MD_{i}") for i, name in enumerate(self._metadata, 1))
 
     def _tag(self, title: str) -> str:
         return _APREPRO_TAGS[title] if self._aprepro else title
 
 
-def read_results(path: Path) -> Floats:
+def read_results(path: Path, metadata: int = 0) -> Floats:
     """Return the function values of a results file, shape (m,), or raise `SolverError`."""
     text = decoded(output_bytes(path)).strip()
     if text[:4].lower() == "fail":
@@ -143,6 +179,7 @@ def read_results(path: Path) -> Floats:
     numbers, keys, may_be_label = [], [], False
     for token in text.split():
         if token.startswith("["):  # gradients, from a driver that ignores the request
+            metadata = 0  # they follow the gradients
             break
         if is_number := _is_number(token):
             numbers.append(token)
@@ -157,6 +194,9 @@ def read_results(path: Path) -> Floats:
     except ValueError as error:
         raise unreadable(path, error) from None
     is_labelled = any(keys) and len(keys) == values.size
+    if metadata:
+        values, keys = values[:-metadata], keys[:-metadata]
+        is_labelled = is_labelled and any(keys)
     return labelled(values, Labels(tuple(keys), loose=True) if is_labelled else None)
 
 
@@ -165,6 +205,18 @@ def _is_number(token: str) -> bool:
         return bool(parse_token(token))
     except ValueError:
         return False
+
+
+def _state_variables(fixed: Any, aprepro: bool) -> dict[str, float | str]:
+    variables = checks.table(fixed, "fixed")
+    for name, value in variables.items():
+        if not isinstance(value, str):
+            checks.table_of_numbers({name: value}, "fixed")
+        elif not (value.strip() and value.isprintable()) or (aprepro and '"' in value):
+            raise InputError(f"`fixed.{name}` must be one line of plain text, not {value!r}.")
+        elif aprepro:
+            variables[name] = f'"{value}"'
+    return variables
 
 
 def _response_labels(responses: Any) -> list[str] | None:

@@ -120,3 +120,45 @@ def test_any_results_read_back(results, entries):
 def test_mistakes(options, message):
     with pytest.raises(InputError, match=message):
         DakotaSolver(["true"], **options)(POINT)
+
+
+@pytest.mark.parametrize(("aprepro", "line"), [(False, "coarse grid"), (True, '{ grid = "coarse" }')])
+def test_a_string_variable(parameters_file, aprepro, line):
+    assert line in parameters_file(aprepro=aprepro, fixed={"grid": "coarse"})
+    with pytest.raises(InputError, match="one line"):
+        parameters_file(aprepro=aprepro, fixed={"grid": "a\n1 b"})
+
+
+@pytest.mark.parametrize("command", [["driver", "{RESULTS}", "7"], "driver {RESULTS} 7"])
+def test_a_verbatim_command_gets_no_more_arguments(tmp_path, command):
+    shell_script(tmp_path / "driver", 'echo $# "$2" > "$1"')
+    shell = isinstance(command, str)
+    solver = DakotaSolver(command, shell=shell, base=tmp_path, responses=2, verbatim=True)
+    assert solver(POINT).tolist() == [2, 7]
+
+
+@pytest.mark.parametrize("text", ["4 lift 5 drag 60 seconds", "4 5 [ 1 1 ] [ 2 2 ] 60"])
+def test_metadata_are_announced_and_left_out(tmp_path, text):
+    shell_script(tmp_path / "driver", f'grep -q " seconds MD_1" "$1" && echo "{text}" > "$2"')
+    solver = DakotaSolver(["driver"], base=tmp_path, responses=2, metadata=["seconds"])
+    assert solver(POINT).tolist() == [4, 5]
+
+
+@pytest.mark.parametrize(
+    ("script", "options", "counts"),
+    [
+        ('echo 4 5 > "$2"; exit 1', {}, True),
+        ('echo 4 5 > "$2"; exit 1', {"check_status": True}, False),
+        ('echo 4 5 > "$2"; exit 139', {}, False),
+        ('echo 4 > "$2"; exit 1', {}, False),
+        ("exit 1", {}, False),
+    ],
+)
+def test_whole_results_count_whatever_the_exit_status(tmp_path, script, options, counts):
+    command = shell_script(tmp_path / "driver", script)
+    with ready(DakotaSolver(command, **options), output_size=2) as solver:
+        if counts:
+            assert solver(POINT).tolist() == [4, 5]
+        else:
+            with pytest.raises(SolverError, match="status"):
+                solver(POINT)

@@ -8,9 +8,9 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from fes_mpi import InputError, SolverError
-from fes_mpi.solvers import PestInstructions, PestTemplate
+from fes_mpi.solvers import CommandSolver, PestInstructions, PestTemplate
 from fes_mpi.solvers.pest_instructions import instruction_reader
-from fes_mpi.solvers.pest_template import fit_number, template_writers
+from fes_mpi.solvers.pest_template import fit_decimal, fit_number, template_writers
 
 seeded = settings(
     derandomize=True,
@@ -190,3 +190,92 @@ def test_the_three_kinds_of_observation_agree(follow, values):
 def test_any_instructions_give_numbers_or_a_clean_error(follow, items):
     with contextlib.suppress(InputError, SolverError):
         assert follow("l1 " + " ".join(items))
+
+
+def test_a_scale_an_offset_and_a_path_from_windows(tmp_path):
+    (tmp_path / "t").mkdir()
+    (tmp_path / "t/a.tpl").write_text("ptf ~\n~x   ~ ~y   ~")
+    options = {"fixed": {"y": 1}, "scale": {"X": -2}, "offset": {"x": 1, "y": 0.5}}
+    template = PestTemplate("t\\a.tpl", ".\\pre\\a.in", **options)
+    solver = CommandSolver(["cp", "pre/a.in", "output.txt"], inputs=template, base=tmp_path)
+    assert solver({"x": 3.0}).tolist() == [-5, 1.5]
+    with pytest.raises(InputError, match="has 'z'"):
+        template_writers([PestTemplate("t/a.tpl", "a.in", scale={"z": 2})], tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("value", "width", "text"),
+    [
+        (3.4e-7, 20, "0.00000034"),
+        (-1 / 300, 8, "-.003333"),
+        (1e17, 20, "100000000000000000.0"),
+        (999.96, 5, "1000."),
+        (1e-9, 8, None),
+        (1e9, 8, None),
+    ],
+)
+def test_numbers_without_exponents(value, width, text):
+    assert fit_decimal(value, width) == text
+
+
+def test_a_template_can_forbid_exponents(fill):
+    assert fill(b"ptf ~\n~a      ~", fixed={"a": 2e-6}, force_decimal=True) == b" 0.000002"
+
+
+@pytest.mark.parametrize(
+    ("instructions", "report", "expected"),
+    [
+        ("@rate@ !a! @.@", "rate 3.25 l/s.", [3.25]),
+        ("l1 !a! @E@ !b!", "2.5E+02 E 4", [250, 4]),
+        ("l1 !a! @-@ !b!", "1.0E-03-2.0", [0.001, 2]),
+        ("l1 !a! @-@ !b!", "1.5-10", [1.5, 10]),
+        ("@CELL@ w w !a!", "CELL (2,7) 8.5", [8.5]),
+        ("l1 w !a!", "well,8.5", [8.5]),
+        ("l2 !a!", "5%\r60%\r100%\n0.5\r\n", [0.5]),
+        ("l2 !a!", "title\r0.5\r", [0.5]),
+        ("l1 !a! [b]8:17", "2.5-12 0.1250D 02", [2.5e-12, 12.5]),
+        ("l1 !dum! !a!", "well\t1.5,\t2", [1.5]),
+        ("l1 (a)1:12", " 1.5  2.5", [1.5]),
+    ],
+)
+def test_lines_with_only_one_reading(follow, instructions, report, expected):
+    assert follow(instructions, report) == expected
+
+
+@pytest.mark.parametrize(
+    ("instructions", "report", "pest", "pestpp"),
+    [
+        ("l1 [a]9:16", "W\t-123456.25", -123456.0, 0.25),
+        ("l1 !a! @.@", "7.75.", 7, 7.75),
+    ],
+)
+def test_two_readings_need_a_dialect(follow, instructions, report, pest, pestpp):
+    with pytest.raises(InputError, match=f"PEST reads a = {pest}.* PEST\\+\\+ reads {pestpp}"):
+        follow(instructions, report)
+    assert follow(instructions, report, dialect="pest") == [pest]
+    assert follow(instructions, report, dialect="pest++") == [pestpp]
+
+
+@pytest.mark.parametrize(
+    ("instructions", "report"),
+    [("l1 @head@ !a!", "title\nhead 4.5"), ("l1 @,@ !a!", "1,,4.5"), ("l1 !a!", ",4.5")],
+)
+def test_only_pestpp_looks_further_on(follow, instructions, report):
+    with pytest.raises(SolverError, match="with dialect"):
+        follow(instructions, report)
+    with pytest.raises(SolverError):
+        follow(instructions, report, dialect="pest")
+    assert follow(instructions, report, dialect="pest++") == [4.5]
+
+
+@pytest.mark.parametrize("dialect", [None, "pest", "pest++"])
+def test_columns_that_reach_back_into_another_number(follow, dialect):
+    with pytest.raises(SolverError, match="touch two numbers"):
+        follow("l1 (a)1:3 (b)5:10", "10.25  30.75", dialect=dialect)
+
+
+def test_further_delimiters(follow):
+    assert follow("l1 w !a! !b!", "W1;0.5|-2", delimiters="|;") == [0.5, -2]
+    for options in ({"delimiters": "-"}, {"delimiters": "|", "dialect": "pest"}):
+        with pytest.raises(InputError, match="delimiters"):
+            follow("l1 !a!", **options)
