@@ -8,7 +8,7 @@ from fes_mpi.driver.sampler import sample
 from fes_mpi.mcmc.warmup.start import Ball
 from fes_mpi.model.likelihoods import GaussianNoise, StudentTNoise
 from fes_mpi.model.problem import Problem
-from fes_mpi.priors import GaussianField
+from fes_mpi.priors import GaussianField, Tied, Vector
 from fes_mpi.solvers import (
     CommandSolver,
     DakotaSolver,
@@ -38,7 +38,9 @@ __all__ = [
     "RunError",
     "SolverError",
     "StudentTNoise",
+    "Tied",
     "UMBridgeSolver",
+    "Vector",
     "__version__",
     "check",
     "open_run",

@@ -2,63 +2,137 @@
 
 from typing import Any
 
+import numpy as np
+
 from fes_mpi.config.calls import call, typed
-from fes_mpi.config.keys import KeyedError, as_table, blame, check_keys, choose, show
+from fes_mpi.config.keys import KeyedError, as_table, blame, check_keys, choose
 from fes_mpi.config.values import Values
+from fes_mpi.config.vectors import read_matrix, read_names, read_table
 from fes_mpi.core.errors import did_you_mean
-from fes_mpi.priors import GaussianField, ScalarPrior
+from fes_mpi.priors import GaussianField, Prior, Tied, Vector, as_prior
+from fes_mpi.priors.element_table import in_order
+from fes_mpi.priors.scalar import argument_names, scipy_family
 
 FIELDS = {
     name: getattr(GaussianField, name)
     for name, member in vars(GaussianField).items()
     if isinstance(member, classmethod) and not name.startswith("_")
 }
-_KINDS = ("field", "distribution", "object")
-_USUAL_NAMES = {
-    "normal": "norm",
-    "gaussian": "norm",
-    "lognormal": "lognorm",
-    "exponential": "expon",
-    "halfnormal": "halfnorm",
-    "student-t": "t",
-}
+_VECTOR_KEYS = ("names", "correlation", "transform")
 
 
-def read_prior(name: str, table: Any, values: Values) -> GaussianField | ScalarPrior:
+def read_prior(name: str, table: Any, values: Values) -> Prior:
     """Return the prior that a parameter's table describes."""
     key = f"parameters.{name}"
     table = as_table(key, table)
-    if sum(kind in table for kind in _KINDS) != 1:
+    prior = _KINDS[_kind(key, table)](key, table, values)
+    with blame(key):
+        return as_prior(prior, name)
+
+
+def _kind(key: str, table: dict[str, Any]) -> str:
+    kinds = [kind for kind in _KINDS if kind in table]
+    if len(kinds) != 1:
         hints = [did_you_mean(other.lower(), _KINDS) for other in table if other not in _KINDS]
         raise KeyedError(
             key,
             'give exactly one of field = "from_kernel" (or another constructor), distribution = '
-            '"uniform" (or another of scipy.stats) and object = "file.py:name". '
+            '"uniform" (or another of scipy.stats), table = "elements.csv", elements, value, '
+            'tied_to and object = "file.py:name". '
             + next((hint for hint in hints if hint.startswith("Did")), ""),
         )
-    if "field" in table:
-        constructor = choose(f"{key}.field", table.pop("field"), FIELDS)
-        return call(constructor, key, table, values, readers={"path": values.path})
-    prior = values.object(key, table) if "object" in table else _distribution(key, table)
+    return kinds[0]
+
+
+def _field(key: str, table: dict[str, Any], values: Values) -> Any:
+    constructor = choose(f"{key}.field", table.pop("field"), FIELDS)
+    return call(constructor, key, table, values, readers={"path": values.path})
+
+
+def _distribution(key: str, table: dict[str, Any], values: Values) -> Any:
+    options = _vector_options(key, table, values)
+    if table["distribution"] == "multivariate_normal":
+        law = _multivariate_normal(key, table, options.get("names"), values)
+    else:
+        law = _univariate(key, table, values)
     with blame(key):
-        return prior if isinstance(prior, GaussianField) else ScalarPrior(prior, name)
+        return Vector(law, **options) if options else law
 
 
-def _distribution(key: str, table: dict[str, Any]) -> Any:
+def _univariate(key: str, table: dict[str, Any], values: Values) -> Any:
+    with blame(f"{key}.distribution"):
+        family = scipy_family(table.pop("distribution"))
+    if family.name == "uniform" and table.keys() - {"loc", "scale"}:
+        raise KeyedError(key, "uniform takes loc and scale only, and spans loc to loc + scale.")
+    known = argument_names(family)
+    check_keys(key, table, [*known, *_VECTOR_KEYS], known[:-2])
+    arguments = {
+        name: values.array(f"{key}.{name}", value)
+        if isinstance(value, list | dict)
+        else typed(f"{key}.{name}", value, float)
+        for name, value in table.items()
+    }
+    if len({np.shape(each) for each in arguments.values()} - {()}) > 1:
+        shapes = ", ".join(f"{name} {np.shape(each)}" for name, each in arguments.items())
+        raise KeyedError(key, f"the shapes differ: {shapes}. Give one number, or one for each.")
+    return family(**arguments)
+
+
+def _multivariate_normal(key: str, table: dict[str, Any], names: Any, values: Values) -> Any:
     from scipy import stats  # Slow to import, and fields do not need it.
 
-    families = {n: f for n, f in vars(stats).items() if isinstance(f, stats.rv_continuous)}
-    name = table.pop("distribution")
-    if not isinstance(name, str) or name not in families:
-        usual = _USUAL_NAMES.get(str(name).lower(), str(name).lower())
-        hint = did_you_mean(usual, families)
+    check_keys(key, table, ["distribution", "mean", "cov", *_VECTOR_KEYS], ["cov"])
+    given = read_matrix(f"{key}.cov", table["cov"], values)
+    mean = values.array(f"{key}.mean", table.get("mean", 0.0))
+    with blame(key):
+        matrix = in_order(given, names, "cov")
+    try:
+        return stats.multivariate_normal(mean + np.zeros(len(matrix)), matrix, allow_singular=True)
+    except ValueError as error:
         raise KeyedError(
-            f"{key}.distribution",
-            f"{show(name)} is no continuous distribution of scipy.stats. "
-            + (hint if hint.startswith("Did") else "Try uniform, norm, lognorm or gamma."),
-        )
-    shapes = (families[name].shapes or "").replace(",", " ").split()
-    if name == "uniform" and table.keys() - {"loc", "scale"}:
-        raise KeyedError(key, "uniform takes loc and scale only, and spans loc to loc + scale.")
-    check_keys(key, table, [*shapes, "loc", "scale"], shapes)
-    return families[name](**{n: typed(f"{key}.{n}", value, float) for n, value in table.items()})
+            key, f"give one mean, or one for each row of a positive semi-definite cov: {error}"
+        ) from None
+
+
+def _elements(key: str, table: dict[str, Any], values: Values) -> Vector:
+    options = _vector_options(key, table, values)
+    check_keys(key, table, ["elements", "correlation", "transform"])
+    laws = {}
+    for name, entry in as_table(f"{key}.elements", table["elements"]).items():
+        place = f"{key}.elements.{name}"
+        entry = dict(entry) if isinstance(entry, dict) else {"value": entry}
+        laws[name] = _KINDS[_kind(place, entry)](place, entry, values)
+    with blame(key):
+        return Vector(laws, **options)
+
+
+def _vector_options(key: str, table: dict[str, Any], values: Values) -> dict[str, Any]:
+    """Take them out of the table."""
+    readers = {"names": read_names, "correlation": read_matrix}
+    options = {n: read(f"{key}.{n}", table.pop(n), values) for n, read in readers.items() if n in table}
+    if "transform" in table:
+        options["transform"] = typed(f"{key}.transform", table.pop("transform"), str)
+    return options
+
+
+def _constant(key: str, table: dict[str, Any], values: Values) -> Any:
+    check_keys(key, table, ["value"])
+    return values.array(f"{key}.value", table["value"])
+
+
+def _tied(key: str, table: dict[str, Any], values: Values) -> Tied:
+    check_keys(key, table, ["tied_to", "factor", "offset"])
+    to = typed(f"{key}.tied_to", table.pop("tied_to"), str)
+    return call(Tied, key, {"to": to, **table}, values)
+
+
+#: For the key that marks each kind of prior, the function that reads its table.
+_KINDS = {
+    "field": _field,
+    "distribution": _distribution,
+    "table": read_table,
+    "elements": _elements,
+    "value": _constant,
+    "tied_to": _tied,
+    "object": lambda key, table, values: values.object(key, table),
+}

@@ -1,7 +1,7 @@
 """The layout of a walker: all parameters as one standard normal vector."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -9,38 +9,48 @@ import numpy as np
 
 from fes_mpi.core.arrays import Floats, Integers, NamedArrays, Parameters
 from fes_mpi.core.errors import InputError, did_you_mean
-from fes_mpi.priors import GaussianField, ScalarPrior
+from fes_mpi.priors import ArrayPrior, Prior, as_prior
 
 # Names become file names and HDF5 paths.
 _NAME = re.compile(r"\w[\w.+-]{0,99}")
 
 
 class Space:
-    """Maps coordinates z, the scalars first and then each field, to physical parameters."""
+    """Maps coordinates z, the scalars first and then each field, to physical parameters.
+
+    Attributes
+    ----------
+    fields, scalars, derived
+        The sampled arrays, be they fields or vectors; the sampled numbers; and all the rest.
+    """
 
     def __init__(self, parameters: Mapping[str, Any]) -> None:
         if not isinstance(parameters, Mapping) or not parameters:
             raise InputError("parameters must be a dict of at least one name and its prior.")
-        self.priors: dict[str, GaussianField | ScalarPrior] = {}
+        given: dict[str, Prior] = {}
         for name, prior in parameters.items():
             if not isinstance(name, str) or not _NAME.fullmatch(name):
                 raise InputError(
                     f"The parameter name {name!r} cannot name a file. Use letters, digits and "
                     "underscores, and after the first character also '.', '+' or '-'."
                 )
-            ready = isinstance(prior, GaussianField | ScalarPrior)
-            self.priors[name] = prior if ready else ScalarPrior(prior, name)
-        self.fields = {n: p for n, p in self.priors.items() if isinstance(p, GaussianField)}
-        self.scalars = [name for name in self.priors if name not in self.fields]
+            given[name] = as_prior(prior, name)
+        self.priors = {name: prior.among(name, given) for name, prior in given.items()}
+        self.fields = {n: p for n, p in self.priors.items() if isinstance(p, ArrayPrior)}
+        self.derived = [name for name, prior in self.priors.items() if not prior.is_sampled]
+        self.scalars = [n for n in self.priors if n not in self.fields and n not in self.derived]
+        self.sampled = [*self.scalars, *self.fields]
+        if not self.sampled:
+            raise InputError("All parameters are constant. Give at least one a distribution.")
 
     @cached_property
     def slices(self) -> dict[str, slice]:
-        """Where each parameter's coordinates lie in z."""
+        """Where each parameter's coordinates lie in z. A tied one reads those of its parent."""
         slices, start = {}, 0
-        for name in [*self.scalars, *self.fields]:
+        for name in self.sampled:
             slices[name] = slice(start, start + self.priors[name].size)
             start = slices[name].stop
-        return slices
+        return slices | {n: slices.get(self.priors[n].parent or "", slice(0)) for n in self.derived}
 
     @cached_property
     def size(self) -> int:
@@ -61,17 +71,24 @@ class Space:
     def to_coordinates(self, batch: Parameters) -> Floats:
         """Map a batch of parameters, each (n, *shape), to coordinates (n, size)."""
         self.check_names(batch)
-        if missing := [name for name in self.priors if name not in batch]:
+        if missing := [name for name in self.sampled if name not in batch]:
             raise InputError(f"No values for {', '.join(missing)}. Give every parameter.")
-        parts = [self.priors[name].to_coordinates(batch[name]) for name in self.slices]
+        parts = [self.priors[name].to_coordinates(batch[name]) for name in self.sampled]
         return np.concatenate(parts, axis=1)
 
     def check_names(self, names: Any) -> None:
-        """Refuse any of `names` that is no parameter."""
+        """Refuse any of `names` that is no sampled parameter."""
         for name in names:
+            if name in self.derived:
+                raise InputError(f"{name!r} is constant or tied, and takes no value. Leave it out.")
             if name not in self.priors:
                 hint = did_you_mean(str(name), self.priors)
                 raise InputError(f"There is no parameter {name!r}. {hint}")
+
+    def required(self, read_elsewhere: Collection[str]) -> list[str]:
+        """The labels of all that is sampled in vain unless the solver gets it."""
+        spared = {*read_elsewhere, *(prior.parent for prior in self.priors.values())}
+        return [x for n, prior in self.priors.items() if n not in spared for x in prior.inputs(n)]
 
     def with_arrays(self, arrays: Mapping[str, NamedArrays]) -> "Space":
         """The same space, with each field on its stored basis."""

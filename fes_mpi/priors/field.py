@@ -16,11 +16,12 @@ from fes_mpi.priors.basis_choice import Basis
 from fes_mpi.priors.domain import Domain, per_point
 from fes_mpi.priors.kernels import KernelLike
 from fes_mpi.priors.mesh_file import Location
+from fes_mpi.priors.prior import ArrayPrior
 from fes_mpi.priors.recipes import Recipe
 from fes_mpi.priors.transforms import Transform, TransformLike
 
 
-class GaussianField:
+class GaussianField(ArrayPrior):
     """A Gaussian prior on a function, in coordinates that are standard normal.
 
     Build one with a class method. They check their input at once, and compute the modes when

@@ -15,7 +15,7 @@ from fes_mpi.core.arrays import Floats
 
 Quantile = Callable[[Floats], Floats]
 
-_LAST_SAFE = 8.0
+LAST_SAFE = 8.0
 
 
 def from_both_tails(z: Floats, lower: Quantile, upper: Quantile) -> Floats:
@@ -38,8 +38,8 @@ def through_scipy(z: Floats, lower: Quantile, upper: Quantile) -> Floats:
     Those break down where 1 - q rounds to 1. The last good quantile stands in there, which moves
     less than 1e-15 of the prior's mass.
     """
-    values = from_both_tails(np.clip(z, -_LAST_SAFE, _LAST_SAFE), lower, upper)
-    far = np.abs(z) > _LAST_SAFE
+    values = from_both_tails(np.clip(z, -LAST_SAFE, LAST_SAFE), lower, upper)
+    far = np.abs(z) > LAST_SAFE
     if far.any():
         with np.errstate(all="ignore"):
             beyond = from_both_tails(z[far], lower, upper)

@@ -1,22 +1,36 @@
 """A scalar parameter: a scipy.stats distribution as a function of one standard normal."""
 
+import json
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from fes_mpi.core.arrays import Definition, Floats
+from fes_mpi.core.arrays import Definition, Floats, NamedArrays
 from fes_mpi.core.checks import real_array
-from fes_mpi.core.errors import InputError
+from fes_mpi.core.errors import InputError, did_you_mean
+from fes_mpi.priors.prior import LEVELS, Prior
 from fes_mpi.priors.quantiles import CLOSED_FORMS, through_scipy
 from fes_mpi.priors.rounding import rounded_for_definition
 
-_PROBE = np.array([-2.9, -1.3, -0.4, 0.3, 1.1, 2.7])
+PROBE = np.array([-2.9, -1.3, -0.4, 0.3, 1.1, 2.7])
+INVALID = (
+    "has invalid parameters. Check them against scipy.stats: "
+    "a scale must be positive, and uniform(loc, scale) spans loc to loc + scale."
+)
+_USUAL_NAMES = {
+    "normal": "norm",
+    "gaussian": "norm",
+    "lognormal": "lognorm",
+    "exponential": "expon",
+    "halfnormal": "halfnorm",
+    "student-t": "t",
+}
 _EXAMPLE = "such as scipy.stats.uniform(0, 1) or scipy.stats.Normal(mu=0, sigma=1)"
 
 
-class ScalarPrior:
+class ScalarPrior(Prior):
     """The prior of one number: its quantile function of Phi(z).
 
     Parameters
@@ -32,15 +46,11 @@ class ScalarPrior:
 
     def __init__(self, distribution: Any, name: str) -> None:
         self.name = name
-        self.distribution = distribution = _continuous(distribution, name)
-        if hasattr(distribution, "icdf"):
-            self._inverses = (distribution.icdf, distribution.iccdf)
-            self._tails = (distribution.cdf, distribution.ccdf)
-        else:
-            self._inverses = (distribution.ppf, distribution.isf)
-            self._tails = (distribution.cdf, distribution.sf)
+        self.distribution = distribution = continuous(distribution, name)
+        self._inverses, self._tails = tails_of(distribution)
         self.support = _support(distribution, name)
-        self._family, self._arguments = _family_and_arguments(distribution)
+        self._family, arguments = family_and_arguments(distribution)
+        self._arguments = list(map(float, arguments)) if self._family in CLOSED_FORMS else []
 
     def to_physical(self, z: Floats) -> Floats:
         """Map coordinates of shape (n, 1) to values of shape (n,)."""
@@ -73,12 +83,17 @@ class ScalarPrior:
 
     def definition(self) -> Definition:
         """Return the gaps between a few quantiles, which identify the distribution."""
-        quantiles = self.to_physical(_PROBE[:, None])
+        quantiles = self.to_physical(PROBE[:, None])
         # Rounding would hide the spread of a narrow prior far from zero; the gaps show it.
         return {"distribution": rounded_for_definition(np.diff(quantiles, prepend=0))}
 
+    def description(self) -> NamedArrays:
+        """See `Prior`."""
+        quantiles = self.to_physical(LEVELS[:, np.newaxis])
+        return {"quantiles": quantiles, "support": np.array(self.support)}
 
-def _continuous(distribution: Any, name: str) -> Any:
+
+def continuous(distribution: Any, name: str) -> Any:
     """Return the distribution, or say why it cannot be a prior."""
     from scipy import stats  # Slow to import, and whoever passes a distribution has done it.
 
@@ -99,8 +114,8 @@ def _continuous(distribution: Any, name: str) -> Any:
         )
     if not (is_variable or isinstance(family, stats.rv_continuous)):
         raise InputError(
-            f"The prior of {name!r} must be a GaussianField or a continuous distribution of one "
-            f"number, {_EXAMPLE}, not {distribution!r:.60}."
+            f"The prior of {name!r} must be a GaussianField, a Vector, a constant or a continuous "
+            f"distribution of one number, {_EXAMPLE}, not {distribution!r:.60}."
         )
     return distribution
 
@@ -112,31 +127,53 @@ def _support(distribution: Any, name: str) -> tuple[float, float]:
     if np.ndim(median):
         raise InputError(
             f"The prior of {name!r} has arrays as parameters. "
-            "Give each scalar its own name and distribution, or use a GaussianField."
+            "Give it as a Vector."
         )
     if not (low < high and np.isfinite(median)):
-        raise InputError(
-            f"The prior of {name!r} has invalid parameters. Check them against scipy.stats: "
-            "a scale must be positive, and uniform(loc, scale) spans loc to loc + scale."
-        )
+        raise InputError(f"The prior of {name!r} {INVALID}")
     return float(low), float(high)
 
 
-def _family_and_arguments(distribution: Any) -> tuple[str | None, list[float]]:
+def tails_of(distribution: Any) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
+    """Return the inverses of the lower and the upper tail's mass, and those two functions."""
+    if hasattr(distribution, "icdf"):
+        return (distribution.icdf, distribution.iccdf), (distribution.cdf, distribution.ccdf)
+    return (distribution.ppf, distribution.isf), (distribution.cdf, distribution.sf)
+
+
+def family_and_arguments(distribution: Any) -> tuple[str | None, list[Any]]:
     """Return the name of a family of scipy's own and its shapes, loc and scale, if it is one."""
     from scipy import stats
 
     if isinstance(distribution, stats.Normal):
-        return "norm", [float(distribution.mean()), float(distribution.standard_deviation())]
+        return "norm", [distribution.mean(), distribution.standard_deviation()]
     if type(distribution) is stats.Uniform:
-        low, high = map(float, distribution.support())
+        low, high = distribution.support()
         return "uniform", [low, high - low]
     family = getattr(distribution, "dist", None)
-    if family is None or family.name not in CLOSED_FORMS:
+    # A user's class may have the name of one of scipy's.
+    if family is None or type(family) is not type(getattr(stats, family.name, None)):
         return None, []
-    if type(family) is not type(getattr(stats, family.name)):  # A user's class of the same name.
-        return None, []
-    names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    names = argument_names(family)
     given = dict(zip(names, distribution.args, strict=False))
     arguments = {"loc": 0, "scale": 1, **given, **distribution.kwds}
-    return family.name, [float(arguments[name]) for name in names]
+    return family.name, [arguments[name] for name in names]
+
+
+def argument_names(family: Any) -> list[str]:
+    """Return the names of a scipy family's shapes, and then loc and scale."""
+    return [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
+
+
+def scipy_family(name: Any) -> Any:
+    """Return the continuous family of scipy.stats that a config or a table names."""
+    from scipy import stats
+
+    if isinstance(name, str) and isinstance(vars(stats).get(name), stats.rv_continuous):
+        return getattr(stats, name)
+    families = [n for n, family in vars(stats).items() if isinstance(family, stats.rv_continuous)]
+    hint = did_you_mean(_USUAL_NAMES.get(str(name).lower(), str(name).lower()), families)
+    raise InputError(
+        f"{json.dumps(name, default=str)} is no continuous distribution of scipy.stats. "
+        + (hint if hint.startswith("Did") else "Try uniform, norm, lognorm or gamma.")
+    )

@@ -245,7 +245,7 @@ def test_lines_with_only_one_reading(follow, instructions, report, expected):
 @pytest.mark.parametrize(
     ("instructions", "report", "pest", "pestpp"),
     [
-        ("l1 [a]9:16", "W\t-123456.25", -123456.0, 0.25),
+        ("l1 [a]9:16", "W\t-123456.25", -123456.0, 6.25),
         ("l1 !a! @.@", "7.75.", 7, 7.75),
     ],
 )

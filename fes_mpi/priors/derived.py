@@ -1,0 +1,118 @@
+"""Parameters that are not sampled: constants, and those that are tied to another."""
+
+import copy
+import math
+import re
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fes_mpi.core.arrays import Definition, Floats
+from fes_mpi.core.checks import finite_array
+from fes_mpi.core.errors import InputError, did_you_mean
+from fes_mpi.priors.prior import Prior
+
+_ELEMENT = re.compile(r"([^\[]+)\[(.+)\]")
+
+
+class Derived(Prior):
+    """A parameter without coordinates of its own."""
+
+    is_sampled = False
+    size = 0
+
+    def to_coordinates(self, values: ArrayLike) -> Floats:
+        """See `Prior`."""
+        return np.empty((len(np.asarray(values)), 0))
+
+
+class Constant(Derived):
+    """A number or an array that the solver always gets."""
+
+    def __init__(self, value: ArrayLike, name: str) -> None:
+        self.value = finite_array(value, f"The constant {name!r}")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """See `Prior`."""
+        return self.value.shape
+
+    def to_physical(self, z: Floats) -> Floats:
+        """See `Prior`."""
+        return np.broadcast_to(self.value, (len(z), *self.shape)).copy()
+
+    def definition(self) -> Definition:
+        """See `Prior`."""
+        return {"constant": self.value}
+
+
+class Tied(Derived):
+    """A parameter that is always ``factor * other + offset``.
+
+    Parameters
+    ----------
+    to
+        The other parameter, of any shape, or one of its values, such as ``"k[sand]"`` or
+        ``"k[3]"``. In a `Vector`, the name of another element.
+    """
+
+    def __init__(self, to: str, *, factor: float = 1.0, offset: float = 0.0) -> None:
+        if not isinstance(to, str):
+            raise InputError(f"Tied takes the name of a parameter, not {to!r:.60}.")
+        numbers = finite_array(factor, "factor"), finite_array(offset, "offset")
+        if any(number.ndim for number in numbers):
+            raise InputError("The factor and the offset of a tie are one number each.")
+        self.to, (self.factor, self.offset) = to, map(float, numbers)
+        self._source: Prior | None = None
+        self._cell: int | None = None
+
+    def __repr__(self) -> str:
+        return f"Tied({self.to!r}, factor={self.factor}, offset={self.offset})"
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """See `Prior`."""
+        return self._source.shape if self._source and self._cell is None else ()
+
+    def among(self, name: str, priors: Mapping[str, Prior]) -> "Tied":
+        """Return a copy that has found its parent."""
+        parent, element = m.groups() if (m := _ELEMENT.fullmatch(self.to)) else (self.to, None)
+        if parent not in priors or not priors[parent].is_sampled:
+            sampled = [other for other, prior in priors.items() if prior.is_sampled]
+            hint = did_you_mean(parent, sampled) if sampled else ""
+            raise InputError(
+                f"{name!r} is tied to {parent!r}, which is no sampled parameter. {hint}".rstrip()
+            )
+        tied = copy.copy(self)
+        tied.parent, tied._source = parent, priors[parent]
+        tied._cell = None if element is None else _cell(parent, priors[parent], element)
+        tied.names = priors[parent].names if element is None else None
+        return tied
+
+    def inputs(self, name: str) -> list[str]:
+        """See `Prior`. Its parent counts on it to reach the solver."""
+        return [name]
+
+    def to_physical(self, z: Floats) -> Floats:
+        """Map the parent's coordinates to values (n, *shape)."""
+        assert self._source is not None
+        values = self._source.to_physical(z)
+        if self._cell is not None:
+            values = values.reshape(len(z), math.prod(self._source.shape))[:, self._cell]
+        return self.factor * values + self.offset
+
+    def definition(self) -> Definition:
+        """See `Prior`."""
+        return {"tied to": self.to, "factor": self.factor, "offset": self.offset}
+
+
+def _cell(name: str, prior: Prior, element: str) -> int:
+    if prior.names and element in prior.names:
+        return prior.names.index(element)
+    try:
+        return int(np.ravel_multi_index(tuple(map(int, element.split(","))), prior.shape))
+    except (ValueError, TypeError):
+        hint = f"Its shape is {prior.shape}, and indices count from 0."
+        hint = did_you_mean(element, prior.names[:200]) if prior.names else hint
+        raise InputError(f"{name} has no value [{element}] to tie to. {hint}") from None
