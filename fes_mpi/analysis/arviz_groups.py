@@ -10,19 +10,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fes_mpi.analysis.noise import Noise, noise_of
-from fes_mpi.analysis.quantities import chain_shape, field_points
+from fes_mpi.analysis.quantities import chain_shape, field_points, forecast_shapes, observations_of
 from fes_mpi.analysis.streaming import Chunk, Series, chunks
 from fes_mpi.core.version import VERSION
+from fes_mpi.model.forecasts import PREFIX
 from fes_mpi.storage.reader import StoredRun
 
 
 @dataclass(frozen=True)
 class Variable:
-    """Floats with named dimensions; ``copy_to(target)`` assigns them to slices of `target`."""
+    """Values with named dimensions; ``copy_to(target)`` assigns them to slices of `target`."""
 
     dims: tuple[str, ...]
     shape: tuple[int, ...]
     copy_to: Callable[[Any], None]
+    is_text: bool = False
 
     @property
     def nbytes(self) -> int:
@@ -52,6 +54,7 @@ def groups_of(stored: StoredRun, *, fields: bool = True) -> dict[str, Group]:
     groups = {
         **_parameters(stored, fields),
         **_observations(stored),
+        "forecasts": _forecasts(stored),
         "sample_stats": Group(dict(_sample_stats(stored))),
     }
     return {name: group for name, group in groups.items() if group.variables}
@@ -114,16 +117,35 @@ def _observations(stored: StoredRun) -> dict[str, Group]:
         if noise := noise_of(stored.likelihood):
             add_noise = _noise_adder(stored, noise)
             variables["posterior_predictive"] = _from_series(series, "observation", rows=add_noise)
-    return {group: Group({"data": variable}) for group, variable in variables.items()}
+    described = observations_of(stored)
+    labels = {"observation": np.array(described.names)} if described and described.names else {}
+    groups = {name: Group({"data": variable}, labels) for name, variable in variables.items()}
+    if described and described.times is not None:
+        groups["observed_data"].variables["time"] = _from_array(described.times, "observation")
+    if described and described.coordinates is not None:
+        places = _from_array(described.coordinates, "observation", "axis")
+        groups["observed_data"].variables["coordinates"] = places
+    if described and described.groups:
+        groups["observed_data"].variables["group"] = _from_array(
+            np.array(described.groups), "observation"
+        )
+    return groups
+
+
+def _forecasts(stored: StoredRun) -> Group:
+    group, shapes = Group(), forecast_shapes(stored)
+    for name, shape in shapes.items():
+        dims = [f"{name}_dim_{axis}" for axis in range(len(shape))]
+        key = name + "_" * (name in ("chain", "draw"))
+        group.variables[key] = _from_series(stored.series(PREFIX + name), *dims)
+    return group
 
 
 def _noise_adder(stored: StoredRun, noise: Noise) -> Callable[[Chunk], NDArray[Any]]:
     def add_noise(chunk: Chunk) -> NDArray[Any]:
-        if noise.parameter is None:
-            return noise.added_to(chunk.rows)
-        series = stored.series(f"parameters/{noise.parameter}")
-        scale = series.read(chunk.draws.start, chunk.draws.stop, chunk.walkers)
-        return noise.added_to(chunk.rows, scale.reshape(-1, 1))
+        where = chunk.draws.start, chunk.draws.stop, chunk.walkers
+        levels = [stored.series(f"parameters/{n}").read(*where).ravel() for n in noise.parameters]
+        return noise.added_to(chunk.rows, np.column_stack(levels) if levels else None)
 
     return add_noise
 
@@ -152,6 +174,7 @@ def _from_series(
 
 def _from_array(values: NDArray[Any], *dims: str) -> Variable:
     def copy_to(target: Any) -> None:
-        target[...] = values
+        target[...] = values.astype(object) if is_text else values
 
-    return Variable(dims, values.shape, copy_to)
+    is_text = values.dtype.kind == "U"
+    return Variable(dims, values.shape, copy_to, is_text)

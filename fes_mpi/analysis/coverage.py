@@ -13,18 +13,23 @@ from fes_mpi.analysis.quantities import (
     LOG_LIKELIHOOD,
     calls_per_draw,
     element_label,
+    forecast_shapes,
     is_shown_by_element,
     method_of,
     mode_labels,
-    prediction_label,
+    observation_names,
 )
 from fes_mpi.analysis.screening import WalkerMoments, mode_moments, screen
-from fes_mpi.analysis.streaming import Mapped, evenly_spaced
+from fes_mpi.analysis.streaming import Mapped, chunks, evenly_spaced
+from fes_mpi.analysis.words import name_of
+from fes_mpi.model.forecasts import PREFIX
 from fes_mpi.storage.reader import StoredRun
 
 MOST_ELEMENTS = 20
 # So many of the slowest predictions are diagnosed, and as many that are evenly spaced.
 _PREDICTIONS = 6
+# Of a longer forecast, so many evenly spaced values are diagnosed, and the slowest.
+FORECAST_VALUES = 12
 
 
 @dataclass(frozen=True, repr=False)
@@ -42,6 +47,10 @@ class Estimates:
         For the slowest of them and some others, by label. Constant ones are left out.
     stuck_walkers
         Those that hardly ever accept a move, or lie far below the others in likelihood.
+    forecasts
+        For each that is a number, and for values of each series, such as ``flow[3]``.
+    forecast_gaps
+        For each forecast with NaN in it, the share of such draws. Those values have no estimate.
     """
 
     scalars: dict[str, Estimate]
@@ -50,6 +59,8 @@ class Estimates:
     field_estimates: dict[str, dict[str, Estimate]]
     predictions: dict[str, Estimate]
     stuck_walkers: list[int]
+    forecasts: dict[str, Estimate]
+    forecast_gaps: dict[str, float]
 
     @property
     def estimates(self) -> dict[str, Estimate]:
@@ -57,6 +68,7 @@ class Estimates:
         found = dict(self.scalars)
         for of_field in self.field_estimates.values():
             found |= of_field
+        found |= {f"forecast {n}": each for n, each in self.forecasts.items() if not each.constant}
         last = {LOG_LIKELIHOOD: self.log_likelihood} if self.log_likelihood else {}
         return found | self.predictions | last
 
@@ -73,9 +85,10 @@ class Estimates:
 def estimate_run(stored: StoredRun) -> Estimates:
     """Estimate all that is judged of a run, in memory that does not grow with its length."""
     if not stored.series("log_likelihood").shape[0]:
-        return Estimates({}, {}, None, {}, {}, [])
+        return Estimates({}, {}, None, {}, {}, [], {}, {})
     coefficients = {name: _estimates(stored, f"coefficients/{name}") for name in stored.fields}
     digest = Digest(stored.series("log_likelihood"))
+    forecasts, gaps = _forecasts(stored)
     found = Estimates(
         scalars={name: _estimates(stored, f"parameters/{name}")[0] for name in stored.scalars},
         coefficients=coefficients,
@@ -83,6 +96,8 @@ def estimate_run(stored: StoredRun) -> Estimates:
         field_estimates={n: _leading(stored, n, modes) for n, modes in coefficients.items()},
         predictions=dict(_predictions(stored)),
         stuck_walkers=_stuck(stored, digest),
+        forecasts=forecasts,
+        forecast_gaps=gaps,
     )
     moments = mode_moments(stored)
     for name, of_field in found.field_estimates.items():
@@ -118,10 +133,32 @@ def _predictions(stored: StoredRun) -> Iterator[tuple[str, Estimate]]:
     if len(columns) > 2 * _PREDICTIONS:
         slowest = np.argsort(-screen(series).shares[columns], kind="stable")[:_PREDICTIONS]
         columns = columns[np.union1d(slowest, evenly_spaced(len(columns), _PREDICTIONS))]
-    chosen = columns.tolist()
+    chosen, names = columns.tolist(), observation_names(stored)
     for column, found in zip(chosen, _estimates(stored, "predictions", chosen), strict=True):
         if 0 < found.sd < math.inf:
-            yield prediction_label(column), found
+            yield f"prediction {name_of(column, names)}", found
+
+
+def _forecasts(stored: StoredRun) -> tuple[dict[str, Estimate], dict[str, float]]:
+    found: dict[str, Estimate] = {}
+    gaps = {}
+    for name, shape in forecast_shapes(stored).items():
+        series = stored.series(PREFIX + name)
+        has_gap, draws = np.zeros(math.prod(shape), dtype=bool), 0
+        for chunk in chunks(series):
+            missing = np.isnan(chunk.rows)
+            has_gap |= missing.any(axis=0)
+            draws += int(missing.any(axis=1).sum())
+        if draws:
+            gaps[name] = draws / math.prod(series.shape[:2])
+        cells = np.flatnonzero(~has_gap)
+        if len(cells) > FORECAST_VALUES:
+            slowest = screen(Mapped.to_columns(series, cells.tolist())).slowest()[0]
+            cells = cells[np.union1d([slowest], evenly_spaced(len(cells), FORECAST_VALUES))]
+        if chosen := cells.tolist():
+            labels = [element_label(name, shape, cell) if shape else name for cell in chosen]
+            found |= dict(zip(labels, _estimates(stored, PREFIX + name, chosen), strict=True))
+    return found, gaps
 
 
 def _slower_value(stored: StoredRun, name: str, so_far: Estimates) -> dict[str, Estimate]:

@@ -67,6 +67,7 @@ class Diagnostics(Estimates):
     failures: dict[str, int]
     time_shares: dict[str, float]
     observations: int | None
+    observation_names: tuple[str, ...] | None
     missing_observations: list[int]
     notes: list[str]
     informed: FitReport | None

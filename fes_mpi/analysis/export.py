@@ -16,6 +16,7 @@ from fes_mpi.analysis.quantities import field_points, require_draws
 from fes_mpi.analysis.streaming import pointwise_moments
 from fes_mpi.core.errors import InputError, RunError, did_you_mean
 from fes_mpi.core.memory import format_bytes, require_memory
+from fes_mpi.formats.hdf5 import text_type
 from fes_mpi.priors import restore_field
 from fes_mpi.priors.mesh import write_mesh
 from fes_mpi.priors.mesh_file import Location, import_meshio
@@ -33,7 +34,10 @@ def to_arviz(stored: StoredRun) -> Any:
     for name, group in groups.items():
         arrays = {}
         for key, variable in group.variables.items():
-            arrays[key] = (variable.dims, values := np.empty(variable.shape))
+            arrays[key] = (
+                variable.dims,
+                values := np.empty(variable.shape, object if variable.is_text else float),
+            )
             variable.copy_to(values)
         datasets[name] = xarray.Dataset(arrays, group.coordinates, attributes)
     if arviz.__version__.startswith("0."):
@@ -52,7 +56,7 @@ def export_netcdf(
     h5netcdf = require("h5netcdf", "arviz")
     require_draws(stored)
     groups, attributes = groups_of(stored, fields=fields), attributes_of(stored)
-    with _atomically(Path(path), overwrite) as temporary:
+    with atomically(Path(path), overwrite) as temporary:
         needed, free = _size(groups), shutil.disk_usage(temporary.parent).free
         if needed > free:
             raise InputError(
@@ -90,7 +94,7 @@ def export_mesh(
     import_meshio()
     if mesh is None and field_points(stored, name) is None:
         raise InputError(f"The prior of {name} has no points. Name a mesh file with --mesh.")
-    with _atomically(Path(path), overwrite) as temporary:
+    with atomically(Path(path), overwrite) as temporary:
         mean, sd = pointwise_moments(stored.series(f"parameters/{name}"))
         geometry = restore_field(stored.field_arrays(name)) if mesh is None else mesh
         arrays = {f"{name}_mean": mean.ravel(), f"{name}_sd": sd.ravel()}
@@ -112,9 +116,16 @@ def _write_group(target: Any, group: Group, attributes: dict[str, str | int]) ->
     target.attrs.update(attributes)
     for dim, labels in group.coordinates.items():
         target.dimensions[dim] = len(labels)
-        target.create_variable(dim, (dim,), data=labels)
+        if labels.dtype.kind == "U":
+            target.create_variable(dim, (dim,), dtype=text_type(), data=labels.astype(object))
+        else:
+            target.create_variable(dim, (dim,), data=labels)
     for name, variable in group.variables.items():
-        variable.copy_to(target.create_variable(name, variable.dims, dtype="f8"))
+        variable.copy_to(
+            target.create_variable(
+                name, variable.dims, dtype=text_type() if variable.is_text else "f8"
+            )
+        )
 
 
 def _size(groups: dict[str, Group]) -> int:
@@ -122,7 +133,7 @@ def _size(groups: dict[str, Group]) -> int:
 
 
 @contextlib.contextmanager
-def _atomically(path: Path, overwrite: bool) -> Iterator[Path]:
+def atomically(path: Path, overwrite: bool) -> Iterator[Path]:
     """Yield a temporary name, and give that file the name `path` once it is on disk."""
     _check_free(path, overwrite)
     try:

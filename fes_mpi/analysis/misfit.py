@@ -4,7 +4,7 @@ If the data come from the prior and the noise, the residuals at a posterior draw
 the noise itself. So they are held to it, with no allowance for the fitted parameters.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import special
@@ -14,6 +14,7 @@ from fes_mpi.analysis.prior_predictive import out_of_reach, prior_predictions
 from fes_mpi.analysis.streaming import subsample
 from fes_mpi.core.arrays import Floats
 from fes_mpi.mcmc import logbook
+from fes_mpi.model.observations import Observations
 from fes_mpi.storage.reader import StoredRun
 
 _MOST_VALUES, _LEAST_ROWS, _MOST_ROWS = 2**20, 25, 1000
@@ -28,6 +29,7 @@ class Residual:
     observed: float
     predicted: float
     size: float
+    name: str | None = None
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,8 @@ class Fit:
         The observations with the largest residuals, the worst first.
     beyond_prior
         The indices of those that lie far from all that draws from the prior predicted.
+    groups
+        The misfit of each group of the data.
     """
 
     misfit: float
@@ -51,6 +55,7 @@ class Fit:
     worst_chance: float
     worst: list[Residual]
     beyond_prior: list[int]
+    groups: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -66,12 +71,13 @@ class WarmupCourse:
 
 
 def sample_of_predictions(stored: StoredRun, most: int) -> tuple[Floats, Floats | None]:
-    """Return at most `most` predictions (row, datum), and the noise's scale (row, 1) if sampled."""
+    """Return at most `most` predictions (row, datum), and the noise's (row, parameter) if any."""
     noise = noise_of(stored.likelihood)
     predictions = subsample(stored.series("predictions"), most)
-    if noise is None or noise.parameter is None:
+    if noise is None or not noise.parameters:
         return predictions, None
-    return predictions, subsample(stored.series(f"parameters/{noise.parameter}"), most)
+    levels = [subsample(stored.series(f"parameters/{name}"), most) for name in noise.parameters]
+    return predictions, np.hstack(levels)
 
 
 def measure_fit(stored: StoredRun) -> Fit | None:
@@ -82,7 +88,11 @@ def measure_fit(stored: StoredRun) -> Fit | None:
     most = int(np.clip(_MOST_VALUES // len(noise.data), _LEAST_ROWS, _MOST_ROWS))
     predictions, scale = sample_of_predictions(stored, most)
     present = np.flatnonzero(noise.observed)
-    squares = float(np.median(np.square(noise.normal_scores(predictions, scale)).sum(axis=1)))
+    described = Observations.restored(stored.likelihood)
+    scores = np.square(noise.normal_scores(predictions, scale))
+    squares = float(np.median(scores.sum(axis=1)))
+    place = np.cumsum(noise.observed) - 1
+    groups = {g: place[own[noise.observed[own]]] for g, own in described.members().items()}
     sizes = np.median(noise.residuals(predictions, scale), axis=0)
     worst = [
         Residual(
@@ -90,6 +100,7 @@ def measure_fit(stored: StoredRun) -> Fit | None:
             float(noise.data[index]),
             float(np.median(predictions[:, index])),
             float(sizes[at]),
+            described.names[index] if described.names else None,
         )
         for at in np.argsort(-np.abs(sizes), kind="stable")[:_WORST]
     ]
@@ -99,6 +110,11 @@ def measure_fit(stored: StoredRun) -> Fit | None:
         worst_chance=min(2 * len(present) * float(noise.tail(worst[0].size)), 1.0),
         worst=worst,
         beyond_prior=_beyond_prior(stored, noise, scale),
+        groups={
+            group: float(np.sqrt(np.median(scores[:, own].mean(axis=1))))
+            for group, own in groups.items()
+            if len(own)
+        },
     )
 
 

@@ -32,8 +32,9 @@ def model_warnings(summary: Diagnostics) -> list[str]:
     if warnings and fit and fit.beyond_prior:
         warnings.append(
             f"The prior does not produce such data: none of its draws came near "
-            f"{observations(fit.beyond_prior)}. Look at the prior-predictive picture, and check "
-            "the units, the order of the data and the prior's range."
+            f"{observations(fit.beyond_prior, summary.observation_names)}. Look at the "
+            "prior-predictive picture, and check the units, the order of the data and the "
+            "prior's range."
         )
     level, share = _plateau(summary)
     if share and (level, share) != (0, "all"):
@@ -62,7 +63,8 @@ def model_advice(summary: Diagnostics) -> Iterator[str]:
 def describe(residual: Residual) -> str:
     """Return an observation and its fit, in words."""
     values = f"{residual.observed:.5g}, predicted {residual.predicted:.5g}"
-    return f"number {residual.index + 1} ({values}: {times(abs(residual.size))} the noise)"
+    which = residual.name or f"number {residual.index + 1}"
+    return f"{which} ({values}: {times(abs(residual.size))} the noise)"
 
 
 def _on_fit(fit: Fit) -> Iterator[str]:

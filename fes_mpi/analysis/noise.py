@@ -7,20 +7,21 @@ from numpy.typing import ArrayLike
 from scipy import linalg, special
 
 from fes_mpi.core.arrays import Definition, Floats
+from fes_mpi.model.noise_scales import KNOWN
 
 
 class Noise:
     """The noise model of a stored likelihood.
 
-    Methods take `predictions` (row, datum), and as `parameter` (row, 1) the draws of
-    `self.parameter` that go with them.
+    Methods take `predictions` (row, datum), and as `levels` (row, parameter) the draws of
+    `self.parameters` that go with them.
 
     Attributes
     ----------
     data, observed : (datum,)
         The observations, and which of them are present.
-    parameter
-        The scalar parameter that is the noise's scale, if one is.
+    parameters
+        The scalar parameters that scale the noise.
     """
 
     def __init__(self, definition: Definition) -> None:
@@ -28,7 +29,10 @@ class Noise:
         self.observed = ~np.isnan(self.data)
         self._dof = float(definition.get("dof", np.inf))
         self._scale = definition.get("sd", definition.get("scale", 1.0))
-        self.parameter = self._scale if isinstance(self._scale, str) else None
+        self.parameters = str(definition["levels"]).split(", ") if "levels" in definition else []
+        self._level_of = np.asarray(definition.get("level_of", [0]))
+        if isinstance(self._scale, str):
+            self.parameters, self._scale = [self._scale], 1.0
         self._factor = None  # of the correlation
         if (covariance := definition.get("covariance")) is not None:
             self._scale = np.sqrt(np.diagonal(covariance))
@@ -36,7 +40,7 @@ class Noise:
         # Seeded, so that the same run gives the same picture and the same file.
         self._rng = np.random.default_rng(0)
 
-    def added_to(self, predictions: Floats, parameter: Floats | None = None) -> Floats:
+    def added_to(self, predictions: Floats, levels: Floats | None = None) -> Floats:
         """Return new data (row, datum), NaN where the observation is missing."""
         shape = (len(predictions), int(self.observed.sum()))
         if np.isfinite(self._dof):
@@ -46,16 +50,16 @@ class Noise:
         if self._factor is not None:
             noise = noise @ self._factor.T
         data = np.full(predictions.shape, np.nan)
-        data[:, self.observed] = predictions[:, self.observed] + noise * self._size(parameter)
+        data[:, self.observed] = predictions[:, self.observed] + noise * self._size(levels)
         return data
 
-    def residuals(self, predictions: Floats, parameter: Floats | None = None) -> Floats:
+    def residuals(self, predictions: Floats, levels: Floats | None = None) -> Floats:
         """Return observed less predicted, (row, observed), each over its own noise's scale."""
-        return (self.data - predictions)[:, self.observed] / self._size(parameter)
+        return (self.data - predictions)[:, self.observed] / self._size(levels)
 
-    def normal_scores(self, predictions: Floats, parameter: Floats | None = None) -> Floats:
+    def normal_scores(self, predictions: Floats, levels: Floats | None = None) -> Floats:
         """Return the residuals in a form in which the noise is independent and standard normal."""
-        residuals = self.residuals(predictions, parameter)
+        residuals = self.residuals(predictions, levels)
         if self._factor is not None:
             return linalg.solve_triangular(self._factor, residuals.T, lower=True).T
         if np.isfinite(self._dof):
@@ -66,20 +70,27 @@ class Noise:
         """Return the chance that noise of unit scale exceeds the size of each residual."""
         return special.stdtr(self._dof, -np.abs(residuals))
 
-    def reach(self, chance: float, parameter: ArrayLike | None = None) -> Floats:
+    def unit_reach(self, chance: float) -> float:
+        """Return what noise of unit scale exceeds with this chance."""
+        return float(-special.stdtrit(self._dof, chance))
+
+    def reach(self, chance: float, levels: ArrayLike | None = None) -> Floats:
         """Return what the noise of each present observation exceeds with this chance."""
-        return -special.stdtrit(self._dof, chance) * self._size(parameter)
+        return self.unit_reach(chance) * self._size(levels)
 
     def misfit_at(self, log_likelihood: Floats) -> Floats | None:
         """Return the root mean square of the normal scores, if the log-likelihood tells it."""
-        if self.parameter or np.isfinite(self._dof):
+        if self.parameters or np.isfinite(self._dof):
             return None
         scales = self._size(None) * (1 if self._factor is None else self._factor.diagonal())
         best = -np.log(math.sqrt(2 * math.pi) * scales).sum()
         return np.sqrt(np.maximum(2 * (best - log_likelihood), 0) / len(scales))
 
-    def _size(self, parameter: ArrayLike | None) -> Floats:
-        return np.asarray(self._scale if self.parameter is None else parameter)
+    def _size(self, levels: ArrayLike | None) -> Floats:
+        if not self.parameters:
+            return np.asarray(self._scale)
+        sampled = np.take(np.asarray(levels), self._level_of, axis=-1)
+        return np.where(self._level_of == KNOWN, 1.0, sampled) * np.asarray(self._scale)
 
 
 def noise_of(definition: Definition) -> Noise | None:

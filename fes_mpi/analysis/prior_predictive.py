@@ -26,7 +26,7 @@ def out_of_reach(
     ----------
     predictions : (draw, datum)
     scale
-        Draws of the noise's scale, if that is a parameter.
+        Draws of the noise's parameters, (draw, parameter), if it has any.
     ranges
         By how many times the predictions' range an observation must lie outside it, beyond what
         the noise explains. This allows for skewed predictions; Student's t allows for few draws.
@@ -36,7 +36,7 @@ def out_of_reach(
         return []
     predictions, data, chance = predictions[:, present], noise.data[present], _CHANCE / len(present)
     low, high = predictions.min(axis=0), predictions.max(axis=0)
-    reach = noise.reach(chance / 2, None if scale is None else scale.max())
+    reach = noise.reach(chance / 2, None if scale is None else scale.max(axis=0))
     gap = np.maximum(low - data, data - high) - reach
     with np.errstate(over="ignore", invalid="ignore"):
         by_chance = -special.stdtrit(draws - 1, chance / 2) * predictions.std(axis=0, ddof=1)

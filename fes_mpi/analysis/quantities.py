@@ -8,8 +8,11 @@ import numpy as np
 from fes_mpi.analysis.stored_priors import elements_of
 from fes_mpi.core.arrays import Floats
 from fes_mpi.core.errors import RunError
+from fes_mpi.core.labels import Shape
 from fes_mpi.mcmc.method import AnyMethod
 from fes_mpi.mcmc.registry import method_named
+from fes_mpi.model.forecasts import shapes_in
+from fes_mpi.model.observations import Observations
 from fes_mpi.priors.domain import restore_domain
 from fes_mpi.storage.reader import StoredRun
 
@@ -35,9 +38,19 @@ def element_label(field: str, shape: tuple[int, ...], cell: int) -> str:
     return f"{field}[{','.join(map(str, np.unravel_index(cell, shape)))}]"
 
 
-def prediction_label(index: int) -> str:
-    """Return the label of a prediction. People count observations from 1."""
-    return f"prediction {index + 1}"
+def observations_of(stored: StoredRun) -> Observations | None:
+    """Return the data of a run with a noise model, and what is known of them."""
+    return None if stored.data is None else Observations.restored(stored.likelihood)
+
+
+def observation_names(stored: StoredRun) -> tuple[str, ...] | None:
+    """Return the names of the data, if they have any."""
+    return described.names if (described := observations_of(stored)) else None
+
+
+def forecast_shapes(stored: StoredRun) -> dict[str, Shape]:
+    """Return the shape of each forecast, in the problem's order."""
+    return shapes_in({key: stored.series(key).shape[2:] for key in stored.keys})
 
 
 def is_shown_by_element(stored: StoredRun, field: str) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 from fes_mpi.analysis.diagnostics import Diagnostics, RunFacts
 from fes_mpi.analysis.estimates import Estimate
@@ -10,11 +10,11 @@ from fes_mpi.analysis.misfit import Fit, WarmupCourse
 from fes_mpi.analysis.model_verdict import describe
 from fes_mpi.analysis.quantities import LOG_LIKELIHOOD, is_mode_label
 from fes_mpi.analysis.verdict import Verdict
-from fes_mpi.analysis.words import counted, listing, rounded, times
+from fes_mpi.analysis.words import counted, listing, name_of, rounded, times
 from fes_mpi.mcmc.registry import method_named
 
 _WIDTH = 100
-_MODES_SHOWN = 5
+_MODES_SHOWN, _GROUPS_SHOWN = 5, 12
 _HEADER = ["", "mean", "sd", "5%", "50%", "95%", "MC error", "IAT", "ESS", "ESS/call", "R-hat"]
 _LEGEND = "IAT is in solver calls per walker. ESS/call counts all calls, warm-up included."
 _MODES_LEGEND = f"Of the modes, standard normal a priori: the first {_MODES_SHOWN} and the slowest."
@@ -69,6 +69,7 @@ def _table(summary: Diagnostics) -> list[str]:
         shown |= _first_and_slowest(of_field, _MODES_SHOWN if has_modes else len(of_field))
         if has_modes and len(of_field) > _MODES_SHOWN:
             legends[_MODES_LEGEND] = None
+    shown |= {f"forecast {label}": found for label, found in summary.forecasts.items()}
     if summary.predictions:
         shown |= _first_and_slowest(summary.predictions, 0)
         legends[_PREDICTIONS_LEGEND] = None
@@ -135,9 +136,22 @@ def _details(summary: Diagnostics) -> Iterator[tuple[str, str]]:
         )
     yield "Failures", _failures(summary)
     if summary.observations is not None:
-        yield "Data", _observations(summary.observations, summary.missing_observations)
+        yield (
+            "Data",
+            _observations(
+                summary.observations, summary.missing_observations, summary.observation_names
+            ),
+        )
     if summary.fit:
         yield "Fit", _fit(summary.fit)
+    if summary.fit and len(groups := summary.fit.groups) > 1:
+        worst = sorted(groups, key=groups.__getitem__, reverse=True)
+        yield "Fit by group", listing([f"{g} {rounded(groups[g])}" for g in worst], _GROUPS_SHOWN)
+    for name, share in summary.forecast_gaps.items():
+        yield (
+            "Forecast",
+            f"{name} has NaN in {100 * share:.3g}% of the draws, and no estimate there.",
+        )
     if summary.warmup:
         yield "Warm-up", _warmup(summary.warmup)
     if summary.time_shares:
@@ -178,11 +192,12 @@ def _failures(summary: Diagnostics) -> str:
     )
 
 
-def _observations(total: int, missing: list[int]) -> str:
+def _observations(total: int, missing: list[int], names: Sequence[str] | None) -> str:
     text = counted(total, "observation")
     if missing:
-        numbers = listing([index + 1 for index in missing], 8)
-        text += f"; {len(missing):,} missing and left out of the likelihood (number {numbers})"
+        which = "number " * (not names) + listing([name_of(index, names) for index in missing], 8)
+        kind = "missing or of zero weight," if names else "missing"
+        text += f"; {len(missing):,} {kind} and left out of the likelihood ({which})"
     return text
 
 

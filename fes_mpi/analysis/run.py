@@ -8,11 +8,18 @@ from pathlib import Path
 from typing import Any
 
 from fes_mpi.analysis import plots
-from fes_mpi.analysis.quantities import acceptance_rates, tuned_number
+from fes_mpi.analysis.quantities import (
+    acceptance_rates,
+    forecast_shapes,
+    observations_of,
+    tuned_number,
+)
 from fes_mpi.analysis.summary import Summary, summarize
 from fes_mpi.core.arrays import Floats
 from fes_mpi.core.errors import InputError, did_you_mean
 from fes_mpi.core.memory import require_memory
+from fes_mpi.model.forecasts import PREFIX
+from fes_mpi.model.observations import Observations
 from fes_mpi.storage.reader import StoredRun
 from fes_mpi.storage.store import fallback_notice
 
@@ -47,6 +54,16 @@ class Run:
     def names(self) -> list[str]:
         """The names of the parameters."""
         return [*self.stored.scalars, *self.stored.fields]
+
+    @property
+    def forecast_names(self) -> list[str]:
+        """The names of the forecasts."""
+        return list(forecast_shapes(self.stored))
+
+    @property
+    def observations(self) -> Observations | None:
+        """The data of a noise model: `values`, `names`, `groups`, `times` and `coordinates`."""
+        return observations_of(self.stored)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -123,6 +140,13 @@ class Run:
         if "predictions" not in self.stored.keys:
             raise InputError("The run has no predictions: they need a problem with forward.")
         return self._read("predictions", start, stop)
+
+    def forecast(self, name: str, *, start: int = 0, stop: int | None = None) -> Floats:
+        """A forecast at the draws: (draw, walker), or for a series (draw, walker, *shape)."""
+        if name not in (names := self.forecast_names):
+            hint = did_you_mean(name, names) if names else "The problem had no `forecasts`."
+            raise InputError(f"The run has no forecast {name!r}. {hint}")
+        return self._read(PREFIX + name, start, stop)
 
     def summary(self) -> Summary:
         """Estimates, diagnostics and a verdict. Print it, or call its ``to_dict()``."""

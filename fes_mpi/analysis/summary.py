@@ -11,7 +11,13 @@ from fes_mpi.analysis.diagnostics import Diagnostics, FieldMoments, RunFacts
 from fes_mpi.analysis.fit_report import FitReport, describe_fit
 from fes_mpi.analysis.misfit import measure_fit, warmup_course
 from fes_mpi.analysis.prior_conflict import find_conflicts
-from fes_mpi.analysis.quantities import acceptance_rates, chain_shape, method_of, tuned_number
+from fes_mpi.analysis.quantities import (
+    acceptance_rates,
+    chain_shape,
+    method_of,
+    observation_names,
+    tuned_number,
+)
 from fes_mpi.analysis.report import render
 from fes_mpi.analysis.streaming import pointwise_moments
 from fes_mpi.analysis.verdict import Verdict, judge
@@ -52,6 +58,7 @@ def summarize(stored: StoredRun) -> Summary:
         failures={cause: count for cause, count in stored.progress.failures.items() if count},
         time_shares=_time_shares(stored.progress.seconds),
         observations=None if data is None else len(data),
+        observation_names=observation_names(stored),
         missing_observations=[] if data is None else np.flatnonzero(np.isnan(data)).tolist(),
         notes=[*stored.progress.notes, *([fallback_notice(stored.lost)] if stored.lost else [])],
         informed=_learned(stored),

@@ -26,6 +26,12 @@ def times(ratio: float) -> str:
     return f"{rounded(ratio) if 1e-3 <= ratio < 1e6 else f'{ratio:.2g}'} times"
 
 
-def observations(indices: Sequence[int]) -> str:
+def name_of(index: int, names: Sequence[str] | None) -> str:
+    """Return an observation's name, or else its number. People count from 1."""
+    return names[index] if names else str(index + 1)
+
+
+def observations(indices: Sequence[int], names: Sequence[str] | None = None) -> str:
     """Return ``"observations 1, 4 and 5"`` for indices from 0."""
-    return f"observation{'s' * (len(indices) > 1)} {listing([index + 1 for index in indices])}"
+    which = listing([name_of(index, names) for index in indices])
+    return f"observation{'s' * (len(indices) > 1)} {which}"

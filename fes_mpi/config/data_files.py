@@ -10,15 +10,17 @@ from fes_mpi.core.errors import InputError, did_you_mean
 from fes_mpi.formats import workbook
 from fes_mpi.formats.file_source import FileSource
 from fes_mpi.formats.tables import read_data_table
-from fes_mpi.formats.tables.data import Note, parse_data_table
+from fes_mpi.formats.tables.data import MAX_BYTES, Note, parse_data_table
 from fes_mpi.formats.tables.data_columns import column_index
-from fes_mpi.formats.text import MEBIBYTE, locate, reading
+from fes_mpi.formats.tables.data_size import BINARY_ADVICE
+from fes_mpi.formats.text import MEBIBYTE, locate, read_text, reading
 
 MAX_VALUES = 500_000_000
 #: A larger ``.npy`` file is mapped, not copied, so that the ranks of a node share its pages.
 MAP_FROM_BYTES = 64 * MEBIBYTE
 
 _HDF5_MARK = b"\x89HDF\r\n\x1a\n"
+_NUMPY_MARKS = (b"\x93NUMPY", b"PK\x03\x04")
 _TEXT_OPTIONS = ("skip_lines", "delimiter", "decimal", "sheet")
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an Excel workbook in the old .xls format, or an encrypted one",
@@ -64,6 +66,20 @@ def read_array(source: FileSource, folder: Path, *, allow_missing: bool, note: N
         ) from None
 
 
+def table_text(source: FileSource, folder: Path) -> tuple[Path, str, FileSource] | None:
+    """Return a table's path, its text and how to read that; None for a binary array."""
+    path = locate(folder, source.file)
+    with reading(path):
+        if workbook.is_workbook(path):
+            as_text = source.model_copy(update={"delimiter": workbook.DELIMITER})
+            return path, workbook.sheet_as_text(path, source), as_text
+        with path.open("rb") as file:
+            start = file.read(1024)
+    if _HDF5_MARK in (start[:8], start[512:520]) or start.startswith(_NUMPY_MARKS):
+        return None
+    return path, read_text(path, MAX_BYTES, BINARY_ADVICE), source
+
+
 def _read_table(
     path: Path, source: FileSource, sheet: str | None, allow_missing: bool, note: Note
 ) -> Floats:
@@ -85,7 +101,7 @@ def _read_binary(path: Path, source: FileSource) -> Floats | None:
 
         _refuse_options(path, source, _TEXT_OPTIONS, "an HDF5 file")
         return read_dataset(path, source.dataset, max_values=MAX_VALUES)
-    if start.startswith((b"\x93NUMPY", b"PK\x03\x04")):
+    if start.startswith(_NUMPY_MARKS):
         _refuse_options(path, source, _TEXT_OPTIONS, "a NumPy file")
         try:
             return _read_numpy(path, source) if start[0] == 0x93 else _read_archive(path, source)

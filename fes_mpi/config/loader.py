@@ -95,10 +95,10 @@ def _problem(tables: dict[str, Any], values: Values) -> Problem:
         for name, table in as_table("parameters", tables["parameters"]).items()
     }
     role = "forward" if "forward" in tables else "log_likelihood"
-    solver, vectorized = read_solver(role, tables[role], values)
-    parts = {role: solver}
+    solver, options = read_solver(role, tables[role], values)
+    parts = {role: solver, **options}
     if "likelihood" in tables:
         scalars = [name for name, prior in priors.items() if isinstance(prior, ScalarPrior)]
         parts["likelihood"] = read_likelihood(tables["likelihood"], scalars, values)
     with blame(""):
-        return Problem(priors, **parts, vectorized=vectorized)
+        return Problem(priors, **parts)

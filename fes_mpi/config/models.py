@@ -5,12 +5,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from fes_mpi.config.calls import Reader, call, check_user_call, typed
-from fes_mpi.config.keys import KeyedError, as_table, blame, check_keys, choose, show
+from fes_mpi.config.calls import call, check_user_call, typed
+from fes_mpi.config.keys import KeyedError, as_table, blame, check_keys, choose
+from fes_mpi.config.noise_table import read_noise
 from fes_mpi.config.values import Values, is_object
-from fes_mpi.core.errors import did_you_mean
-from fes_mpi.formats.tables.cells import is_number
-from fes_mpi.model.likelihoods import GaussianNoise, StudentTNoise
+from fes_mpi.model.forecasts import Forecasts
 from fes_mpi.solvers import (
     CommandSolver,
     DakotaSolver,
@@ -28,7 +27,7 @@ SOLVERS = {
     "persistent": PersistentSolver,
     "umbridge": UMBridgeSolver,
 }
-NOISES = {"gaussian": GaussianNoise, "student-t": StudentTNoise}
+OPTIONS = {"vectorized": bool, "forecasts": Forecasts}
 #: For each argument that lists files: the plain kind, and the key that marks the PEST kind.
 FILES = {
     "inputs": (InputFile, "template", PestTemplate),
@@ -36,12 +35,16 @@ FILES = {
 }
 
 
-def read_solver(key: str, table: Any, values: Values) -> tuple[Callable[..., Any], bool]:
-    """Return the solver that a table describes, and whether it is vectorized."""
+def read_solver(key: str, table: Any, values: Values) -> tuple[Callable[..., Any], dict[str, Any]]:
+    """Return the solver that a table describes, and the problem's options that stand in it."""
     table = as_table(key, table)
-    vectorized = typed(f"{key}.vectorized", table.pop("vectorized", False), bool)
+    options = {
+        name: typed(f"{key}.{name}", table.pop(name), annotation)
+        for name, annotation in OPTIONS.items()
+        if name in table
+    }
     if "function" in table:
-        return _user_callable(key, table, values, 1, ["vectorized"]), vectorized
+        return _user_callable(key, table, values, 1, list(OPTIONS)), options
     if not table.keys() & {"type", "command", "url"}:
         known = [name for kind in SOLVERS.values() for name in inspect.signature(kind).parameters]
         check_keys(key, table, dict.fromkeys(["function", "arguments", "type", *known]))
@@ -51,7 +54,9 @@ def read_solver(key: str, table: Any, values: Values) -> tuple[Callable[..., Any
     if "base" in inspect.signature(kind).parameters:
         table["base"] = str(values.path(f"{key}.base", table.get("base", ".")))
     readers = {name: partial(_files, name, values) for name in FILES}
-    return call(kind, key, table, values, readers=readers, also_known=["type"]), vectorized
+    return call(
+        kind, key, table, values, readers=readers, also_known=["type", "forecasts"]
+    ), options
 
 
 def read_likelihood(table: Any, scalars: list[str], values: Values) -> Callable[..., Any]:
@@ -60,30 +65,7 @@ def read_likelihood(table: Any, scalars: list[str], values: Values) -> Callable[
     table = as_table(key, table)
     if "function" in table:
         return _user_callable(key, table, values, 2, [])
-    kind = choose(f"{key}.type", table.pop("type", "gaussian"), NOISES)
-    array = partial(values.array, allow_missing=True)
-
-    def scale(place: str, value: Any) -> Any:
-        if not isinstance(value, str) or is_number(value):
-            return array(place, value)
-        if value not in scalars:
-            hint = did_you_mean(value, scalars) if scalars else ""
-            as_file = f"for a file, write {{ file = {show(value)} }}"
-            raise KeyedError(place, f"{show(value)} is no scalar parameter; {as_file}. {hint}")
-        return value
-
-    def data(place: str, value: Any) -> Any:
-        observations = array(place, value)
-        if sum(length > 1 for length in getattr(observations, "shape", ())) > 1:
-            raise KeyedError(
-                place,
-                f"this is a table of shape {observations.shape}. Choose one column, as in "
-                '{ file = "data.csv", column = "flow" }, or read row after row with shape = [-1].',
-            )
-        return observations
-
-    readers: dict[str, Reader] = {"data": data, "sd": scale, "scale": scale, "covariance": array}
-    return call(kind, key, table, values, readers=readers, also_known=["type", "function"])
+    return read_noise(table, scalars, values)
 
 
 def _user_callable(

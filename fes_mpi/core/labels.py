@@ -49,6 +49,10 @@ class Labels(NamedTuple):
 class MismatchError(InputError):
     """An answer lacks an output that the problem needs, or has one too often."""
 
+    def __init__(self, message: str, *, cause: str = "mismatched output") -> None:
+        super().__init__(message)
+        self.cause = cause
+
 
 class _Labelled(np.ndarray):
     """An array with names. What is computed from it has none, as its order may be another."""

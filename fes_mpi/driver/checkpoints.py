@@ -30,7 +30,7 @@ def load_state(folder: Path, last: Header, shard: Shard, method: AnyMethod) -> A
     done = last.progress
     totals = done if shard.team.is_root else Progress()
     return State(
-        Batch(**walkers),
+        Batch.of(walkers),
         from_arrays(method.tuning_type, tuning),
         from_arrays(method.records_type, records),
         iteration=done.warmup_iterations + done.iterations,

@@ -24,6 +24,7 @@ from fes_mpi.mcmc.outages import Outage, outage_error
 from fes_mpi.mcmc.registry import build_method
 from fes_mpi.mcmc.state import AnyState
 from fes_mpi.mcmc.warmup.start import first_state
+from fes_mpi.model.forecasts import shapes_in
 from fes_mpi.parallel.shard import Shard
 from fes_mpi.storage.reader import StoredRun
 
@@ -73,12 +74,13 @@ class Loop:
             if self._settings.progress and self._team.is_root:
                 log.info(f"{prepared.folder} is finished already: {state.sampled} iterations.")
             return
-        recorder = Recorder(self._method, prepared.setup, state, shard.largest)
+        forecasts = self._ensemble.evaluator.forecast_shapes
+        recorder = Recorder(self._method, prepared.setup, state, shard.largest, forecasts)
         checkpoints = Checkpoints(prepared, shard, self._ensemble.evaluator, recorder, self._begun)
         if prepared.last is None:
             checkpoints.save(state)
         self._control.begin(
-            state, shard.largest * (state.z[0].nbytes + state.walkers.predictions[0].nbytes)
+            state, shard.largest * (state.z[0].nbytes + 8 * sum(state.walkers.widths))
         )
         begun_at = state.iteration
         state, stop = self._iterate(state, recorder, checkpoints)
@@ -149,6 +151,7 @@ class Loop:
     def _first_state(self) -> AnyState | None:
         prepared, shard = self._prepared, self._shard
         if last := prepared.last:
+            self._ensemble.evaluator.forecast_shapes = shapes_in(last.series)
             state = self._team.together(
                 lambda: load_state(prepared.folder, last, shard, self._method)
             )

@@ -7,8 +7,10 @@ import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from fes_mpi.analysis.stored_priors import with_descriptions
-from fes_mpi.core.arrays import NamedArrays
+from fes_mpi.core.arrays import Definition, NamedArrays
 from fes_mpi.core.errors import InputError
 from fes_mpi.core.messages import log
 from fes_mpi.driver import sizing
@@ -137,11 +139,15 @@ class _RootPreparation:
             "versions": library_versions(library_name()),
             "scalars": problem.space.scalars,
             "fields": {name: list(field.shape) for name, field in problem.space.fields.items()},
-            "series": series_shapes(build_method(settings, problem.space), problem.prediction_size),
+            "series": series_shapes(
+                build_method(settings, problem.space),
+                problem.prediction_size,
+                problem.forecast_shapes,
+            ),
         }
-        noise = (
-            problem.likelihood.definition() if isinstance(problem.likelihood, Likelihood) else {}
-        )
+        noise: Definition = {}
+        if isinstance(problem.likelihood, Likelihood):
+            noise = {**problem.likelihood.definition(), **problem.likelihood.observations.arrays()}
         priors = with_descriptions(self.bases, problem.space)
         return self.store.create(description, priors, noise), None, notes, writer, False
 
@@ -167,7 +173,7 @@ class _RootPreparation:
             if field.variance_kept < _NEARLY_ALL and settings.progress:
                 log.info(f"The modes of {name} hold {field.variance_kept:.1%} of its variance.")
         likelihood = problem.likelihood
-        if isinstance(likelihood, Likelihood) and not likelihood.observed.all():
-            missing, count = (~likelihood.observed).sum(), likelihood.observed.size
+        if isinstance(likelihood, Likelihood) and np.isnan(likelihood.observations.values).any():
+            missing, count = np.isnan(likelihood.observations.values).sum(), likelihood.data.size
             log.warning(f"{missing} of {count} observations are empty or NaN, and are left out.")
         return notes

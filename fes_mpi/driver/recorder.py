@@ -1,14 +1,17 @@
 """The draws that a rank holds between two checkpoints."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
 from fes_mpi.core.arrays import Floats, NamedArrays
+from fes_mpi.core.labels import Shape
 from fes_mpi.mcmc import logbook
 from fes_mpi.mcmc.method import MOST_AUTO_MODES, AnyMethod
 from fes_mpi.mcmc.state import AnyState
 from fes_mpi.model.batch import Batch
+from fes_mpi.model.forecasts import PREFIX, slices_of
 from fes_mpi.model.space import Space
 from fes_mpi.storage.setup import Setup
 
@@ -16,13 +19,16 @@ from fes_mpi.storage.setup import Setup
 BUFFER_BYTES = 1 << 26
 
 
-def series_shapes(method: AnyMethod, predictions: int) -> dict[str, list[int]]:
+def series_shapes(
+    method: AnyMethod, predictions: int, forecasts: Mapping[str, Shape]
+) -> dict[str, list[int]]:
     """The quantities that a draw keeps, and the shape of one walker's entry in each."""
     space, leading = method.space, max(MOST_AUTO_MODES, method.most_modes)
     shapes = {f"parameters/{name}": list(prior.shape) for name, prior in space.priors.items()}
     shapes |= {f"coefficients/{n}": [min(leading, f.size)] for n, f in space.fields.items()}
     answers = Batch.unanswered(np.empty(0), predictions).answers()
-    return shapes | {name: list(rows.shape[1:]) for name, rows in answers.items()}
+    shapes |= {name: list(rows.shape[1:]) for name, rows in answers.items()}
+    return shapes | {PREFIX + name: list(shape) for name, shape in forecasts.items()}
 
 
 def bytes_per_draw(shapes: dict[str, list[int]], space: Space, field_thin: int) -> float:
@@ -46,11 +52,17 @@ class Recorder:
     """
 
     def __init__(
-        self, method: AnyMethod, setup: Setup, state: AnyState, largest_shard: int
+        self,
+        method: AnyMethod,
+        setup: Setup,
+        state: AnyState,
+        largest_shard: int,
+        forecasts: Mapping[str, Shape],
     ) -> None:
         space, settings = method.space, method.settings
         self._space, self._setup, self._thin = space, setup, settings.thin
-        self.shapes = series_shapes(method, state.walkers.predictions.shape[1])
+        self.shapes = series_shapes(method, state.walkers.predictions.shape[1], forecasts)
+        self._forecasts = slices_of(forecasts)
         per_walker = bytes_per_draw(self.shapes, space, settings.field_thin)
         self._capacity = buffered_draws(per_walker, largest_shard)
         self._buffers = {
@@ -98,6 +110,8 @@ class Recorder:
         kind, _, name = key.partition("/")
         if not name:
             return getattr(state.walkers, kind)
+        if key.startswith(PREFIX):
+            return state.walkers.forecasts[:, self._forecasts[name]].reshape(-1, *self.shapes[key])
         z = state.z[:, self._space.slices[name]]
         if kind == "coefficients":
             return z[:, : self.shapes[key][0]]

@@ -18,6 +18,7 @@ from fes_mpi.model.agreement import HARMLESS, largest_gap
 from fes_mpi.model.batch import Batch
 from fes_mpi.model.comparison import Finding, compare
 from fes_mpi.model.evaluation import Evaluator
+from fes_mpi.model.forecasts import shapes_in
 from fes_mpi.parallel.team import Team
 from fes_mpi.storage.reader import StoredRun
 
@@ -38,7 +39,8 @@ def refuse_changed_solver(evaluator: Evaluator, stored: StoredRun) -> None:
     problem = evaluator.problem
     evaluator.problem = problem.replacing(space=problem.space.with_arrays(bases))
     rows = slice(0, min(REPEATED_CALLS, stored.settings["walkers"]))
-    walkers = Batch(**stored.state("walkers", rows))
+    walkers = Batch.of(stored.state("walkers", rows))
+    evaluator.forecast_shapes = shapes_in(stored.last.series)
     found = compare(evaluator, partial(_uncounted, evaluator), walkers)[1]
     if found.is_silent or found.is_changed:
         raise _refusal(found, stored.folder)
@@ -120,7 +122,7 @@ class Repeats:
                 if not self._ensemble.signalled():
                     raise
             self._ensemble.halted = True
-        return Batch.unanswered(z, self._evaluator.prediction_size)
+        return self._evaluator.unanswered(z)
 
     def _is_stopped(self) -> bool:
         ensemble = self._ensemble

@@ -57,11 +57,11 @@ class Estimate(NamedTuple):
 def estimate(problem: Problem, settings: Settings, ranks: int = 1) -> Estimate:
     """Estimate a run on so many ranks."""
     space, walkers = problem.space, settings.walkers
-    predictions = problem.prediction_size
+    predictions = problem.prediction_size + sum(each.size for each in problem.forecasts)
     method = build_method(settings, space)
     needs = method.needs(problem)
     per_iteration = walkers * needs.calls_per_iteration
-    shapes = series_shapes(method, predictions)
+    shapes = series_shapes(method, problem.prediction_size, problem.forecast_shapes)
     per_draw = walkers * bytes_per_draw(shapes, space, settings.field_thin)
     state = 8 * walkers * (space.size + predictions + 1)
     # The logbook has the first predictions, and two moments of the leading modes.

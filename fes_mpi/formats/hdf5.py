@@ -49,6 +49,11 @@ def read_dataset(
         raise InputError(f"{path} cannot be read as HDF5: {error}") from None
 
 
+def text_type() -> np.dtype:
+    """Return the type in which HDF5 and NetCDF hold words of any length."""
+    return h5py.string_dtype()
+
+
 def write_datasets(path: str | Path, arrays: Mapping[str, ArrayLike]) -> None:
     """Write a new file with one dataset for each name."""
     with h5py.File(path, "w", locking=False) as file:

@@ -61,7 +61,7 @@ class Ensemble:
         """Call the solver at coordinates (n, size), and count that in `state`."""
         answer = self._unless_halted(lambda: self.watch.evaluate(z, state.walkers))
         if answer is None:
-            return Batch.unanswered(z, self.evaluator.prediction_size)
+            return self.evaluator.unanswered(z)
         evaluated, failures = answer
         state.calls += len(z)
         if failures:

@@ -14,6 +14,8 @@ from fes_mpi.model.space import Space
 
 #: (walker, datum): the first predictions, if the walkers start from the prior.
 PRIOR_PREDICTIONS = "prior_predictions"
+#: (walker, value): likewise the first forecasts.
+PRIOR_FORECASTS = "prior_forecasts"
 #: (walker, point, 2): an iteration of warm-up, and the log-likelihood after it.
 WARMUP = "warmup"
 #: (walker,): how many draws are in the two entries below.
@@ -30,6 +32,8 @@ def note_start(state: AnyState, *, from_prior: bool) -> None:
     """Note the walkers as they are placed, before anything resamples them."""
     if from_prior and state.walkers.predictions.size:
         state.logbook = {PRIOR_PREDICTIONS: state.walkers.predictions.copy()}
+    if from_prior and state.walkers.forecasts.size:
+        state.logbook = state.logbook | {PRIOR_FORECASTS: state.walkers.forecasts.copy()}
     note_warmup(state)
 
 

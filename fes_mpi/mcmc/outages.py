@@ -111,7 +111,7 @@ class OutageWatch:
     def _mended(self, batch: Batch) -> tuple[Batch, Counter[str]]:
         rows = np.flatnonzero(batch.log_likelihood == -np.inf)
         again, failures = self._call(batch.z[rows])
-        if again.predictions.shape[1] != batch.predictions.shape[1]:  # Its very first answers.
+        if again.widths != batch.widths:  # Its very first answers.
             return again, failures
         batch.put(rows, again)
         return batch, failures

@@ -65,7 +65,22 @@ def largest_gap(problem: Problem, then: Batch, now: Batch, tolerance: Tolerance 
     row, column = np.unravel_index(gaps.argmax(), gaps.shape)
     what = f"prediction {columns[column - 1] + 1}" if column else "the log-likelihood"
     words = f"{what} was {float(old[row, column])!r} and is now {float(new[row, column])!r}"
-    return Gap(float(gaps[row, column]), words)
+    return max(Gap(float(gaps[row, column]), words), _forecast_gap(then, now, share))
+
+
+def _forecast_gap(then: Batch, now: Batch, share: float) -> Gap:
+    old, new = then.forecasts, now.forecasts
+    if not old.size or old.shape != new.shape:
+        return Gap()
+    # No noise says how much matters. One that is near zero is measured by the other outputs.
+    sizes = np.abs(np.nan_to_num(old)).max(axis=0)
+    largest = max(sizes.max(), np.abs(np.nan_to_num(then.predictions)).max(initial=0)) or 1.0
+    allowed = max(share, HARMLESS.of_size) * np.maximum(sizes, HARMLESS.of_size * largest)
+    gaps = np.nan_to_num(np.abs(new - old) / allowed)
+    gaps[np.isnan(old) != np.isnan(new)] = np.inf
+    worst = np.unravel_index(gaps.argmax(), gaps.shape)
+    words = f"a forecast was {float(old[worst])!r} and is now {float(new[worst])!r}"
+    return Gap(float(gaps[worst]), words)
 
 
 def _is_single(values: Floats) -> bool:

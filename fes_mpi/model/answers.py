@@ -41,7 +41,7 @@ class AnswerReader:
 
     def rows(self, result: Any, rows: int, size: int | None) -> Floats:
         """Copy a result to shape (rows, size), with NaN where it is masked. None is any size."""
-        array = self._numbers(result)
+        array = self.numbers(result)
         size = size or max(1, array.size // rows)
         if array.size != rows * size or (rows > 1 and len(array) != rows):
             raise self._wrong_shape(array.shape, rows, size)
@@ -55,7 +55,8 @@ class AnswerReader:
                 )
         return array.reshape(rows, size)
 
-    def _numbers(self, result: Any) -> Floats:
+    def numbers(self, result: Any) -> Floats:
+        """Copy a result in its own shape."""
         kind = type(result)
         if (kind is np.ndarray and result.dtype.kind == "f") or (
             kind is list and _PLAIN_NUMBERS.issuperset(map(type, result))
@@ -74,6 +75,8 @@ class AnswerReader:
             raise InputError(
                 f"{self._who} returned a {kind.__name__} that is no array of numbers: "
                 f"{result!r:.60}. Return one {self._wanted}."
+                + " To match a dict by name, give the data names."
+                * (kind is dict)
             ) from None
 
     def _real(self, value: Any) -> Any:

@@ -24,23 +24,39 @@ class Batch:
     predictions : (n, m)
         Zero where the solver has no answer. NaN can stand only for an observation that is left
         out. With a bare log-likelihood, m is 0.
+    forecasts : (n, k)
+        All forecasts, flat and one after another. They may be NaN.
     """
 
     z: Floats
     log_likelihood: Floats
     predictions: Floats
+    forecasts: Floats
 
     @classmethod
-    def unanswered(cls, z: Floats, predictions: int) -> Self:
-        """Return points without answers, with room for so many predictions."""
-        return cls(z, np.full(len(z), -np.inf), np.zeros((len(z), predictions)))
+    def unanswered(cls, z: Floats, predictions: int, forecasts: int = 0) -> Self:
+        """Return points without answers, with room for so many predictions and forecasts."""
+        rows = len(z)
+        return cls(
+            z, np.full(rows, -np.inf), np.zeros((rows, predictions)), np.zeros((rows, forecasts))
+        )
+
+    @classmethod
+    def of(cls, arrays: NamedArrays) -> Self:
+        """Return the batch that had these `arrays`."""
+        return cls(**{"forecasts": np.empty((len(arrays["z"]), 0))} | arrays)
+
+    @property
+    def widths(self) -> tuple[int, int]:
+        """How many predictions and forecasts a row has room for."""
+        return self.predictions.shape[1], self.forecasts.shape[1]
 
     def __len__(self) -> int:
         return len(self.z)
 
     def arrays(self) -> NamedArrays:
-        """Return the fields by name."""
-        return dict(vars(self))
+        """Return the fields by name; the forecasts only if there are any."""
+        return {n: rows for n, rows in vars(self).items() if n != "forecasts" or rows.shape[1]}
 
     def answers(self) -> NamedArrays:
         """Return the solver's outputs by name, less those that this problem lacks."""

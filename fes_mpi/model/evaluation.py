@@ -1,9 +1,10 @@
 """The log-likelihood of coordinates: synthesis, solver calls and their failures."""
 
 import contextlib
+import math
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
@@ -12,11 +13,13 @@ from typing import Any, Self
 import numpy as np
 
 from fes_mpi.core.arrays import Floats, Parameters
-from fes_mpi.core.errors import Interrupted, SolverError, exit_as_error, exited
+from fes_mpi.core.errors import InputError, Interrupted, SolverError, exit_as_error, exited
+from fes_mpi.core.labels import Labels, Shape
 from fes_mpi.core.messages import log
 from fes_mpi.model.answers import AnswerReader
 from fes_mpi.model.batch import Batch
 from fes_mpi.model.likelihoods import Likelihood
+from fes_mpi.model.named_answers import named_rows
 from fes_mpi.model.problem import Problem
 from fes_mpi.solvers.base import SolverContext
 
@@ -52,9 +55,12 @@ class Evaluator:
         self.solve = problem.solver
         self.output_size = problem.output_size
         self._left_out = np.flatnonzero(np.isnan([] if problem.data is None else problem.data))
+        self._matcher = problem.matcher()
         self.context = replace(
             context or SolverContext(),
-            output_size=self.output_size,
+            output_size=self._matcher.nameless_size,
+            output_names=self._matcher.nameless_order,
+            predictions_in=self._matcher.predictions_in if self._matcher.reads_names else None,
             returns_log_likelihood=problem.likelihood is None,
             left_out=tuple(self._left_out.tolist()),
         )
@@ -99,6 +105,24 @@ class Evaluator:
         """The length of the predictions; 0 if there are none, or none yet."""
         return 0 if self.problem.likelihood is None else self.output_size or 0
 
+    @property
+    def forecast_shapes(self) -> dict[str, Shape]:
+        """The shape of each forecast; none before an answer or a stored run has told them."""
+        return self._matcher.shapes or {}
+
+    @forecast_shapes.setter
+    def forecast_shapes(self, shapes: dict[str, Shape]) -> None:
+        # In the problem's order, whatever that of a stored header.
+        self._matcher.shapes = {each.name: shapes[each.name] for each in self.problem.forecasts}
+
+    @property
+    def _forecast_size(self) -> int:
+        return sum(map(math.prod, self.forecast_shapes.values()))
+
+    def unanswered(self, z: Floats) -> Batch:
+        """Return points without answers, in the shapes that answers have so far had."""
+        return Batch.unanswered(z, self.prediction_size, self._forecast_size)
+
     def __call__(self, z: Floats) -> Batch:
         """Call the solver at coordinates (n, size)."""
         try:
@@ -108,7 +132,7 @@ class Evaluator:
 
     def _evaluate(self, z: Floats) -> Batch:
         if not len(z):
-            return Batch.unanswered(z, self.prediction_size)
+            return self.unanswered(z)
         batch = self.problem.space.to_physical(z)
         # The solver may work in place on what the likelihood is yet to read.
         handed = batch | {name: batch[name].copy() for name in self._read_by_likelihood}
@@ -119,6 +143,10 @@ class Evaluator:
             else:
                 outputs, failed = self._solve_each(handed, len(z))
         self.seconds += time.perf_counter() - begun
+        forecasts = outputs[:, :0]
+        if self.problem.forecasts:
+            parts = np.hsplit(outputs, [outputs.shape[1] - self._forecast_size])
+            outputs, forecasts = parts[0].copy(), np.where(np.isfinite(parts[1]), parts[1], np.nan)
         if self.problem.likelihood is None:
             values, outputs = outputs[:, 0].copy(), np.empty((len(z), 0))
         elif not failed and np.isfinite(outputs).all():
@@ -133,7 +161,7 @@ class Evaluator:
                 "non-finite", "the log-likelihood is NaN, +inf or masked", int(broken.sum())
             )
             values[broken] = -np.inf
-        return Batch(z, values, outputs)
+        return Batch(z, values, outputs, forecasts)
 
     def _solve_together(self, batch: Parameters, z: Floats) -> tuple[Floats, list[int]]:
         if self.context.interrupted():
@@ -146,7 +174,8 @@ class Evaluator:
 
     def _solve_each(self, batch: Parameters, rows: int) -> tuple[Floats, list[int]]:
         solver, clock = self.solve, time.perf_counter
-        outputs = np.zeros((rows, self.output_size or 0))
+        outputs = np.zeros((rows, (self.output_size or 0) + self._forecast_size))
+        is_plain = not self.problem.forecasts
         failed, next_look = [], 0.0
         for row, parameters in enumerate(self._each(batch, rows)):
             if clock() > next_look:
@@ -159,7 +188,7 @@ class Evaluator:
                 self._count(error.cause, str(error))
                 failed.append(row)
                 continue
-            if _is_ready(result, self.output_size):
+            if is_plain and _is_ready(result, self.output_size):
                 outputs[row] = result
                 continue
             result = self._as_rows(result, 1)
@@ -182,10 +211,30 @@ class Evaluator:
         return calls
 
     def _as_rows(self, result: Any, rows: int) -> Floats:
-        """Copy a solver's result to an array (rows, output_size)."""
-        array = self._from_solver.rows(result, rows, self.output_size)
-        self.output_size = array.shape[1]
-        return array
+        """Copy a solver's result to an array (rows, predictions and forecasts)."""
+        reader, matcher, named = self._from_solver, self._matcher, None
+        # Without names in the problem, nothing says what the order of a mapping means.
+        if type(result) is not np.ndarray and (
+            matcher.reads_names or not isinstance(result, Mapping)
+        ):
+            named = named_rows(result, rows, reader, vectorized=self.problem.vectorized)
+        if named is None and not self.problem.forecasts:
+            array = reader.rows(result, rows, self.output_size)
+            self.output_size = array.shape[1]
+            return array
+        if named is None:
+            array = reader.rows(result, rows, None)
+            named = array, Labels(("",), (array.shape[1:],))
+        match = matcher.match(named[1])
+        if self.output_size not in (None, size := len(match.predictions)):
+            raise InputError(
+                f"The solver returned {self.output_size} predictions in one call and {size} in "
+                "another. Return the same number always."
+            )
+        if match.guess:
+            self._remark(match.guess)
+        self.output_size, matcher.shapes = size, match.shapes
+        return match.arrange(named[0])
 
     def _likelihood(self, predictions: Floats, batch: Parameters) -> Floats:
         likelihood = self.problem.likelihood

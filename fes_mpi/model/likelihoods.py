@@ -5,15 +5,18 @@ Each row of a batch gets the same bits whatever the batch's size and memory layo
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import linalg, special
-from threadpoolctl import threadpool_limits
+from scipy import special
 
-from fes_mpi.core.arrays import Definition, Flags, Floats, Parameters
-from fes_mpi.core.checks import covariance_matrix, positive_number, real_array, require_all
+from fes_mpi.core.arrays import Definition, Flags, Floats, Integers, Parameters
+from fes_mpi.core.checks import positive_number, require_all
 from fes_mpi.core.errors import InputError
+from fes_mpi.model.noise_scales import Covariance, NoiseScales, independent_scales
+from fes_mpi.model.observations import Observations, in_order, per_datum
 
 
 class Likelihood(ABC):
@@ -22,22 +25,35 @@ class Likelihood(ABC):
     Attributes
     ----------
     data
-        The observations, shape (m,). NaN marks a missing one, which is left out.
+        The observations, shape (m,). NaN marks one that is left out: missing, or of zero weight.
     observed
         Which observations are present, shape (m,).
+    observations
+        The data as they were given, with their names, groups, times and coordinates.
     """
 
-    _noise: "_Scales | _ScaleParameter | _Covariance"
+    _noise: NoiseScales
 
-    def __init__(self, data: ArrayLike) -> None:
-        self.data = _checked_data(data)
-        self.observed: Flags = ~np.isnan(self.data)
+    def __init__(self, observations: Observations, weights: ArrayLike | None) -> None:
+        self.observations = observations
+        self._weights = None if weights is None else _checked_weights(weights, observations)
+        self.observed: Flags = ~np.isnan(observations.values)
+        if self._weights is not None:
+            self.observed &= self._weights > 0
+        # One bit pattern of NaN, so that equal data have equal fingerprints.
+        self.data = np.where(self.observed, observations.values, np.nan)
+        self.data.flags.writeable = False
         self._columns = None if self.observed.all() else np.flatnonzero(self.observed)
 
     @property
     def scalar_names(self) -> tuple[str, ...]:
         """The scalar parameters that the noise depends on."""
-        return (self._noise.name,) if isinstance(self._noise, _ScaleParameter) else ()
+        return self._noise.names
+
+    @property
+    def level_of(self) -> Integers:
+        """For each present observation, which of `scalar_names` scales its noise; -1 for none."""
+        return self._noise.level_of
 
     def __call__(self, predictions: Floats, parameters: Parameters) -> Floats:
         """Return the normalised log-likelihoods, shape (n,), of predictions of shape (n, m)."""
@@ -63,6 +79,12 @@ class Likelihood(ABC):
     def _log_density(self, standardized: Floats) -> Floats:
         """Return the log-density, shape (n,), of residuals (n, observed) at unit scale."""
 
+    def _independent(self, value: Any, label: str) -> NoiseScales:
+        if value is None and self._weights is None:
+            raise InputError(f"The noise needs a size. Give {label}, or weights.")
+        value = 1.0 if value is None else value
+        return independent_scales(value, label, self.observations, self.observed, self._weights)
+
     def _present(self, residuals: Floats) -> Floats:
         if self._columns is not None:
             residuals = np.take(residuals, self._columns, axis=-1)
@@ -78,23 +100,37 @@ class GaussianNoise(Likelihood):
         The observations, shape (m,). A NaN or masked one is left out.
     sd
         The standard deviation: one number, one for each observation, or the name of a scalar
-        parameter.
+        parameter; or for each group a number or such a name.
     covariance
         The covariance of correlated noise, shape (m, m).
+    names
+        A name for each observation, by which it meets the solver's output of that name.
+    groups
+        The group of each observation, for `sd` and for plots.
+    times, coordinates
+        When and where each was taken, shapes (m,) and (m, axes), for plots.
+    weights
+        The noise of each observation is divided by its weight, and a zero leaves it out. With
+        weights, `sd` is 1 by default.
     """
 
     def __init__(
         self,
         data: ArrayLike,
-        sd: ArrayLike | str | None = None,
+        sd: ArrayLike | str | Mapping[str, float | str] | None = None,
         *,
         covariance: ArrayLike | None = None,
+        names: Sequence[str] | None = None,
+        groups: Sequence[str] | None = None,
+        times: ArrayLike | None = None,
+        coordinates: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
     ) -> None:
-        super().__init__(data)
-        if sd is not None and covariance is None:
-            self._noise = _independent_noise(sd, self.observed, "sd")
+        super().__init__(Observations.checked(data, names, groups, times, coordinates), weights)
+        if covariance is None and (sd is not None or weights is not None):
+            self._noise = self._independent(sd, "sd")
         elif covariance is not None and sd is None:
-            self._noise = _Covariance(covariance, self.observed)
+            self._noise = Covariance(covariance, self.observed, self._weights)
         else:
             raise InputError("Gaussian noise needs exactly one of sd and covariance.")
         self._constant = -0.5 * math.log(2 * math.pi) * int(self.observed.sum())
@@ -115,14 +151,27 @@ class StudentTNoise(Likelihood):
     data
         The observations, shape (m,). A NaN or masked one is left out.
     scale
-        One number, one for each observation, or the name of a scalar parameter.
+        As `sd` of `GaussianNoise`.
     dof
         The degrees of freedom: 1 is Cauchy noise, and many are nearly Gaussian.
+    names, groups, times, coordinates, weights
+        As for `GaussianNoise`.
     """
 
-    def __init__(self, data: ArrayLike, scale: ArrayLike | str, *, dof: float) -> None:
-        super().__init__(data)
-        self._noise = _independent_noise(scale, self.observed, "scale")
+    def __init__(
+        self,
+        data: ArrayLike,
+        scale: ArrayLike | str | Mapping[str, float | str] | None = None,
+        *,
+        dof: float,
+        names: Sequence[str] | None = None,
+        groups: Sequence[str] | None = None,
+        times: ArrayLike | None = None,
+        coordinates: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+    ) -> None:
+        super().__init__(Observations.checked(data, names, groups, times, coordinates), weights)
+        self._noise = self._independent(scale, "scale")
         self._dof = positive_number(dof, "dof")
         each = -0.5 * math.log(self._dof) - special.betaln(0.5, self._dof / 2)
         self._constant = each * int(self.observed.sum())
@@ -140,113 +189,11 @@ class StudentTNoise(Likelihood):
         return self._constant - 0.5 * (self._dof + 1) * terms.sum(axis=-1)
 
 
-class _Scales:
-    """A known scale for each observation."""
-
-    def __init__(self, value: ArrayLike, observed: Flags, label: str) -> None:
-        scales = real_array(value, label)
-        if scales.size == 1:
-            scales = np.full(observed.shape, positive_number(scales.item(), label))
-        if scales.squeeze().shape != observed.squeeze().shape:
-            raise InputError(
-                f"{label} has shape {scales.shape}, but there are {observed.size} observations. "
-                "Give one number, or one for each observation."
-            )
-        scales = scales.ravel()
-        require_all((scales > 0) & (scales < np.inf) | ~observed, scales, label, "positive")
-        self._scales = scales[observed]
-        self._log_determinant = float(np.log(self._scales).sum())
-        self.definition: Definition = {label: self._scales}
-
-    def standardize(self, residuals: Floats, parameters: Parameters) -> Floats:
-        return residuals / self._scales
-
-    def scales(self, parameters: Parameters) -> Floats:
-        return self._scales
-
-    def log_determinant(self, parameters: Parameters) -> float:
-        return self._log_determinant
-
-
-class _ScaleParameter:
-    """One scale for all observations, which is itself a parameter."""
-
-    def __init__(self, name: str, observed: Flags, label: str) -> None:
-        self.name = name
-        self._count = int(observed.sum())
-        self.definition: Definition = {label: name}
-
-    def standardize(self, residuals: Floats, parameters: Parameters) -> Floats:
-        return residuals / self.scales(parameters)
-
-    def scales(self, parameters: Parameters) -> Floats:
-        return np.asarray(parameters[self.name])[..., None]
-
-    def log_determinant(self, parameters: Parameters) -> Floats:
-        return self._count * np.log(np.array(parameters[self.name], dtype=float))
-
-
-class _Covariance:
-    """Correlated noise. Dropping a row and a column marginalises a missing observation."""
-
-    def __init__(self, value: ArrayLike, observed: Flags) -> None:
-        matrix = real_array(value, "covariance")
-        if matrix.shape != (observed.size,) * 2:
-            raise InputError(
-                f"The noise covariance has shape {matrix.shape}, but there are {observed.size} "
-                f"observations. Give a {observed.size} x {observed.size} matrix, or use sd."
-            )
-        matrix[~observed] = matrix[:, ~observed] = 0
-        matrix = covariance_matrix(matrix, "covariance")[np.ix_(observed, observed)]
-        with threadpool_limits(1):
-            factor = _cholesky(matrix)
-            inverse = linalg.solve_triangular(factor, np.eye(len(factor)), lower=True)
-        self._scales = np.sqrt(matrix.diagonal())
-        self._inverse = np.ascontiguousarray(inverse)
-        self._log_determinant = float(np.log(factor.diagonal()).sum())
-        self.definition: Definition = {"covariance": matrix}
-
-    def standardize(self, residuals: Floats, parameters: Parameters) -> Floats:
-        return np.matvec(self._inverse, residuals)
-
-    def scales(self, parameters: Parameters) -> Floats:
-        return self._scales
-
-    def log_determinant(self, parameters: Parameters) -> float:
-        return self._log_determinant
-
-
-def _cholesky(matrix: Floats) -> Floats:
-    factor, failed = linalg.lapack.dpotrf(matrix, lower=True)
-    # Rounding can carry a singular matrix through, on a pivot that is only noise.
-    if failed or np.any(factor.diagonal() ** 2 < 1e-14 * matrix.diagonal()):
-        raise InputError(
-            "The noise covariance is not positive definite. Remove repeated observations, "
-            "or add the variance of their independent noise to the diagonal."
-        )
-    return factor
-
-
-def _independent_noise(
-    value: ArrayLike | str, observed: Flags, label: str
-) -> _Scales | _ScaleParameter:
-    if isinstance(value, str):
-        return _ScaleParameter(value, observed, label)
-    return _Scales(value, observed, label)
-
-
-def _checked_data(value: ArrayLike) -> Floats:
-    data = real_array(value, "data")
-    if data.squeeze().ndim > 1:
-        raise InputError(
-            f"data must be 1-D, not of shape {data.shape}. "
-            "Flatten it, in the order of the solver's predictions."
-        )
-    data = data.ravel()
-    missing = np.isnan(data)
-    if missing.all():
-        raise InputError("data holds no observation: it is empty or all NaN.")
-    require_all(~np.isinf(data), data, "data", "finite, or NaN where missing")
-    data[missing] = np.nan  # One bit pattern, so that equal data have equal fingerprints.
-    data.flags.writeable = False
-    return data
+def _checked_weights(value: Any, observations: Observations) -> Floats:
+    present = ~np.isnan(observations.values)
+    weights = per_datum(in_order(value, observations.names, "weights"), "weights", len(present))
+    usable = (weights >= 0) & (weights < np.inf)
+    require_all(usable | ~present, weights, "weights", "zero or positive")
+    if not weights[present].any():
+        raise InputError("All weights are zero, which leaves no observation.")
+    return weights

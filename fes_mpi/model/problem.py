@@ -6,7 +6,10 @@ from typing import Any
 
 from fes_mpi.core.arrays import Definition, Floats, Parameters
 from fes_mpi.core.errors import InputError, did_you_mean
+from fes_mpi.core.labels import Shape
+from fes_mpi.model.forecasts import Forecasts, checked_forecasts
 from fes_mpi.model.likelihoods import Likelihood
+from fes_mpi.model.matching import Matcher
 from fes_mpi.model.space import Space
 from fes_mpi.solvers.base import Solver
 
@@ -20,14 +23,19 @@ class Problem:
         The prior of each parameter by name: a `GaussianField`, or a continuous distribution from
         `scipy.stats`.
     forward
-        Maps a dict of parameters to 1-D predictions: a function, an outside solver, or a callable
-        object whose ``setup(context)`` and ``close()``, if it has them, run once per rank.
+        Maps a dict of parameters to 1-D predictions, or to outputs by name: a function, an outside
+        solver, or a callable object whose ``setup(context)`` and ``close()``, if it has them, run
+        once per rank.
     likelihood
         A noise model, or a function ``(predictions, parameters) -> log-likelihood``.
     log_likelihood
         In place of `forward` and `likelihood`, for a code that returns only a log-likelihood.
     vectorized
         The functions take and return a leading batch axis.
+    forecasts
+        The names of further outputs, numbers or arrays, to keep with each draw. A dict gives for
+        each name the outputs that it joins into a series, or its length. Among outputs without
+        names, forecasts follow the predictions.
     """
 
     def __init__(
@@ -38,11 +46,13 @@ class Problem:
         *,
         log_likelihood: Callable[[Parameters], Any] | None = None,
         vectorized: bool = False,
+        forecasts: Forecasts = (),
     ) -> None:
         self.space = Space(parameters)
         self.solver = _the_solver(forward, likelihood, log_likelihood)
         self.likelihood = likelihood
         self.vectorized = vectorized
+        self.forecasts = checked_forecasts(forecasts, self.space.priors)
         if vectorized and isinstance(self.solver, Solver):
             raise InputError(
                 f"A {type(self.solver).__name__} takes one set of parameters a call. "
@@ -55,6 +65,16 @@ class Problem:
                     f"The likelihood reads {name!r}, which is no scalar parameter. "
                     f"Give it a prior in parameters. {hint}".rstrip()
                 )
+        labels = self.solver.output_labels if isinstance(self.solver, Solver) else None
+        if labels is not None and (
+            self.matcher().reads_names or len(labels.keys) == self.output_size
+        ):
+            self.matcher().match(labels)
+
+    def matcher(self) -> Matcher:
+        """Return a new matcher of the solver's outputs with the data and the forecasts."""
+        noise = self.likelihood if isinstance(self.likelihood, Likelihood) else None
+        return Matcher(noise, self.output_size, self.forecasts)
 
     @property
     def data(self) -> Floats | None:
@@ -63,7 +83,7 @@ class Problem:
 
     @property
     def output_size(self) -> int | None:
-        """How many numbers the solver must return, if that is known before a call."""
+        """How many numbers the likelihood needs of the solver, if that is known before a call."""
         if self.likelihood is None:
             return 1
         return None if self.data is None else self.data.size
@@ -73,10 +93,17 @@ class Problem:
         """How many predictions a draw keeps, as far as that is known before a call."""
         return 0 if self.data is None else self.data.size
 
+    @property
+    def forecast_shapes(self) -> dict[str, Shape]:
+        """The shapes of the forecasts, as far as they are known before a call."""
+        return {each.name: each.shape or () for each in self.forecasts}
+
     def definitions(self) -> dict[str, Definition]:
         """What a resume must leave unchanged, under the names that a message would use."""
         found: dict[str, Definition] = {"parameters": {"names": ", ".join(self.space.priors)}}
         found |= {f"prior of {n}": prior.definition() for n, prior in self.space.priors.items()}
+        if self.forecasts:
+            found["parameters"]["forecasts"] = ", ".join(each.name for each in self.forecasts)
         if isinstance(self.likelihood, Likelihood):
             found["likelihood"] = self.likelihood.definition()
         else:

@@ -120,7 +120,7 @@ class RetryingSolver(Solver):
             try:
                 return self.context.predictions_in(answer)
             except MismatchError as error:
-                raise SolverError(str(error).rstrip("."), cause="mismatched output") from None
+                raise SolverError(str(error).rstrip("."), cause=error.cause) from None
         if expected is not None and answer.size != expected:
             cause = "short output" if answer.size < expected else "long output"
             raise SolverError(f"the output has {answer.size} numbers, not {expected}", cause=cause)

@@ -44,12 +44,14 @@ def plot_run(stored: StoredRun, folder: str | Path, parameters: Sequence[str] = 
         return [save(f, Path(folder) / f"{name}.png") for name, f in _figures(stored, parameters)]
 
 
-def prior_figure(predictions: Floats, data: Floats | None) -> "Picture":
+def prior_figure(
+    predictions: Floats, data: Floats | None, names: Sequence[str] | None = None
+) -> "Picture":
     """Return the picture of prior draws' predictions (draw, datum) against the data."""
     with _style():
         from fes_mpi.analysis.plots import predictive
 
-        return predictive.prior_figure(predictions, data)
+        return predictive.prior_figure(predictions, data, names)
 
 
 def save(figure: Any, path: Path) -> Path:
@@ -91,7 +93,7 @@ def _style() -> Any:
 
 
 def _figures(stored: StoredRun, parameters: Sequence[str]) -> Iterator[tuple[str, "Picture"]]:
-    from fes_mpi.analysis.plots import chains, fields, predictive, warmup
+    from fes_mpi.analysis.plots import chains, fields, forecasts, observed, predictive, warmup
     from fes_mpi.analysis.plots.choice import choose
 
     choice = choose(stored, parameters)
@@ -101,4 +103,6 @@ def _figures(stored: StoredRun, parameters: Sequence[str]) -> Iterator[tuple[str
         yield from chains.figures(stored, choice)
         yield from fields.figures(stored, choice.fields)
         yield from predictive.figures(stored)
+        yield from observed.figures(stored)
+        yield from forecasts.figures(stored)
     yield from early

@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from scipy import ndimage
 
-from fes_mpi.analysis.plots.style import BLUE, ORANGE, Picture, panels, wrapped
+from fes_mpi.analysis.plots.style import BLUE, ORANGE, Picture, pages, panels, wrapped
 from fes_mpi.analysis.stored_priors import ScalarTable
 from fes_mpi.core.arrays import Floats
 
@@ -65,8 +65,7 @@ class Marginal:
 
 def histograms(marginals: Sequence[Marginal]) -> Iterator[tuple[str, Picture]]:
     """Yield as many pages as it takes."""
-    for page, first in enumerate(range(0, len(marginals), _PER_PAGE), 1):
-        some = marginals[first : first + _PER_PAGE]
+    for name, some in pages("histograms", marginals, _PER_PAGE):
         size = (3.0, 2.0) if len(some) > 1 else (5.0, 3.0)
         figure, all_axes = panels(len(some), 2 if len(some) == 4 else 4, size)
         for axes, marginal in zip(all_axes, some, strict=True):
@@ -75,7 +74,7 @@ def histograms(marginals: Sequence[Marginal]) -> Iterator[tuple[str, Picture]]:
             axes.set_title(marginal.label, size="medium")
         figure.set_layout_engine("constrained", wspace=0.06)
         figure.legend(handles=_keys(some), loc="outside upper center", ncols=3)
-        yield "histograms" if page == 1 else f"histograms-{page}", figure
+        yield name, figure
 
 
 def corner(marginals: Sequence[Marginal]) -> Picture:

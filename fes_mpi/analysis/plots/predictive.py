@@ -1,6 +1,6 @@
 """The data against what the prior and the posterior predict."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -16,15 +16,17 @@ from fes_mpi.analysis.plots.style import (
     draw_bands,
     log_y_axis,
     panels,
+    shortened,
 )
 from fes_mpi.analysis.prior_predictive import prior_predictions
+from fes_mpi.analysis.quantities import observation_names
 from fes_mpi.analysis.streaming import evenly_spaced
 from fes_mpi.analysis.words import counted
 from fes_mpi.core.arrays import Floats
 from fes_mpi.storage.reader import StoredRun
 
 _SAMPLED_VALUES = 2**22
-_MOST_BARS = 80
+_MOST_BARS, _MOST_NAMES = 80, 45
 _MOST_PRIOR_DRAWS = 60
 
 
@@ -32,7 +34,7 @@ def figures(stored: StoredRun) -> Iterator[tuple[str, Picture]]:
     """Yield the picture, if the run has predictions."""
     if "predictions" not in stored.keys:
         return
-    sample, label = _predictive_sample(stored)
+    sample, label = predictive_sample(stored)
     quantiles, median = np.quantile(sample, BAND_LEVELS, axis=0), np.median(sample, axis=0)
     data = stored.data
     figure, all_axes = panels(1 if data is None else 2, 1, (8, 3.6 if data is None else 2.7))
@@ -47,7 +49,9 @@ def figures(stored: StoredRun) -> Iterator[tuple[str, Picture]]:
         inside = np.sum((quantiles[0] <= data) & (data <= quantiles[-1]))
         present = np.sum(~np.isnan(data))
         all_axes[1].set_title(f"{inside:,} of {present:,} observations lie in their 95% interval")
-    all_axes[-1].set_xlabel("observation")
+    _name_ticks(all_axes[-1], observation_names(stored))
+    if data is not None and observation_names(stored):
+        all_axes[0].set_xticks([])
     figure.align_ylabels()
     yield "predictive", figure
 
@@ -55,10 +59,12 @@ def figures(stored: StoredRun) -> Iterator[tuple[str, Picture]]:
 def prior_figures(stored: StoredRun) -> Iterator[tuple[str, Picture]]:
     """Yield the picture of the first walkers' predictions, if they came from the prior."""
     if (predictions := prior_predictions(stored)) is not None:
-        yield "prior-predictive", prior_figure(predictions, stored.data)
+        yield "prior-predictive", prior_figure(predictions, stored.data, observation_names(stored))
 
 
-def prior_figure(predictions: Floats, data: Floats | None) -> Picture:
+def prior_figure(
+    predictions: Floats, data: Floats | None, names: Sequence[str] | None = None
+) -> Picture:
     """Draw the predictions (draw, datum) of prior draws, and the data over them."""
     shown = predictions[evenly_spaced(len(predictions), _MOST_PRIOR_DRAWS)]
     figure, (axes,) = panels(1, 1, (8, 3.6))
@@ -67,7 +73,8 @@ def prior_figure(predictions: Floats, data: Floats | None) -> Picture:
     lines = axes.plot(x, shown.T, color=BLUE, lw=0.6, alpha=alpha, marker=marker)
     lines[0].set_label(f"predictions of {counted(len(shown), 'prior draw')}, without noise")
     _draw_data(axes, x, data)
-    axes.set(xlabel="observation", ylabel="value")
+    axes.set_ylabel("value")
+    _name_ticks(axes, names)
     values = np.append(shown, [] if data is None else data)
     values = values[np.isfinite(values)]
     if values.min() > 0 and values.max() > 20 * np.median(values):
@@ -81,7 +88,8 @@ def prior_figure(predictions: Floats, data: Floats | None) -> Picture:
     return figure
 
 
-def _predictive_sample(stored: StoredRun) -> tuple[Floats, str]:
+def predictive_sample(stored: StoredRun) -> tuple[Floats, str]:
+    """Return new data (row, datum) as the posterior predicts them, and what to call them."""
     most = int(np.clip(_SAMPLED_VALUES // stored.series("predictions").shape[2], 100, 20_000))
     predictions, scale = sample_of_predictions(stored, most)
     noise = noise_of(stored.likelihood)
@@ -105,6 +113,15 @@ def _draw(axes: Axes, quantiles: Floats, data: Floats | None, label: str) -> Non
         # An interval may be too short to see.
         axes.plot(x, (low + high) / 2, "_", color=BLUE, ms=width, mew=0.8)
     _draw_data(axes, x, data)
+
+
+def _name_ticks(axes: Axes, names: Sequence[str] | None) -> None:
+    axes.set_xlabel("observation")
+    if names:
+        shown = range(0, len(names), -(-len(names) // _MOST_NAMES))
+        axes.set_xticks(
+            np.add(shown, 1), [shortened(names[i], 20) for i in shown], rotation=90, size=7
+        )
 
 
 def _draw_data(axes: Axes, x: Floats, data: Floats | None) -> None:

@@ -9,14 +9,13 @@ from fes_mpi.analysis import plots
 from fes_mpi.analysis.noise import noise_of
 from fes_mpi.analysis.prior_predictive import out_of_reach
 from fes_mpi.analysis.streaming import evenly_spaced
-from fes_mpi.analysis.words import counted, observations
+from fes_mpi.analysis.words import counted, name_of, observations
 from fes_mpi.core.arrays import Floats
 from fes_mpi.core.errors import InputError
 from fes_mpi.driver.checking import check_lines
 from fes_mpi.driver.checking.trial import Trial
 from fes_mpi.model.likelihoods import Likelihood
 from fes_mpi.model.problem import Problem
-from fes_mpi.priors import ScalarPrior
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,20 +33,24 @@ class PriorDraws:
     predictions: Floats
     data: Floats | None
     far: list[int]
+    names: tuple[str, ...] | None = None
 
     @classmethod
     def of(cls, problem: Problem, trial: Trial) -> Self | None:
         """Gather those of a trial; None if there are none."""
         if problem.likelihood is None or not trial.prior_predictions:
             return None
-        predictions, far = np.array(trial.prior_predictions), []
+        predictions, far, names = np.array(trial.prior_predictions), [], None
         if isinstance(problem.likelihood, Likelihood):
             noise = noise_of(problem.likelihood.definition())
+            names = problem.likelihood.observations.names
             if noise is not None:
-                prior = problem.space.priors.get(noise.parameter or "")
-                scale = prior.to_physical(_LARGE_SCALE) if isinstance(prior, ScalarPrior) else None
+                large = [
+                    problem.space.priors[n].to_physical(_LARGE_SCALE) for n in noise.parameters
+                ]
+                scale = np.column_stack(large) if large else None
                 far = out_of_reach(predictions, noise, scale, ranges=_RANGES)
-        return cls(predictions, problem.data, far)
+        return cls(predictions, problem.data, far, names)
 
     @property
     def warnings(self) -> list[str]:
@@ -56,7 +59,8 @@ class PriorDraws:
             return []
         return [
             f"The prior may not produce such data: none of {len(self.predictions)} draws came near "
-            f"{observations(self.far)}. Check the units, the order of the data and the prior."
+            f"{observations(self.far, self.names)}. Check the units, the order of the data and "
+            "the prior."
         ]
 
     def lines(self) -> check_lines.Lines:
@@ -68,8 +72,11 @@ class PriorDraws:
         inside = np.sum((low <= data) & (data <= high))
         spaced = present[evenly_spaced(len(present), _ROWS_SHOWN)]
         shown = sorted(list(dict.fromkeys([*self.far, *spaced]))[:_ROWS_SHOWN])
-        table = [["number", "observed", "lowest", "highest"]]
-        table += [[str(i + 1), *(f"{each[i]:.4g}" for each in (data, low, high))] for i in shown]
+        table = [["name" if self.names else "number", "observed", "lowest", "highest"]]
+        table += [
+            [name_of(i, self.names), *(f"{each[i]:.4g}" for each in (data, low, high))]
+            for i in shown
+        ]
         heading = (
             f"{inside:,} of {counted(len(present), 'observation')} within the predictions of "
             f"{counted(len(self.predictions), 'prior draw')}, which have no noise"
@@ -108,4 +115,4 @@ class CheckResult:
                 "There are no predictions to draw. They need a problem with forward, and a prior "
                 "draw at which the solver answers."
             )
-        return plots.prior_figure(self._drawn.predictions, self._drawn.data)
+        return plots.prior_figure(self._drawn.predictions, self._drawn.data, self._drawn.names)

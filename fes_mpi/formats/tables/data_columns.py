@@ -34,7 +34,7 @@ def choose_cells(layout: Layout, source: FileSource) -> ChosenCells:
     """Return the cells that `source` asks for."""
     if source.shape and not source.chosen and layout.delimiter == BLANKS and not layout.headers:
         return _all_cells(layout)
-    return _column_cells(layout, _choose_columns(layout, source.chosen))
+    return _column_cells(layout, choose_columns(layout, source.chosen))
 
 
 def column_index(path: Path, position: int, width: int) -> int:
@@ -44,7 +44,7 @@ def column_index(path: Path, position: int, width: int) -> int:
     return position - 1
 
 
-def _choose_columns(layout: Layout, chosen: Sequence[int | str]) -> list[int]:
+def choose_columns(layout: Layout, chosen: Sequence[int | str]) -> list[int]:
     if chosen:
         return [
             _named_column(layout, column)

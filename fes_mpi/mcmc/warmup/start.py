@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -152,9 +152,9 @@ def _center_and_radius(ensemble: Ensemble, start: Start) -> tuple[Floats, float]
 
 def _evaluate(ensemble: Ensemble, state: AnyState, rows: np.ndarray) -> None:
     answered = ensemble.evaluate(state, state.z[rows])
-    # With a user's own likelihood, the first answer is what tells the length of the predictions.
-    if (size := answered.predictions.shape[1]) != state.walkers.predictions.shape[1]:
-        state.walkers = replace(state.walkers, predictions=np.zeros((len(state.z), size)))
+    # The first answer tells the length of the forecasts, and of an own likelihood's predictions.
+    if answered.widths != state.walkers.widths:
+        state.walkers = Batch.unanswered(state.z, *answered.widths)
     state.walkers.put(rows, answered)
 
 
@@ -164,6 +164,12 @@ def _agree_on_prediction_size(ensemble: Ensemble) -> None:
         raise InputError(
             f"The solver returned {sizes[0]} numbers in one call and {sizes[1]} in another. "
             "Return the same number always."
+        ).everywhere()
+    first, *others = ensemble.peers.share(ensemble.evaluator.forecast_shapes)
+    if differing := [shapes for shapes in others if shapes != first]:
+        raise InputError(
+            f"The forecasts had the shapes {first} in one call and {differing[0]} in another. "
+            "Return the same shapes always, with NaN for a gap."
         ).everywhere()
 
 

@@ -19,8 +19,7 @@ def spanning_axes(model: Surrogate, noise: SmoothNoise) -> Floats:
     if frame.texture:
         sites = frame.texture.sites
         parts.append(np.pad(sites, [(0, frame.width - len(sites)), (0, 0)]))
-    if noise.coordinate is not None:
-        parts.append(np.eye(frame.width, 1, -noise.coordinate))
+    parts += [np.eye(frame.width, 1, -coordinate) for coordinate in noise.coordinates]
     columns = np.hstack(parts)
     return np.linalg.qr(columns)[0] if columns.shape[1] < frame.width else np.eye(frame.width)
 
@@ -32,7 +31,7 @@ class Landscape:
         self.model, self.noise, self.axes = model, noise, axes
         frame, network = model.frame, model.network
         self._centre = frame.centre @ axes
-        self._level = axes[noise.coordinate or 0]
+        self._levels = axes[noise.coordinates]
         inputs = axes.T @ frame.inputs
         self._linear = axes.T @ frame.linear
         self._network, self._inputs = network, inputs.astype(np.float32)
@@ -44,10 +43,11 @@ class Landscape:
     def __call__(self, a: Floats) -> tuple[Floats, Floats]:
         """Return the log-likelihood, (...), and its gradient, (..., k)."""
         outputs, pull_back = self._outputs(a)
-        slopes = self.noise.slopes(outputs, self.model.frame.basis, np.vecdot(a, self._level))
+        places = np.vecdot(a[..., np.newaxis, :], self._levels)
+        slopes = self.noise.slopes(outputs, self.model.frame.basis, places)
         gradient = pull_back(slopes.outputs)
-        if self.noise.coordinate is not None:
-            gradient += slopes.level[..., np.newaxis] * self._level
+        for index, axis in enumerate(self._levels):
+            gradient += slopes.levels[..., index, np.newaxis] * axis
         return slopes.value, gradient
 
     def information(self, a: Floats) -> Floats:
@@ -56,9 +56,10 @@ class Landscape:
         count = min(len(a), max(_JACOBIAN_ROWS // outputs, _FEWEST_JACOBIANS))
         a = a[np.linspace(0, len(a) - 1, count).astype(int)]
         x, every = a @ self.axes.T, np.eye(outputs)
-        total = self.noise.level_information(x) * np.outer(self._level, self._level)
-        for point, level in zip(a, self.noise.levels(x), strict=True):
-            jacobian = self._outputs(point[np.newaxis])[1](every) / level
+        total = self.noise.level_information(x, self._levels)
+        for point, place in zip(a, x, strict=True):
+            jacobian = self._outputs(point[np.newaxis])[1](every)
+            jacobian = self.noise.over_noise(jacobian, self.model.frame.basis, place)
             total += jacobian.T @ jacobian / count
         return total
 

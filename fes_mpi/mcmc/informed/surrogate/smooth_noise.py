@@ -14,36 +14,44 @@ _SMALLEST_LEVEL = 1e-12  # of the median, where a prior reaches down to zero
 
 
 class Slopes(NamedTuple):
-    """A log-likelihood, (...), and its gradients in the outputs and in the level's coordinate."""
+    """A log-likelihood, (...), and its gradients in the outputs and in the levels' coordinates."""
 
     value: Floats
     outputs: Floats
-    level: Floats
+    levels: Floats
 
 
 class SmoothNoise:
     """A Gaussian or Student-t likelihood with its derivatives.
 
+    Residuals are whitened with a sampled level of 1 if all data share it. Levels by group may have
+    any units, so they are whitened with each prior's median, and levels count in multiples of that.
+
     Attributes
     ----------
-    coordinate
-        The index in z of a sampled noise level, or None. Residuals are whitened with a level of 1.
+    coordinates
+        The indices in z of the sampled noise levels.
     """
 
     def __init__(self, noise: Likelihood, space: Space) -> None:
         self._noise = noise
-        self._unit = dict.fromkeys(noise.scalar_names, np.ones(1))
-        self._count = int(noise.observed.sum())
         self._dof = float(noise.definition()["dof"]) if isinstance(noise, StudentTNoise) else None
-        self._constant = float(noise(np.nan_to_num(noise.data)[np.newaxis], self._unit)[0])
-        self.coordinate: int | None = None
-        self._log_levels = np.zeros_like(_GRID)
-        for name in noise.scalar_names:
-            self.coordinate = space.slices[name].start
+        self.coordinates = [space.slices[name].start for name in noise.scalar_names]
+        self._members = 1.0 * (noise.level_of[:, np.newaxis] == np.arange(len(self.coordinates)))
+        self._counts = self._members.sum(axis=0)
+        self._is_shared = len(set(noise.level_of.tolist())) == 1
+        self._unit: dict[str, Floats] = {}
+        self._log_levels = np.empty((len(self.coordinates), len(_GRID)))
+        for index, name in enumerate(noise.scalar_names):
             levels = space.priors[name].to_physical(_GRID[:, np.newaxis])
-            floor = _SMALLEST_LEVEL * np.abs(levels[len(_GRID) // 2]) or _SMALLEST_LEVEL
-            self._log_levels = np.log(np.clip(levels, floor, 1e100))
-        self._log_slopes = np.gradient(self._log_levels, _GRID)
+            median = float(np.abs(levels[len(_GRID) // 2])) or 1.0
+            unit = 1.0 if self._is_shared else median
+            self._unit[name] = np.full(1, unit)
+            self._log_levels[index] = np.log(
+                np.clip(levels, _SMALLEST_LEVEL * median, 1e100) / unit
+            )
+        self._log_slopes = np.array([np.gradient(row, _GRID) for row in self._log_levels])
+        self._constant = float(noise(np.nan_to_num(noise.data)[np.newaxis], self._unit)[0])
 
     @classmethod
     def of(cls, problem: Problem) -> "SmoothNoise":
@@ -56,31 +64,56 @@ class SmoothNoise:
         return self._noise.whiten(predictions - self._noise.data, self._unit)
 
     def levels(self, x: Floats) -> Floats:
-        """Return the noise level, (n,), at leading coordinates (n, width)."""
-        return np.exp(np.interp(x[:, self.coordinate or 0], _GRID, self._log_levels))
+        """Return the lowest noise level of any datum, (n,), at leading coordinates (n, width)."""
+        return np.exp(self._of_data(_at(x[:, self.coordinates], self._log_levels)).min(axis=-1))
 
-    def level_information(self, x: Floats) -> float:
-        """Return the mean curvature of minus the log-likelihood in the level's coordinate."""
-        slopes = np.interp(x[:, self.coordinate or 0], _GRID, self._log_slopes)
+    def over_noise(self, jacobian: Floats, basis: Floats, x: Floats) -> Floats:
+        """Turn the outputs' Jacobian at x, (width,), into that of residuals over their noise."""
+        levels = np.exp(self._of_data(_at(x[self.coordinates], self._log_levels)))
+        return (jacobian if self._is_shared else basis @ jacobian) / levels[:, np.newaxis]
+
+    def level_information(self, x: Floats, axes: Floats) -> Floats:
+        """Return the mean curvature, (k, k), of minus the log-likelihood along the levels' axes."""
         share = 1.0 if self._dof is None else self._dof / (self._dof + 3)
-        return float(2 * self._count * share * np.square(slopes).mean())
+        total = np.zeros((axes.shape[1],) * 2)
+        every_slope = _at(x[:, self.coordinates], self._log_slopes).T
+        for count, slopes, axis in zip(self._counts, every_slope, axes, strict=True):
+            total += 2 * count * share * np.square(slopes).mean() * np.outer(axis, axis)
+        return total
 
-    def slopes(self, outputs: Floats, basis: Floats, place: Floats) -> Slopes:
-        """Evaluate residuals ``outputs @ basis.T``, with the level's coordinate at `place`."""
-        log_level = slope = np.zeros(())
-        if self.coordinate is not None:
-            log_level, slope = (
-                np.interp(place, _GRID, y) for y in (self._log_levels, self._log_slopes)
-            )
-        precision = np.exp(-2 * log_level)[..., np.newaxis]
+    def slopes(self, outputs: Floats, basis: Floats, places: Floats) -> Slopes:
+        """Evaluate residuals ``outputs @ basis.T``, with the levels' coordinates (..., level)."""
+        log_levels = _at(places, self._log_levels)
+        precision = np.exp(-2 * self._of_data(log_levels))
+        # One level for all leaves Gaussian noise round, so the outputs serve as the residuals.
+        is_round = self._dof is None and self._is_shared
+        residuals = outputs if is_round else outputs @ basis.T
         if (dof := self._dof) is None:
-            pull = outputs * precision
-            misfit = np.vecdot(outputs, pull) / 2
+            each = residuals * precision
+            misfit = np.vecdot(residuals, each) / 2
         else:
-            residuals = outputs @ basis.T
             factor = precision * (dof + 3) / (dof + 1) / dof
             ratios = 1 + factor * residuals**2
-            pull = ((dof + 1) * factor * residuals / ratios) @ basis
+            each = (dof + 1) * factor * residuals / ratios
             misfit = (dof + 1) / 2 * np.log(ratios).sum(axis=-1)
-        value = self._constant - misfit - self._count * log_level
-        return Slopes(value, -pull, (np.vecdot(outputs, pull) - self._count) * slope)
+        pull = each if is_round else each @ basis
+        if self._is_shared:
+            squares = np.vecdot(outputs, pull)[..., np.newaxis]
+        else:
+            squares = (residuals * each) @ self._members
+        value = self._constant - misfit - (self._counts * log_levels).sum(axis=-1)
+        return Slopes(value, -pull, (squares - self._counts) * _at(places, self._log_slopes))
+
+    def _of_data(self, log_levels: Floats) -> Floats:
+        """Spread (..., level) to a shape that broadcasts to (..., observed)."""
+        if self._is_shared:
+            return log_levels.sum(axis=-1, keepdims=True)
+        return log_levels @ self._members.T
+
+
+def _at(places: Floats, tables: Floats) -> Floats:
+    """Look each level's coordinate, (..., level), up in its own table."""
+    values = np.empty(places.shape)
+    for index, table in enumerate(tables):
+        values[..., index] = np.interp(places[..., index], _GRID, table)
+    return values

@@ -25,6 +25,8 @@ NOISES = {
     "correlated": fes.GaussianNoise(DATA, covariance=np.eye(5) + 0.5),
     "sampled": fes.GaussianNoise(DATA, sd="sd"),
     "student": fes.StudentTNoise(DATA, scale="sd", dof=3),
+    "by group": fes.GaussianNoise(DATA, {"a": "sd", "b": 0.7}, groups=list("abbab")),
+    "student by group": fes.StudentTNoise(DATA, {"a": 2, "b": "sd"}, dof=3, groups=list("abbab")),
 }
 
 
@@ -110,7 +112,7 @@ def test_the_smooth_noise_is_the_problems_likelihood(noise):
     problem, _, smooth = arbitrary(noise)
     rng = np.random.default_rng(4)
     z, predictions = rng.standard_normal((6, 9)), 3 * rng.standard_normal((6, 5))
-    found = smooth.slopes(smooth.residuals(predictions), np.eye(4), z[:, 0]).value
+    found = smooth.slopes(smooth.residuals(predictions), np.eye(4), z[:, smooth.coordinates]).value
     np.testing.assert_allclose(found, noise(predictions, problem.space.to_physical(z)), rtol=1e-6)
 
 

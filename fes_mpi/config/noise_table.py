@@ -1,0 +1,132 @@
+"""The keys of ``[likelihood]`` that describe a noise model."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+from fes_mpi.config.calls import Reader, call, typed
+from fes_mpi.config.data_files import table_text
+from fes_mpi.config.keys import KeyedError, blame, choose, show, validate
+from fes_mpi.config.values import Values
+from fes_mpi.core.errors import did_you_mean
+from fes_mpi.formats.file_source import FileSource
+from fes_mpi.formats.tables.cells import is_number
+from fes_mpi.formats.tables.data_words import other_word_columns, parse_words
+from fes_mpi.model.likelihoods import GaussianNoise, Likelihood, StudentTNoise
+
+NOISES = {"gaussian": GaussianNoise, "student-t": StudentTNoise}
+_KEY = "likelihood"
+_PER_DATUM = ("data", "sd", "scale", "weights", "times", "coordinates", "groups")
+#: What a column that names no file takes over from the data.
+_SHARED = ("file", "sheet", "skip_lines", "delimiter", "decimal")
+
+
+def read_noise(table: dict[str, Any], scalars: list[str], values: Values) -> Likelihood:
+    """Return the noise model of a table."""
+    kind = choose(f"{_KEY}.type", table.pop("type", "gaussian"), NOISES)
+    keys = _NoiseKeys(table, scalars, values)
+    readers: dict[str, Reader] = {"data": keys.data, "covariance": keys.numbers}
+    readers |= dict.fromkeys(["sd", "scale"], keys.scale)
+    readers |= dict.fromkeys(["names", "groups"], keys.words)
+    readers |= dict.fromkeys(["times", "coordinates", "weights"], keys.numbers)
+    noise = call(kind, _KEY, table, values, readers=readers, also_known=["type", "function"])
+    if names := noise.observations.names:
+        keys.refuse_other_orders(names)
+    else:
+        # Read only if the solver turns out to name its outputs.
+        unused = cache(lambda: keys.word_columns("data", len(noise.data)))
+        noise.observations = replace(noise.observations, unused_columns=unused)
+    return noise
+
+
+class _NoiseKeys:
+    def __init__(self, table: dict[str, Any], scalars: list[str], values: Values) -> None:
+        self._table, self._scalars, self._values = table, scalars, values
+        self._sources: dict[str, FileSource] = {}
+
+    def numbers(self, key: str, value: Any) -> Any:
+        value = self._with_file(key, value)
+        numbers = self._values.array(key, value, allow_missing=True)
+        if isinstance(value, dict) and "file" in value:
+            self._sources[key] = validate(key, value, FileSource)
+        return numbers
+
+    def data(self, key: str, value: Any) -> Any:
+        observations = self.numbers(key, value)
+        if sum(length > 1 for length in getattr(observations, "shape", ())) > 1:
+            raise KeyedError(
+                key,
+                f"this is a table of shape {observations.shape}. Choose one column, as in "
+                '{ file = "data.csv", column = "flow" }, or read row after row with shape = [-1].',
+            )
+        return observations
+
+    def scale(self, key: str, value: Any) -> Any:
+        is_array = isinstance(value, dict) and value.keys() & {"file", "column", "linspace"}
+        if isinstance(value, dict) and not is_array and self._table.keys() & {"groups", "names"}:
+            levels = typed(key, value, dict[str, float | str])
+            return {group: self.scale(f"{key}.{group}", level) for group, level in levels.items()}
+        if not isinstance(value, str) or is_number(value):
+            return self.numbers(key, value)
+        if value not in self._scalars:
+            hint = did_you_mean(value, self._scalars) if self._scalars else ""
+            as_file = f"for a file, write {{ file = {show(value)} }}"
+            raise KeyedError(key, f"{show(value)} is no scalar parameter; {as_file}. {hint}")
+        return value
+
+    def words(self, key: str, value: Any) -> Any:
+        if isinstance(value, list):
+            return typed(key, value, list[str | int])
+        if not isinstance(value, dict) or "column" not in value:
+            column = show(value) if isinstance(value, str) else '"name"'
+            raise KeyedError(
+                key, f"{show(value)} is not valid. Give a list, or {{ column = {column} }}."
+            )
+        source = self._sources[key] = validate(key, self._with_file(key, value), FileSource)
+        with blame(key):
+            if (table := table_text(source, self._values.folder)) is None:
+                raise KeyedError(key, f"{source.file} holds no words. Use a CSV file or a list.")
+            path, text, source = table
+            # The data's marks of missing values help to tell the first row from the header.
+            data = self._table.get("data")
+            same_file = isinstance(data, dict) and data.get("file") == source.file
+            marks = validate(f"{_KEY}.data", data, FileSource).missing if same_file else []  # type: ignore[arg-type]
+            return parse_words(path, text, source, source.model_copy(update={"missing": marks}))
+
+    def word_columns(self, name: str, rows: int) -> dict[str, list[str]]:
+        """The columns of words beside the numbers of a key, each under the TOML that reads it."""
+        source = self._sources.get(f"{_KEY}.{name}")
+        table = table_text(source, self._values.folder) if source and source.chosen else None
+        columns = other_word_columns(*table) if table else {}
+        return {f"{{ column = {show(c)} }}": w for c, w in columns.items() if len(w) == rows}
+
+    def refuse_other_orders(self, names: Sequence[str]) -> None:
+        """Refuse a file that has these names too, but its rows in another order."""
+        own, folded = self._sources.get(f"{_KEY}.names"), [name.casefold() for name in names]
+        for name in _PER_DATUM:
+            source = self._sources.get(key := f"{_KEY}.{name}")
+            if source is None or (own and (own.file, own.sheet) == (source.file, source.sheet)):
+                continue
+            for words in self.word_columns(name, len(names)).values():
+                found = [word.casefold() for word in words]
+                if found != folded and sorted(found) == sorted(folded):
+                    row = next(i for i, word in enumerate(found) if word != folded[i])
+                    raise KeyedError(
+                        key,
+                        f"{source.file} has the data's names in another order: its row {row + 1} "
+                        f"is {words[row]!r}, and `names` has {names[row]!r} there. Sort them "
+                        "alike, or take all columns from one file.",
+                    )
+
+    def _with_file(self, key: str, value: Any) -> Any:
+        if (
+            not isinstance(value, dict)
+            or "file" in value
+            or not value.keys() & {"column", "columns"}
+        ):
+            return value
+        data = self._table.get("data")
+        if not isinstance(data, dict) or "file" not in data:
+            raise KeyedError(key, "the key 'file' is missing. Add it.")
+        return {name: data[name] for name in _SHARED if name in data} | value

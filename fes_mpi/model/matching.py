@@ -1,0 +1,276 @@
+"""Finding each datum and each forecast among the outputs of a solver."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fes_mpi.core.arrays import Floats, Integers
+from fes_mpi.core.errors import InputError, did_you_mean
+from fes_mpi.core.labels import Labels, MismatchError, Shape, labels_of, listed
+from fes_mpi.model.forecasts import Forecast
+from fes_mpi.model.likelihoods import Likelihood
+
+_ABSENT = -1
+_MOST_SUGGESTED = 2000
+
+
+class Match(NamedTuple):
+    """Where things are in a flat answer.
+
+    Attributes
+    ----------
+    predictions, forecasts
+        Indices. A datum that is left out may be absent from the answer.
+    shapes
+        Those of the forecasts.
+    guess
+        What had to be assumed, or "".
+    """
+
+    predictions: Integers
+    forecasts: Integers
+    shapes: dict[str, Shape]
+    guess: str = ""
+
+    def arrange(self, values: Floats) -> Floats:
+        """Return the predictions and then the forecasts in answers of shape (n, outputs)."""
+        indices = np.concatenate([self.predictions, self.forecasts])
+        arranged = np.take(values, indices, axis=1)
+        arranged[:, indices == _ABSENT] = np.nan
+        return arranged
+
+
+class Matcher:
+    """Matches answers with a problem's data and forecasts: by name where both sides have names.
+
+    Parameters
+    ----------
+    size
+        How many predictions there are; None leaves that to the solver.
+
+    Attributes
+    ----------
+    shapes
+        Those that the forecasts must have, once an answer or a stored run has told them.
+    """
+
+    def __init__(
+        self, noise: Likelihood | None, size: int | None, forecasts: Sequence[Forecast]
+    ) -> None:
+        self._noise, self._size, self._forecasts = noise, size, forecasts
+        self._names = noise.observations.names if noise else None
+        self._groups = noise.observations.members() if noise else {}
+        self._data = self._groups | {n: np.array([i]) for i, n in enumerate(self._names or ())}
+        self._further = [f for f in forecasts if not all(key in self._data for key in f.outputs)]
+        self._last: tuple[Labels, Match] | None = None
+        self.shapes: dict[str, Shape] | None = None
+
+    @property
+    def reads_names(self) -> bool:
+        """Whether the problem has any names to look for."""
+        return bool(self._data or self._forecasts)
+
+    @property
+    def nameless_size(self) -> int | None:
+        """The length of an answer without names: the data, and then the further forecasts."""
+        return None if self._size is None else self._size + sum(f.size for f in self._further)
+
+    @property
+    def nameless_order(self) -> tuple[str, ...] | None:
+        """What the numbers of such an answer stand for, if each has a name."""
+        further = [key for forecast in self._further for key in forecast.outputs]
+        order = (*self._names, *further) if self._names else ()
+        return order if len(set(order)) == len(order) == self.nameless_size else None
+
+    def predictions_in(self, answer: Floats) -> Floats:
+        """Return the predictions among the outputs of one call."""
+        match = self.match(labels_of(answer))
+        return match.arrange(np.asarray(answer)[np.newaxis])[0, : len(match.predictions)]
+
+    def match(self, labels: Labels) -> Match:
+        """Match an answer with these labels, or raise `MismatchError`."""
+        if self._last is None or self._last[0] != labels:
+            self._last = labels, self._new_match(_Outputs(labels))
+        match = self._last[1]
+        if self.shapes is not None and self.shapes != match.shapes:
+            name = next(n for n, shape in match.shapes.items() if shape != self.shapes.get(n))
+            raise MismatchError(
+                f"The forecast {name!r} has shape {match.shapes[name]}, and before had "
+                f"{self.shapes.get(name)}. Return the same shape always, with NaN for a gap."
+            )
+        return match
+
+    def _new_match(self, outputs: "_Outputs") -> Match:
+        found = {f.name: outputs.forecast(f) for f in self._forecasts if outputs.has_any(f.outputs)}
+        lacking = [forecast for forecast in self._further if forecast.name not in found]
+        taken = [index for indices, _ in found.values() for index in indices]
+        rest, guess = np.setdiff1d(np.arange(outputs.size), taken), ""
+        if self._goes_by_name(outputs, rest):
+            outputs.require([key for forecast in lacking for key in forecast.outputs], "forecast")
+            predictions = self._by_name(outputs)
+        else:
+            if found and outputs.size == self._size and not lacking:
+                rest = np.arange(outputs.size)  # Those forecasts are data too.
+            if lacking and (found or outputs.has_firm_names(rest)):
+                outputs.require([key for each in lacking for key in each.outputs], "forecast")
+            predictions, after = self._by_position(rest, sum(each.size for each in lacking))
+            for each in lacking:
+                found[each.name], after = (after[: each.size], each.shape or ()), after[each.size :]
+            self._refuse_other_order(outputs, predictions)
+            if found and len(keys := outputs.keys_at(predictions)) > 1:
+                guess = (
+                    f"The data have no names, so they are matched with {listed(keys)} in that "
+                    "order. Give the likelihood names, to be sure."
+                )
+        for forecast in self._forecasts:
+            if forecast.name not in found:
+                found[forecast.name] = self._among_data(forecast, predictions, outputs)
+        parts = [found[forecast.name][0] for forecast in self._forecasts]
+        shapes = {forecast.name: found[forecast.name][1] for forecast in self._forecasts}
+        return Match(predictions, np.concatenate([np.empty(0, int), *parts]), shapes, guess)
+
+    def _goes_by_name(self, outputs: "_Outputs", rest: Integers) -> bool:
+        if outputs.has_any(self._names or ()):
+            return True
+        if any(self._fills(group, outputs) for group in self._groups):
+            return True
+        implied = self._noise is None or self._noise.observations.implied
+        return not implied and outputs.has_firm_names(rest)
+
+    def _fills(self, group: str, outputs: "_Outputs") -> bool:
+        """Whether a group's data are meant to come from one entry of the answer."""
+        entries = outputs.entries(group)
+        return len(entries) == 1 and (not outputs.labels.loose or len(entries[0][0]) > 1)
+
+    def _by_name(self, outputs: "_Outputs") -> Integers:
+        assert self._noise is not None
+        observed, times = self._noise.observed, self._noise.observations.times
+        indices = np.full(len(observed), _ABSENT)
+        for index, name in enumerate(self._names or ()):
+            if outputs.has_any([name]):
+                indices[index] = outputs.sized(name, 1, "one datum")[0]
+        for group, members in self._groups.items():
+            if (indices[members] == _ABSENT).all() and self._fills(group, outputs):
+                if times is not None and (np.diff(times[members]) < 0).any():
+                    raise InputError(
+                        f"The solver returns the group {group!r} as one series, but its data are "
+                        "not in the order of their times. Sort them, or return each by its name."
+                    )
+                indices[members] = outputs.sized(group, len(members), f"{len(members)} data")
+        absent = np.flatnonzero((indices == _ABSENT) & observed)
+        labels = self._names or self._noise.observations.groups or ()
+        if missing := list(dict.fromkeys(labels[index] for index in absent)):
+            raise outputs.lack(missing, "observation" if self._names else "group")
+        if outputs.labels.any_case and len(set(present := indices[indices >= 0])) < len(present):
+            raise InputError(
+                "Two observations have names that differ only in letter case, which PEST "
+                "instructions do not tell apart. Rename one."
+            )
+        return indices
+
+    def _by_position(self, rest: Integers, further: int) -> tuple[Integers, Integers]:
+        size = max(1, len(rest) - further) if self._size is None else self._size
+        if len(rest) != size + further:
+            then = f", and then {further} for the forecasts" * bool(further)
+            series = " Declare a series with its length, as in forecasts={'flow': 12}."
+            raise MismatchError(
+                f"The output has {len(rest)} numbers to match by position, not {size}{then}."
+                + series * bool(further),
+                cause="short output" if len(rest) < size + further else "long output",
+            )
+        return rest[:size], rest[size:]
+
+    def _among_data(
+        self, forecast: Forecast, predictions: Integers, outputs: "_Outputs"
+    ) -> tuple[Integers, Shape]:
+        indices = predictions[np.concatenate([self._data[key] for key in forecast.outputs])]
+        if (indices == _ABSENT).any():
+            raise outputs.lack(forecast.outputs, "forecast")
+        is_number = len(indices) == 1 and not forecast.shape
+        return indices, () if is_number else indices.shape
+
+    def _refuse_other_order(self, outputs: "_Outputs", predictions: Integers) -> None:
+        if self._noise is None or not any(outputs.labels.keys):
+            return
+        keys = [key.casefold() for key in outputs.key_of_each[predictions]]
+        known = {key.casefold() for key in outputs.labels.keys if key}
+        for column, words in self._noise.observations.unused_columns().items():
+            named = [(i, w) for i, w in enumerate(words) if w.casefold() in known]
+            wrong = [(i, word) for i, word in named if word.casefold() != keys[i]]
+            if wrong and 2 * len(named) >= len(words):
+                index, word = wrong[0]
+                raise InputError(
+                    f"The solver names its outputs, and the data have those names in another "
+                    f"order: datum {index + 1} is {word!r}, but would be compared with "
+                    f"{keys[index]!r}. To match them by name, add names = {column} to [likelihood]."
+                )
+
+
+class _Outputs:
+    """The entries of an answer, by name."""
+
+    def __init__(self, labels: Labels) -> None:
+        self.labels, self.size = labels, 0
+        self._entries: dict[str, list[tuple[Integers, Shape]]] = {}
+        sizes = [math.prod(shape) for shape in labels.entry_shapes]
+        for key, shape, size in zip(labels.keys, labels.entry_shapes, sizes, strict=True):
+            indices, self.size = np.arange(self.size, self.size + size), self.size + size
+            self._entries.setdefault(self._folded(key), []).append((indices, shape))
+        self.key_of_each = np.repeat(np.array(labels.keys, dtype=object), sizes)
+
+    def entries(self, key: str) -> list[tuple[Integers, Shape]]:
+        return self._entries.get(self._folded(key), [])
+
+    def has_any(self, keys: Sequence[str]) -> bool:
+        return any(map(self.entries, keys))
+
+    def keys_at(self, indices: Integers) -> list[str]:
+        return list(dict.fromkeys(filter(None, self.key_of_each[indices])))
+
+    def has_firm_names(self, indices: Integers) -> bool:
+        """Whether these outputs have names, beyond one for all of them together."""
+        keys = self.keys_at(indices)
+        return not self.labels.loose and (len(keys) > 1 or len(keys) == len(indices))
+
+    def sized(self, key: str, size: int, meaning: str) -> Integers:
+        indices = self._only(key)[0]
+        if len(indices) != size:
+            raise MismatchError(
+                f"The output has {len(indices)} numbers for {key!r}, which stands for {meaning}."
+            )
+        return indices
+
+    def forecast(self, forecast: Forecast) -> tuple[Integers, Shape]:
+        self.require(forecast.outputs, "forecast")
+        if forecast.shape is None:
+            indices, shape = self._only(forecast.outputs[0])
+            if not len(indices):
+                raise MismatchError(f"The output has no numbers for {forecast.name!r}.")
+            return indices, shape
+        each = forecast.size // len(forecast.outputs)
+        parts = [self.sized(key, each, f"{each} of a forecast") for key in forecast.outputs]
+        return np.concatenate(parts), forecast.shape
+
+    def require(self, keys: Sequence[str], kind: str) -> None:
+        if missing := [key for key in keys if not self.entries(key)]:
+            raise self.lack(missing, kind)
+
+    def lack(self, missing: Sequence[str], kind: str) -> MismatchError:
+        keys = list(filter(None, self.labels.keys))
+        hint = did_you_mean(missing[0], keys[:_MOST_SUGGESTED]) if keys else "It has no names."
+        hint = f"It has {listed(keys)}." if hint.startswith("Choose") else hint
+        plural = "s" * (len(missing) > 1)
+        return MismatchError(f"The output lacks the {kind}{plural} {listed(missing)}. {hint}")
+
+    def _only(self, key: str) -> tuple[Integers, Shape]:
+        first, *others = self.entries(key)
+        if others:
+            raise MismatchError(
+                f"The output has {key!r} {1 + len(others)} times. Give each value its own name."
+            )
+        return first
+
+    def _folded(self, key: str) -> str:
+        return key.lower() if self.labels.any_case else key

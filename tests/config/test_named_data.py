@@ -1,0 +1,96 @@
+"""Names, groups, weights and forecasts in a config."""
+
+import numpy as np
+import pytest
+
+import fes_mpi as fes
+from fes_mpi.config import load_config
+from fes_mpi.model.evaluation import Evaluator
+
+PRIORS = '[parameters.s]\ndistribution = "lognorm"\ns = 1\n'
+PEST = """[forward]
+command = ["sh", "-c", "echo 2 8 5 > out"]
+outputs = { instructions = "model.ins", path = "out" }
+"""
+FUNCTION = '[forward]\nfunction = "model.py:series"\n'
+DATA = '[likelihood]\ndata = { file = "obs.csv", column = "value" }\n'
+NAMES = 'names = { column = "name" }\n'
+TABLE = "name,value,weight,kind,day,x,y\nFlow,8,10,q,1,0,5\nhead,2,4,h,2,1,6\nlate,0,0,h,3,1,6\n"
+
+
+@pytest.fixture
+def load(tmp_path):
+    (tmp_path / "model.ins").write_text("pif ~\nl1 !head! !flow! !late!\n")
+    (tmp_path / "sd.csv").write_text("name,sd\nhead,1\nFlow,2\nlate,3\n")
+    (tmp_path / "model.py").write_text(
+        "import pandas\nseries = lambda p: pandas.Series({'head': 2, 'Flow': 8, 'late': 5})"
+    )
+
+    def problem(text, table=TABLE):
+        (tmp_path / "obs.csv").write_text(table)
+        (tmp_path / "run.toml").write_text(PRIORS + text)
+        return load_config(tmp_path / "run.toml").problem
+
+    return problem
+
+
+def answer(problem):
+    with Evaluator(problem) as evaluator:
+        return evaluator(np.zeros((1, 1)))
+
+
+@pytest.mark.parametrize("forward", [PEST, FUNCTION])
+def test_a_config_says_what_python_says(load, forward):
+    found = load(
+        f"""{forward}forecasts = {{ ahead = "late", both = ["head", "late"] }}
+        {DATA}{NAMES}groups = {{ column = "kind" }}
+        weights = {{ column = "weight" }}
+        times = {{ file = "obs.csv", column = 5 }}
+        coordinates = {{ columns = ["x", "y"] }}
+        sd = {{ h = "s", q = 0.5 }}"""
+    )
+    expected = fes.GaussianNoise(
+        [8, 2, 0],
+        {"h": "s", "q": 0.5},
+        names=["Flow", "head", "late"],
+        groups=list("qhh"),
+        weights=[10, 4, 0],
+        times=[1, 2, 3],
+        coordinates=[[0, 5], [1, 6], [1, 6]],
+    )
+    np.testing.assert_equal(found.likelihood.definition(), expected.definition())
+    np.testing.assert_equal(found.likelihood.observations.arrays(), expected.observations.arrays())
+    batch = answer(found)
+    assert (batch.predictions.tolist(), batch.forecasts.tolist()) == ([[8, 2, 5]], [[5, 2, 5]])
+
+
+@pytest.mark.parametrize("forward", [PEST, FUNCTION])
+def test_an_unused_column_of_names_must_be_in_the_solvers_order(load, forward):
+    with pytest.raises(fes.InputError, match=r'datum 1 is .Flow.*names = { column = "name" }'):
+        answer(load(f"{forward}{DATA}sd = 1"))
+    in_order = "name,value\nhead,2\nflow,8\nlate,5\n"
+    other_words = "site,value\nelm,2\nash,8\noak,5\n"
+    for table in in_order, other_words:
+        assert answer(load(f"{forward}{DATA}sd = 1", table)).predictions.tolist() == [[2, 8, 5]]
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        (NAMES + 'sd = { file = "sd.csv", column = "sd" }', "sd: sd.csv has the data's names in"),
+        ('sd = 1\nnames = ["head", "flow", "late"]', "data: obs.csv has the data's names in"),
+        ('sd = 1\nnames = "name"', 'Give a list, or { column = "name" }'),
+        ('sd = 1\nnames = { column = "nam" }', "Did you mean 'name'"),
+        ('sd = 1\nnames = { column = "kind" }', "'h' more than once"),
+        ('groups = { column = "kind" }\nsd = { h = "t", q = 1 }', 'sd.h: "t" is no scalar'),
+        ('sd = 1\nnames = ["a", "b", "c"]', "lacks the observations 'a', 'b', 'c'"),
+    ],
+)
+def test_mistakes(load, keys, message):
+    with pytest.raises(fes.InputError, match=message):
+        load(PEST + DATA + keys)
+
+
+def test_an_empty_name_is_refused_with_its_line(load):
+    with pytest.raises(fes.InputError, match="line 3: column 'name' is empty"):
+        load(f"{PEST}{DATA}{NAMES}sd = 1", TABLE.replace("head", ""))
