@@ -1,19 +1,18 @@
 """Finding each datum and each forecast among the outputs of a solver."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from fes_mpi.core.arrays import Floats, Integers
-from fes_mpi.core.errors import InputError, did_you_mean
+from fes_mpi.core.errors import InputError
 from fes_mpi.core.labels import Labels, MismatchError, Shape, labels_of, listed
 from fes_mpi.model.forecasts import Forecast
 from fes_mpi.model.likelihoods import Likelihood
+from fes_mpi.model.outputs import Outputs
 
 _ABSENT = -1
-_MOST_SUGGESTED = 2000
 
 
 class Match(NamedTuple):
@@ -92,7 +91,7 @@ class Matcher:
     def match(self, labels: Labels) -> Match:
         """Match an answer with these labels, or raise `MismatchError`."""
         if self._last is None or self._last[0] != labels:
-            self._last = labels, self._new_match(_Outputs(labels))
+            self._last = labels, self._new_match(Outputs(labels))
         match = self._last[1]
         if self.shapes is not None and self.shapes != match.shapes:
             name = next(n for n, shape in match.shapes.items() if shape != self.shapes.get(n))
@@ -102,7 +101,7 @@ class Matcher:
             )
         return match
 
-    def _new_match(self, outputs: "_Outputs") -> Match:
+    def _new_match(self, outputs: Outputs) -> Match:
         found = {f.name: outputs.forecast(f) for f in self._forecasts if outputs.has_any(f.outputs)}
         lacking = [forecast for forecast in self._further if forecast.name not in found]
         taken = [index for indices, _ in found.values() for index in indices]
@@ -119,11 +118,7 @@ class Matcher:
             for each in lacking:
                 found[each.name], after = (after[: each.size], each.shape or ()), after[each.size :]
             self._refuse_other_order(outputs, predictions)
-            if found and len(keys := outputs.keys_at(predictions)) > 1:
-                guess = (
-                    f"The data have no names, so they are matched with {listed(keys)} in that "
-                    "order. Give the likelihood names, to be sure."
-                )
+            guess = self._guess(outputs.keys_at(predictions))
         for forecast in self._forecasts:
             if forecast.name not in found:
                 found[forecast.name] = self._among_data(forecast, predictions, outputs)
@@ -131,20 +126,35 @@ class Matcher:
         shapes = {forecast.name: found[forecast.name][1] for forecast in self._forecasts}
         return Match(predictions, np.concatenate([np.empty(0, int), *parts]), shapes, guess)
 
-    def _goes_by_name(self, outputs: "_Outputs", rest: Integers) -> bool:
+    def _guess(self, keys: list[str]) -> str:
+        """What to say of outputs that have names, and are matched by position all the same."""
+        noise = self._noise
+        if noise is None or len(keys) < 2 or (noise.observations.implied and not self._forecasts):
+            return ""
+        return (
+            f"The data do not have the names of the outputs {listed(keys)}, and are matched with "
+            "them in that order. Give the data those names, to be sure."
+        )
+
+    def _goes_by_name(self, outputs: Outputs, rest: Integers) -> bool:
         if outputs.has_any(self._names or ()):
             return True
         if any(self._fills(group, outputs) for group in self._groups):
             return True
         implied = self._noise is None or self._noise.observations.implied
-        return not implied and outputs.has_firm_names(rest)
+        if implied:
+            return False
+        # Names in another letter case are a mistake to report, and no reason to go by position.
+        folded = {key.casefold() for key in outputs.labels.keys}
+        is_near = not folded.isdisjoint(name.casefold() for name in self._names or ())
+        return is_near or outputs.has_firm_names(rest)
 
-    def _fills(self, group: str, outputs: "_Outputs") -> bool:
+    def _fills(self, group: str, outputs: Outputs) -> bool:
         """Whether a group's data are meant to come from one entry of the answer."""
         entries = outputs.entries(group)
         return len(entries) == 1 and (not outputs.labels.loose or len(entries[0][0]) > 1)
 
-    def _by_name(self, outputs: "_Outputs") -> Integers:
+    def _by_name(self, outputs: Outputs) -> Integers:
         assert self._noise is not None
         observed, times = self._noise.observed, self._noise.observations.times
         indices = np.full(len(observed), _ABSENT)
@@ -183,7 +193,7 @@ class Matcher:
         return rest[:size], rest[size:]
 
     def _among_data(
-        self, forecast: Forecast, predictions: Integers, outputs: "_Outputs"
+        self, forecast: Forecast, predictions: Integers, outputs: Outputs
     ) -> tuple[Integers, Shape]:
         indices = predictions[np.concatenate([self._data[key] for key in forecast.outputs])]
         if (indices == _ABSENT).any():
@@ -191,7 +201,7 @@ class Matcher:
         is_number = len(indices) == 1 and not forecast.shape
         return indices, () if is_number else indices.shape
 
-    def _refuse_other_order(self, outputs: "_Outputs", predictions: Integers) -> None:
+    def _refuse_other_order(self, outputs: Outputs, predictions: Integers) -> None:
         if self._noise is None or not any(outputs.labels.keys):
             return
         keys = [key.casefold() for key in outputs.key_of_each[predictions]]
@@ -206,71 +216,3 @@ class Matcher:
                     f"order: datum {index + 1} is {word!r}, but would be compared with "
                     f"{keys[index]!r}. To match them by name, add names = {column} to [likelihood]."
                 )
-
-
-class _Outputs:
-    """The entries of an answer, by name."""
-
-    def __init__(self, labels: Labels) -> None:
-        self.labels, self.size = labels, 0
-        self._entries: dict[str, list[tuple[Integers, Shape]]] = {}
-        sizes = [math.prod(shape) for shape in labels.entry_shapes]
-        for key, shape, size in zip(labels.keys, labels.entry_shapes, sizes, strict=True):
-            indices, self.size = np.arange(self.size, self.size + size), self.size + size
-            self._entries.setdefault(self._folded(key), []).append((indices, shape))
-        self.key_of_each = np.repeat(np.array(labels.keys, dtype=object), sizes)
-
-    def entries(self, key: str) -> list[tuple[Integers, Shape]]:
-        return self._entries.get(self._folded(key), [])
-
-    def has_any(self, keys: Sequence[str]) -> bool:
-        return any(map(self.entries, keys))
-
-    def keys_at(self, indices: Integers) -> list[str]:
-        return list(dict.fromkeys(filter(None, self.key_of_each[indices])))
-
-    def has_firm_names(self, indices: Integers) -> bool:
-        """Whether these outputs have names, beyond one for all of them together."""
-        keys = self.keys_at(indices)
-        return not self.labels.loose and (len(keys) > 1 or len(keys) == len(indices))
-
-    def sized(self, key: str, size: int, meaning: str) -> Integers:
-        indices = self._only(key)[0]
-        if len(indices) != size:
-            raise MismatchError(
-                f"The output has {len(indices)} numbers for {key!r}, which stands for {meaning}."
-            )
-        return indices
-
-    def forecast(self, forecast: Forecast) -> tuple[Integers, Shape]:
-        self.require(forecast.outputs, "forecast")
-        if forecast.shape is None:
-            indices, shape = self._only(forecast.outputs[0])
-            if not len(indices):
-                raise MismatchError(f"The output has no numbers for {forecast.name!r}.")
-            return indices, shape
-        each = forecast.size // len(forecast.outputs)
-        parts = [self.sized(key, each, f"{each} of a forecast") for key in forecast.outputs]
-        return np.concatenate(parts), forecast.shape
-
-    def require(self, keys: Sequence[str], kind: str) -> None:
-        if missing := [key for key in keys if not self.entries(key)]:
-            raise self.lack(missing, kind)
-
-    def lack(self, missing: Sequence[str], kind: str) -> MismatchError:
-        keys = list(filter(None, self.labels.keys))
-        hint = did_you_mean(missing[0], keys[:_MOST_SUGGESTED]) if keys else "It has no names."
-        hint = f"It has {listed(keys)}." if hint.startswith("Choose") else hint
-        plural = "s" * (len(missing) > 1)
-        return MismatchError(f"The output lacks the {kind}{plural} {listed(missing)}. {hint}")
-
-    def _only(self, key: str) -> tuple[Integers, Shape]:
-        first, *others = self.entries(key)
-        if others:
-            raise MismatchError(
-                f"The output has {key!r} {1 + len(others)} times. Give each value its own name."
-            )
-        return first
-
-    def _folded(self, key: str) -> str:
-        return key.lower() if self.labels.any_case else key

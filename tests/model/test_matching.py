@@ -31,7 +31,7 @@ def call(solver, described=NAMED, rows=1, **options):
     "result",
     [
         SHUFFLED,
-        {name: [int(value)] if name != "q" else 9 for name, value in SHUFFLED.items()},
+        {name: [int(value)] if name == "h1" else value for name, value in SHUFFLED.items()},
         pd.Series(SHUFFLED),
         pd.DataFrame([SHUFFLED]),
         pd.Series(SHUFFLED).to_frame(),
@@ -90,7 +90,7 @@ def test_a_datum_of_zero_weight_need_not_be_computed():
 def test_data_without_names_go_by_position_with_a_remark():
     batch, evaluator = call(lambda p: SHUFFLED, {}, forecasts=["q"])
     assert batch.predictions.tolist() == [[3, 1, 2]]
-    assert "matched with 'h3', 'h1', 'h2' in that order" in evaluator.remarks[0]
+    assert "'h3', 'h1', 'h2', and are matched with them in that order" in evaluator.remarks[0]
 
 
 def test_the_index_of_the_data_counts_only_if_the_solver_knows_it():
@@ -177,6 +177,7 @@ def test_a_file_may_be_one_forecast(writing):
     ("text", "cause", "message"),
     [
         ("h1 1\nh3 3\n", "mismatched output", "lacks the observation 'h2'"),
+        ("H1 1\nH2 2\nH3 3\n", "mismatched output", "lacks the observations"),
         ("h1 1\nh2 2\nh3 3\nh1 4\n", "mismatched output", "'h1' 2 times"),
         ("h3 3\nh2 2\nh1 nan\n", "non-finite", "output 'h1' is nan"),
     ],
