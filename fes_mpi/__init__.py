@@ -1,9 +1,11 @@
 """The functional ensemble sampler over MPI, for inverse problems with black-box solvers."""
 
+from fes_mpi.analysis.prediction import open_prediction
 from fes_mpi.analysis.run import Run, open_run
 from fes_mpi.core.errors import FesError, InputError, RunError, SolverError
 from fes_mpi.core.version import VERSION as __version__
 from fes_mpi.driver.checking.checker import check
+from fes_mpi.driver.predicting.predictor import predict
 from fes_mpi.driver.sampler import sample
 from fes_mpi.mcmc.warmup.start import Ball
 from fes_mpi.model.likelihoods import GaussianNoise, StudentTNoise
@@ -41,6 +43,8 @@ __all__ = [
     "UMBridgeSolver",
     "__version__",
     "check",
+    "open_prediction",
     "open_run",
+    "predict",
     "sample",
 ]

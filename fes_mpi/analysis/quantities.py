@@ -38,6 +38,30 @@ def element_label(field: str, shape: tuple[int, ...], cell: int) -> str:
     return f"{field}[{','.join(map(str, np.unravel_index(cell, shape)))}]"
 
 
+def flat_labels(name: str, shape: Shape) -> list[str]:
+    """Return the label of each value of an array, in C order; for a number, its name."""
+    return [f"{name}[{','.join(map(str, at))}]" for at in np.ndindex(shape)] if shape else [name]
+
+
+def parameter_names(stored: StoredRun) -> list[str]:
+    """Return the names of all that the solver gets, in the order in which it gets them."""
+    return [key.partition("/")[2] for key in stored.keys if key.startswith("parameters/")]
+
+
+def parameter_labels(stored: StoredRun, name: str) -> list[str]:
+    """Return the label of each value of a parameter."""
+    return flat_labels(name, stored.series(f"parameters/{name}").shape[2:])
+
+
+def element_names(stored: StoredRun) -> dict[str, list[str]]:
+    return {}
+
+
+def whole_spacing(stored: StoredRun) -> int:
+    """Return how many draws apart those lie that keep every parameter."""
+    return max(map(stored.setup.draws_per_row, stored.keys))
+
+
 def observations_of(stored: StoredRun) -> Observations | None:
     """Return the data of a run with a noise model, and what is known of them."""
     return None if stored.data is None else Observations.restored(stored.likelihood)

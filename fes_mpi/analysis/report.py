@@ -75,11 +75,15 @@ def _table(summary: Diagnostics) -> list[str]:
         legends[_PREDICTIONS_LEGEND] = None
     shown[LOG_LIKELIHOOD] = summary.log_likelihood
     rows = [_HEADER, *(_row(label, found) for label, found in shown.items())]
+    return [*aligned(rows), *legends]
+
+
+def aligned(rows: list[list[str]]) -> list[str]:
+    """Return the lines of a table, with labels to the left and numbers to the right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = [
+    return [
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
     ]
-    return [*lines, *legends]
 
 
 def _first_and_slowest(found: dict[str, Estimate], first: int) -> dict[str, Estimate]:
@@ -90,9 +94,7 @@ def _first_and_slowest(found: dict[str, Estimate], first: int) -> dict[str, Esti
 def _row(label: str, found: Estimate) -> list[str]:
     # A mean with a known error is shown to that error's first digit.
     scale = min(found.sd / 100, found.mcse) if found.reliable else found.sd / 100
-    location = [
-        _to_precision(found.quantiles[level], found.sd / 100) for level in (0.05, 0.5, 0.95)
-    ]
+    location = [to_precision(found.quantiles[level], found.sd / 100) for level in (0.05, 0.5, 0.95)]
     if found.reliable:
         speed = [
             f"{found.mcse:.2g}",
@@ -107,8 +109,8 @@ def _row(label: str, found: Estimate) -> list[str]:
         speed = ["-", f">{rounded(bound, 2)}" if math.isfinite(bound) else "-", "too short", "-"]
     return [
         label,
-        _to_precision(found.mean, scale),
-        _to_precision(found.sd, found.sd / 100) if math.isfinite(found.sd) else "-",
+        to_precision(found.mean, scale),
+        to_precision(found.sd, found.sd / 100) if math.isfinite(found.sd) else "-",
         *location,
         *speed,
         f"{found.r_hat:.3f}" if math.isfinite(found.r_hat) else "-",
@@ -215,7 +217,7 @@ def _labelled(items: Iterable[tuple[str, str]]) -> list[str]:
     ]
 
 
-def _to_precision(value: float, precision: float) -> str:
+def to_precision(value: float, precision: float) -> str:
     """Return a value with its digits down to the first digit of `precision`."""
     if math.isnan(value):
         return "-"

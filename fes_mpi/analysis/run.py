@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from fes_mpi.analysis import plots
+from fes_mpi.analysis.draw import Draw, best_draw
 from fes_mpi.analysis.quantities import (
     acceptance_rates,
     forecast_shapes,
@@ -147,6 +148,10 @@ class Run:
             hint = did_you_mean(name, names) if names else "The problem had no `forecasts`."
             raise InputError(f"The run has no forecast {name!r}. {hint}")
         return self._read(PREFIX + name, start, stop)
+
+    def best_draw(self) -> Draw:
+        """The draw of highest likelihood, among those that keep every parameter."""
+        return best_draw(self.stored)
 
     def summary(self) -> Summary:
         """Estimates, diagnostics and a verdict. Print it, or call its ``to_dict()``."""

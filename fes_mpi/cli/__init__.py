@@ -5,10 +5,12 @@ from typing import Any
 import click
 
 from fes_mpi.cli.batch import batch
+from fes_mpi.cli.best import best
 from fes_mpi.cli.check import check
 from fes_mpi.cli.doctor import doctor
 from fes_mpi.cli.example import example
 from fes_mpi.cli.exits import one_message, plain_warnings
+from fes_mpi.cli.predict import predict
 from fes_mpi.cli.results import export, plot, summary
 from fes_mpi.cli.run import run
 from fes_mpi.core.messages import plain_messages
@@ -33,7 +35,7 @@ class _Commands(click.Group):
 @click.group(
     "fes-mpi",
     cls=_Commands,
-    commands=[example, check, run, summary, plot, export, doctor, batch],
+    commands=[example, check, run, summary, plot, export, best, predict, doctor, batch],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(VERSION, prog_name="fes-mpi")

@@ -32,7 +32,7 @@ def _valid_duration(context: click.Context, option: click.Parameter, text: str |
     return text
 
 
-_FLAG_BY_KIND: dict[str, dict[str, Any]] = {
+FLAG_BY_KIND: dict[str, dict[str, Any]] = {
     "count": {"type": click.IntRange(min=0), "metavar": "N"},
     "amount": {"type": click.FloatRange(min=0, min_open=True), "metavar": "N"},
     "duration": {"callback": _valid_duration, "metavar": "TIME"},
@@ -46,7 +46,7 @@ def config_arguments(name: str) -> Callable[[Callable[..., None]], Callable[...,
         click.argument("path", metavar="CONFIG", type=ANY_PATH),
         click.option("--output", type=ANY_PATH, metavar="DIR", help="The run's folder."),
         *(
-            click.option(f"--{key.replace('_', '-')}", help=each.flag, **_FLAG_BY_KIND[each.kind])
+            click.option(f"--{key.replace('_', '-')}", help=each.flag, **FLAG_BY_KIND[each.kind])
             for key, each in Settings.options().items()
             if name in each.commands
         ),

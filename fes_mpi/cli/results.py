@@ -52,7 +52,10 @@ def plot(run: Path, output: Path | None, parameters: tuple[str, ...]) -> None:
 @click.argument("run", type=_PATH)
 @click.argument("file", type=_PATH)
 @click.option("--overwrite", is_flag=True, help="Replace FILE if it exists.")
-@click.option("--no-fields", is_flag=True, help="NetCDF: leave out the full fields.")
+@click.option("--no-fields", is_flag=True, help="NetCDF and CSV: leave out the full fields.")
+@click.option(
+    "--draws", type=click.IntRange(min=1), metavar="N", help="CSV: only so many, well spread."
+)
 @click.option("--field", metavar="NAME", help="Mesh: which field, if there are several.")
 @click.option("--mesh", type=_PATH, help="Mesh: the file to take it from (default: the prior's).")
 @click.option(
@@ -63,22 +66,28 @@ def export(
     file: Path,
     overwrite: bool,
     no_fields: bool,
+    draws: int | None,
     field: str | None,
     mesh: Path | None,
     at: Literal["nodes", "cells"] | None,
 ) -> None:
-    """Write a run for ArviZ and xarray, or for ParaView.
+    """Write a run for ArviZ and xarray, for a spreadsheet, or for ParaView.
 
-    FILE.nc gets every draw, as NetCDF. FILE.vtu, .vtk or .xdmf gets a field's posterior mean and
-    sd on a mesh.
+    FILE.nc gets every draw, as NetCDF, and FILE.csv as a table by name. FILE.vtu, .vtk or .xdmf
+    gets a field's posterior mean and sd on a mesh.
     """
+    from fes_mpi.analysis.draws_table import export_csv
     from fes_mpi.analysis.export import export_mesh, export_netcdf
     from fes_mpi.priors.mesh import SUFFIXES
 
     suffix, meshes = file.suffix.lower(), ", ".join(SUFFIXES)
-    if suffix in _NETCDF_SUFFIXES:
-        if field or mesh or at:
-            raise InputError(f"--field, --mesh and --at are for a mesh: end FILE in {meshes}.")
+    if draws and suffix != ".csv":
+        raise InputError("--draws is for a table: end FILE in .csv.")
+    if (field or mesh or at) and suffix in (".csv", *_NETCDF_SUFFIXES):
+        raise InputError(f"--field, --mesh and --at are for a mesh: end FILE in {meshes}.")
+    if suffix == ".csv":
+        export_csv(_open(run), file, draws=draws, fields=not no_fields, overwrite=overwrite)
+    elif suffix in _NETCDF_SUFFIXES:
         export_netcdf(_open(run), file, fields=not no_fields, overwrite=overwrite)
     elif suffix in SUFFIXES:
         if no_fields:
@@ -87,7 +96,9 @@ def export(
             raise InputError("--at says where the values lie on the file given with --mesh.")
         export_mesh(_open(run), file, field=field, mesh=mesh, at=at, overwrite=overwrite)
     else:
-        raise InputError(f"Cannot tell the format of {file}. End it in .nc, or in {meshes}.")
+        raise InputError(
+            f"Cannot tell the format of {file}. End it in .nc or .csv, or in {meshes}."
+        )
     click.echo(file)
 
 

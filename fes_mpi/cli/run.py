@@ -31,7 +31,7 @@ def run(context: click.Context, path: Path, output: Path | None, **overrides: An
     The same command resumes a stopped run, on any number of ranks. Options override the
     config's [sample] table.
     """
-    _survive_the_warning()
+    survive_the_warning()
     with all_ranks() as team:
         config = team.together(lambda: load(path, output, **overrides))
         for note in config.notes if team.is_root else ():
@@ -44,7 +44,7 @@ def run(context: click.Context, path: Path, output: Path | None, **overrides: An
         context.exit(STOPPED)
 
 
-def _survive_the_warning() -> None:
+def survive_the_warning() -> None:
     """A scheduler's warning must not kill a rank that is still starting up, or already leaving."""
     # Children would inherit SIG_IGN, so it is set only when Python is about to drop its handlers.
     for warning in WARNINGS:

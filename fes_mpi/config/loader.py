@@ -1,8 +1,9 @@
 """A whole config: from a TOML file to the arguments of `fes_mpi.sample`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from fes_mpi.config.keys import KeyedError, as_table, blame, check_keys
 from fes_mpi.config.models import read_likelihood, read_solver
@@ -19,6 +20,8 @@ from fes_mpi.priors import ScalarPrior
 
 TABLES = ("parameters", "forward", "likelihood", "log_likelihood", "sample")
 DEFAULT_OUTPUT = "out"
+
+Built = TypeVar("Built")
 
 
 @dataclass(frozen=True)
@@ -47,11 +50,16 @@ def load_config(path: str | Path) -> Config:
     InputError
         With the file, the key and the remedy.
     """
+    return built_from(path, _build)
+
+
+def built_from(path: str | Path, build: Callable[[dict[str, Any], Values], Built]) -> Built:
+    """Return what `build` makes of a TOML file's tables, and name the file in its errors."""
     path = Path(path)
     tables = read_toml(path)
     try:
         with exit_as_error(f"The Python code that {path} names"):
-            return _build(tables, Values(path.absolute().parent))
+            return build(tables, Values(path.absolute().parent))
     except KeyedError as error:
         raise InputError(f"{path}: {error}") from None
 

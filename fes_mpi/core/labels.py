@@ -41,6 +41,10 @@ class Labels(NamedTuple):
             any(part.any_case for part in parts),
         )
 
+    def by_name(self) -> dict[str, Shape]:
+        """Return the shape of each entry, if the keys are distinct."""
+        return dict(zip(self.keys, self.entry_shapes, strict=True))
+
     @property
     def entry_shapes(self) -> tuple[Shape, ...]:
         return ((),) * len(self.keys) if self.shapes is None else self.shapes

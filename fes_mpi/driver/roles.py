@@ -2,10 +2,12 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import Any
+from pathlib import Path
+from typing import Any, Protocol
 
 from fes_mpi.cluster.stopping import StopSignals
 from fes_mpi.cluster.threads import BlasThreads
+from fes_mpi.core.arrays import Parameters
 from fes_mpi.core.errors import InputError, exit_as_error
 from fes_mpi.driver.preparation import PreparedRun
 from fes_mpi.mcmc.settings import Settings
@@ -20,24 +22,32 @@ from fes_mpi.storage.files import FAILURES
 
 def check_ranks(problem: Problem, settings: Settings, ranks: int) -> None:
     """Refuse a rank count that the settings cannot use."""
-    per_solver = settings.ranks_per_solver
+    check_solver_ranks(problem.solver, settings.ranks_per_solver, ranks)
+    if settings.order == "sequential" and ranks > settings.ranks_per_solver:
+        raise InputError(
+            "order = 'sequential' moves one walker at a time, so it runs on a single rank. "
+            "Start one, or leave order out."
+        )
+
+
+def check_solver_ranks(solver: Any, per_solver: int, ranks: int) -> None:
+    """Refuse groups of ranks that the job or the solver cannot form."""
     if ranks % per_solver:
         raise InputError(
             f"ranks_per_solver = {per_solver} does not divide the job's {ranks} ranks. "
             f"Start a multiple of {per_solver}."
         )
-    if per_solver > 1 and (
-        isinstance(problem.solver, Solver) or not hasattr(problem.solver, "setup")
-    ):
+    if per_solver > 1 and (isinstance(solver, Solver) or not hasattr(solver, "setup")):
         raise InputError(
             "ranks_per_solver is for a Python object whose setup(context) takes context.comm. For "
             "a parallel program, put its launcher in the command, as in ['mpirun', '-n', '4', ...]."
         )
-    if settings.order == "sequential" and ranks > per_solver:
-        raise InputError(
-            "order = 'sequential' moves one walker at a time, so it runs on a single rank. "
-            "Start one, or leave order out."
-        )
+
+
+class Solving(Protocol):
+    """Whatever passes calls on to a solver."""
+
+    solve: Callable[[Parameters], Any]
 
 
 class Role:
@@ -71,20 +81,29 @@ class Role:
         interrupted: Callable[[], bool],
     ) -> Evaluator:
         """The problem's evaluator on this rank, not yet set up."""
-        context = SolverContext(
+        around = self.around(prepared.problem.solver, threads)
+        return Evaluator(
+            prepared.problem, self.context(prepared.folder, interrupted), lambda: around
+        )
+
+    def context(self, folder: Path, interrupted: Callable[[], bool]) -> SolverContext:
+        """What this rank's solver is told of a job that writes to a folder."""
+        return SolverContext(
             worker=self._worker,
             workers=self._workers,
             comm=self._group.comm,
-            failure_folder=prepared.folder / FAILURES,
+            failure_folder=folder / FAILURES,
             interrupted=interrupted,
         )
+
+    def around(self, solver: Any, threads: BlasThreads) -> contextlib.AbstractContextManager[None]:
+        """What to enter for calls of the solver."""
         # Outside solvers watch for a stop themselves, and a group must finish its collectives.
-        breakable = self._group.size == 1 and not isinstance(prepared.problem.solver, Solver)
-        around = _AroundSolver(threads, self._signals, breakable)
-        return Evaluator(prepared.problem, context, lambda: around)
+        breakable = self._group.size == 1 and not isinstance(solver, Solver)
+        return _AroundSolver(threads, self._signals, breakable)
 
     @contextlib.contextmanager
-    def leading(self, evaluator: Evaluator) -> Iterator[None]:
+    def leading(self, evaluator: Solving) -> Iterator[None]:
         """Have the rest of this rank's group join each of the evaluator's calls."""
         if self._group.size == 1:
             yield
@@ -99,7 +118,7 @@ class Role:
             raise
         group.dismiss()
 
-    def follow(self, evaluator: Evaluator) -> None:
+    def follow(self, evaluator: Solving) -> None:
         """Join the calls of the group's first rank, until it is done."""
         with exit_as_error("The solver"):
             SolverGroup(self._group, evaluator.solve, self._signals).follow()

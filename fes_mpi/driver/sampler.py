@@ -106,6 +106,13 @@ def checked_request(
     """Return the arguments of `sample` as a request for so many ranks, or refuse them."""
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be a fes_mpi.Problem, not a {type(problem).__name__}.")
+    folder, settings = checked_folder(output), parse_settings(options)
+    check_ranks(problem, settings, ranks)
+    return Request(problem, folder, settings, checked_start(start, problem.space, settings.walkers))
+
+
+def checked_folder(output: Any) -> Path:
+    """Return the absolute path of an output folder, which need not exist."""
     if not isinstance(output, str | os.PathLike) or not os.fspath(output):
         raise InputError(f"output must be the path of a folder, not {output!r}.")
     folder = Path(os.path.expanduser(output)).absolute()  # noqa: PTH111
@@ -115,9 +122,7 @@ def checked_request(
         raise InputError(f"Cannot use {folder}: {error.strerror}. Choose another output.") from None
     if is_file:
         raise InputError(f"{folder} is a file. The output of a run is a folder; choose another.")
-    settings = parse_settings(options)
-    check_ranks(problem, settings, ranks)
-    return Request(problem, folder, settings, checked_start(start, problem.space, settings.walkers))
+    return folder
 
 
 def _sample(

@@ -12,6 +12,7 @@ from fes_mpi.core import checks
 from fes_mpi.core.arrays import Floats, Parameters
 from fes_mpi.core.errors import InputError
 from fes_mpi.core.labels import Labels, concatenated
+from fes_mpi.solvers.base import SolverContext
 from fes_mpi.solvers.child import Child
 from fes_mpi.solvers.declaration import declares_options
 from fes_mpi.solvers.pest_instructions import PestInstructions, instruction_reader
@@ -45,6 +46,25 @@ class FileSolver(ProgramSolver):
         """The names of the outputs, if they are known without a call."""
         parts = [read.labels for _, read in self._readers if isinstance(read, NamedReader)]
         return Labels.joined(parts) if len(parts) == len(self._readers) else None
+
+    def write_inputs(
+        self, parameters: Parameters, folder: Path, context: SolverContext
+    ) -> list[str]:
+        """Write a call's input files into an empty folder, run nothing, and return their names."""
+        names = []
+
+        def place(name: str) -> Path:
+            names.append(name)
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            return folder / name
+
+        before, self.context = self.context, context
+        try:
+            for write in self._writers:
+                write(parameters, place)
+        finally:
+            self.context = before
+        return list(dict.fromkeys(names))
 
     def _attempt(self, parameters: Parameters) -> Floats:
         child = self._start_in(self._prepare(parameters))

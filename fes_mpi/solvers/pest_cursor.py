@@ -13,9 +13,7 @@ from fes_mpi.formats.numbers import parse_number
 from fes_mpi.formats.text import decoded
 
 # Fortran reads 1.5-10 and 0.1234E 03 as numbers with exponents.
-_FORTRAN_EXPONENT = re.compile(
-    rb"([+-]?(?:\d+\.\d*|\.\d+))(?:([+-]\d+)|[ed] (\d+))", re.IGNORECASE
-)
+_FORTRAN_EXPONENT = re.compile(rb"([+-]?(?:\d+\.\d*|\.\d+))(?:([+-]\d+)|[ed] (\d+))", re.IGNORECASE)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 from fes_mpi.core import checks
 from fes_mpi.core.arrays import Floats, Parameters
 from fes_mpi.core.errors import Interrupted, SolverError
-from fes_mpi.core.labels import MismatchError, labels_of
+from fes_mpi.core.labels import MismatchError
 from fes_mpi.solvers.base import Solver, SolverContext
 from fes_mpi.solvers.declaration import declares_options
 
@@ -116,7 +116,7 @@ class RetryingSolver(Solver):
 
     def _predictions(self, answer: Floats) -> Floats:
         expected = self.context.output_size
-        if self.context.predictions_in and labels_of(answer).keys != ("",):
+        if self.context.predictions_in:
             try:
                 return self.context.predictions_in(answer)
             except MismatchError as error:
@@ -124,7 +124,7 @@ class RetryingSolver(Solver):
         if expected is not None and answer.size != expected:
             cause = "short output" if answer.size < expected else "long output"
             raise SolverError(f"the output has {answer.size} numbers, not {expected}", cause=cause)
-        return self.context.predictions_in(answer) if self.context.predictions_in else answer
+        return answer
 
     def _stop_if_told(self, within: float = 0.0) -> None:
         deadline = time.monotonic() + within

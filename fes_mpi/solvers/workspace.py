@@ -158,4 +158,6 @@ def _matches(template: Path, pattern: str) -> list[Path]:
 
 
 def _is_no_input(folder: Path) -> bool:
-    return folder.name == ".git" or (folder / "chain.h5").exists()
+    return folder.name == ".git" or any(
+        (folder / n).exists() for n in ("chain.h5", "prediction.h5")
+    )

@@ -122,7 +122,9 @@ def test_mistakes(options, message):
         DakotaSolver(["true"], **options)(POINT)
 
 
-@pytest.mark.parametrize(("aprepro", "line"), [(False, "coarse grid"), (True, '{ grid = "coarse" }')])
+@pytest.mark.parametrize(
+    ("aprepro", "line"), [(False, "coarse grid"), (True, '{ grid = "coarse" }')]
+)
 def test_a_string_variable(parameters_file, aprepro, line):
     assert line in parameters_file(aprepro=aprepro, fixed={"grid": "coarse"})
     with pytest.raises(InputError, match="one line"):

@@ -34,7 +34,7 @@ class Doubling(BaseHTTPRequestHandler):
         status = "500 Error" if fails else "200 OK"
         self.wfile.write(f"HTTP/1.1 {status}\r\nContent-Length: {len(body)}\r\n\r\n{body}".encode())
 
-    do_POST = do_GET  # noqa: N815
+    do_POST = do_GET
 
 
 @contextlib.contextmanager

@@ -1,0 +1,1 @@
+"""`predict`: draws of a run, pushed through another solver."""

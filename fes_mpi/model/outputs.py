@@ -1,0 +1,81 @@
+"""Looking up the entries of a solver's answer by their names."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from fes_mpi.core.arrays import Integers
+from fes_mpi.core.errors import did_you_mean
+from fes_mpi.core.labels import Labels, MismatchError, Shape, listed
+from fes_mpi.model.forecasts import Forecast
+
+_MOST_SUGGESTED = 2000
+
+
+class Outputs:
+    """The entries of an answer. Methods return indices into its flat values."""
+
+    def __init__(self, labels: Labels) -> None:
+        self.labels, self.size = labels, 0
+        self._entries: dict[str, list[tuple[Integers, Shape]]] = {}
+        sizes = [math.prod(shape) for shape in labels.entry_shapes]
+        for key, shape, size in zip(labels.keys, labels.entry_shapes, sizes, strict=True):
+            indices, self.size = np.arange(self.size, self.size + size), self.size + size
+            self._entries.setdefault(self._folded(key), []).append((indices, shape))
+        self.key_of_each = np.repeat(np.array(labels.keys, dtype=object), sizes)
+
+    def entries(self, key: str) -> list[tuple[Integers, Shape]]:
+        return self._entries.get(self._folded(key), [])
+
+    def has_any(self, keys: Sequence[str]) -> bool:
+        return any(map(self.entries, keys))
+
+    def keys_at(self, indices: Integers) -> list[str]:
+        return list(dict.fromkeys(filter(None, self.key_of_each[indices])))
+
+    def has_firm_names(self, indices: Integers) -> bool:
+        """Whether these outputs have names, beyond one for all of them together."""
+        keys = self.keys_at(indices)
+        return not self.labels.loose and (len(keys) > 1 or len(keys) == len(indices))
+
+    def sized(self, key: str, size: int, meaning: str) -> Integers:
+        indices = self._only(key)[0]
+        if len(indices) != size:
+            raise MismatchError(
+                f"The output has {len(indices)} numbers for {key!r}, which stands for {meaning}."
+            )
+        return indices
+
+    def forecast(self, forecast: Forecast) -> tuple[Integers, Shape]:
+        self.require(forecast.outputs, "forecast")
+        if forecast.shape is None:
+            indices, shape = self._only(forecast.outputs[0])
+            if not len(indices):
+                raise MismatchError(f"The output has no numbers for {forecast.name!r}.")
+            return indices, shape
+        each = forecast.size // len(forecast.outputs)
+        parts = [self.sized(key, each, f"{each} of a forecast") for key in forecast.outputs]
+        return np.concatenate(parts), forecast.shape
+
+    def require(self, keys: Sequence[str], kind: str) -> None:
+        if missing := [key for key in keys if not self.entries(key)]:
+            raise self.lack(missing, kind)
+
+    def lack(self, missing: Sequence[str], kind: str) -> MismatchError:
+        keys = list(filter(None, self.labels.keys))
+        hint = did_you_mean(missing[0], keys[:_MOST_SUGGESTED]) if keys else "It has no names."
+        hint = f"It has {listed(keys)}." if hint.startswith("Choose") else hint
+        plural = "s" * (len(missing) > 1)
+        return MismatchError(f"The output lacks the {kind}{plural} {listed(missing)}. {hint}")
+
+    def _only(self, key: str) -> tuple[Integers, Shape]:
+        first, *others = self.entries(key)
+        if others:
+            raise MismatchError(
+                f"The output has {key!r} {1 + len(others)} times. Give each value its own name."
+            )
+        return first
+
+    def _folded(self, key: str) -> str:
+        return key.lower() if self.labels.any_case else key
