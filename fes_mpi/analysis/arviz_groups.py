@@ -14,6 +14,7 @@ from fes_mpi.analysis.quantities import chain_shape, field_points, forecast_shap
 from fes_mpi.analysis.streaming import Chunk, Series, chunks
 from fes_mpi.core.version import VERSION
 from fes_mpi.model.forecasts import PREFIX
+from fes_mpi.model.observations import DATES
 from fes_mpi.storage.reader import StoredRun
 
 
@@ -121,7 +122,8 @@ def _observations(stored: StoredRun) -> dict[str, Group]:
     labels = {"observation": np.array(described.names)} if described and described.names else {}
     groups = {name: Group({"data": variable}, labels) for name, variable in variables.items()}
     if described and described.times is not None:
-        groups["observed_data"].variables["time"] = _from_array(described.times, "observation")
+        times = described.times.astype(str) if described.times.dtype == DATES else described.times
+        groups["observed_data"].variables["time"] = _from_array(times, "observation")
     if described and described.coordinates is not None:
         places = _from_array(described.coordinates, "observation", "axis")
         groups["observed_data"].variables["coordinates"] = places

@@ -1,7 +1,9 @@
 """The keys of ``[likelihood]`` that describe a noise model."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
+from datetime import UTC, date, datetime
 from functools import cache
 from typing import Any
 
@@ -17,6 +19,7 @@ from fes_mpi.model.likelihoods import GaussianNoise, Likelihood, StudentTNoise
 
 NOISES = {"gaussian": GaussianNoise, "student-t": StudentTNoise}
 _KEY = "likelihood"
+_LIKE_A_DATE = re.compile(r"\d+[-/.]\w+[-/.]\d+")
 _PER_DATUM = ("data", "sd", "scale", "weights", "times", "coordinates", "groups")
 #: What a column that names no file takes over from the data.
 _SHARED = ("file", "sheet", "skip_lines", "delimiter", "decimal")
@@ -26,10 +29,14 @@ def read_noise(table: dict[str, Any], scalars: list[str], values: Values) -> Lik
     """Return the noise model of a table."""
     kind = choose(f"{_KEY}.type", table.pop("type", "gaussian"), NOISES)
     keys = _NoiseKeys(table, scalars, values)
-    readers: dict[str, Reader] = {"data": keys.data, "covariance": keys.numbers}
+    readers: dict[str, Reader] = {
+        "data": keys.data,
+        "covariance": keys.numbers,
+        "times": keys.times,
+    }
     readers |= dict.fromkeys(["sd", "scale"], keys.scale)
     readers |= dict.fromkeys(["names", "groups"], keys.words)
-    readers |= dict.fromkeys(["times", "coordinates", "weights"], keys.numbers)
+    readers |= dict.fromkeys(["coordinates", "weights"], keys.numbers)
     noise = call(kind, _KEY, table, values, readers=readers, also_known=["type", "function"])
     if names := noise.observations.names:
         keys.refuse_other_orders(names)
@@ -74,6 +81,32 @@ class _NoiseKeys:
             as_file = f"for a file, write {{ file = {show(value)} }}"
             raise KeyedError(key, f"{show(value)} is no scalar parameter; {as_file}. {hint}")
         return value
+
+    def times(self, key: str, value: Any) -> Any:
+        if isinstance(value, list) and value and all(isinstance(each, date) for each in value):
+            return self._dates(key, [each.isoformat() for each in value])
+        try:
+            return self.numbers(key, value)
+        except KeyedError:
+            if not isinstance(value, dict) or "column" not in value:
+                raise
+            words = self.words(key, value)
+            if not _LIKE_A_DATE.match(words[0]):
+                raise
+            return self._dates(key, words)
+
+    def _dates(self, key: str, words: list[str]) -> list[datetime]:
+        dates = []
+        for word in words:
+            try:
+                moment = datetime.fromisoformat(word)
+            except ValueError:
+                raise KeyedError(
+                    key,
+                    f"{show(word)} is no date like 2024-03-31 or 2024-03-31 14:30. Write it so.",
+                ) from None
+            dates.append(moment.astimezone(UTC).replace(tzinfo=None) if moment.tzinfo else moment)
+        return dates
 
     def words(self, key: str, value: Any) -> Any:
         if isinstance(value, list):

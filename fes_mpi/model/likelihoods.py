@@ -108,7 +108,7 @@ class GaussianNoise(Likelihood):
     groups
         The group of each observation, for `sd` and for plots.
     times, coordinates
-        When and where each was taken, shapes (m,) and (m, axes), for plots.
+        When and where each was taken, for plots: numbers or dates (m,), and (m, axes).
     weights
         The noise of each observation is divided by its weight, and a zero leaves it out. With
         weights, `sd` is 1 by default.

@@ -80,7 +80,8 @@ class Matcher:
     def nameless_order(self) -> tuple[str, ...] | None:
         """What the numbers of such an answer stand for, if each has a name."""
         further = [key for forecast in self._further for key in forecast.outputs]
-        order = (*self._names, *further) if self._names else ()
+        is_named = self._noise is not None and not self._noise.observations.implied
+        order = (*self._names, *further) if self._names and is_named else ()
         return order if len(set(order)) == len(order) == self.nameless_size else None
 
     def predictions_in(self, answer: Floats) -> Floats:
@@ -163,7 +164,7 @@ class Matcher:
                 indices[index] = outputs.sized(name, 1, "one datum")[0]
         for group, members in self._groups.items():
             if (indices[members] == _ABSENT).all() and self._fills(group, outputs):
-                if times is not None and (np.diff(times[members]) < 0).any():
+                if times is not None and (times[members[1:]] < times[members[:-1]]).any():
                     raise InputError(
                         f"The solver returns the group {group!r} as one series, but its data are "
                         "not in the order of their times. Sort them, or return each by its name."

@@ -3,16 +3,19 @@
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import date
 from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fes_mpi.core.arrays import Floats, Integers, NamedArrays
 from fes_mpi.core.checks import real_array, require_all
 from fes_mpi.core.errors import InputError
 from fes_mpi.core.labels import listed
 
+DATES = np.dtype("datetime64[s]")
 #: Columns of words that stand beside the data in their file, each under its description.
 UnusedColumns = Callable[[], Mapping[str, Sequence[str]]]
 
@@ -28,13 +31,14 @@ class Observations:
     names, groups
         A word for each datum. The names are distinct.
     times : (m,)
+        Numbers, or dates as ``datetime64[s]``.
     coordinates : (m, axes)
     """
 
     values: Floats
     names: tuple[str, ...] | None = None
     groups: tuple[str, ...] | None = None
-    times: Floats | None = None
+    times: NDArray[Any] | None = None
     coordinates: Floats | None = None
     #: The names are only the index of a Series, so a solver need not use them.
     implied: bool = field(default=False, repr=False)
@@ -62,8 +66,7 @@ class Observations:
         if groups is not None:
             groups = _words(in_order(groups, names, "groups"), "groups", count)
         if times is not None:
-            times = per_datum(in_order(times, names, "times"), "times", count)
-            require_all(np.isfinite(times), times, "times", "finite")
+            times = _times(in_order(times, names, "times"), count)
         if coordinates is not None:
             coordinates = _places(in_order(coordinates, names, "coordinates"), count)
         return cls(values, names, groups, times, coordinates, implied)
@@ -76,13 +79,16 @@ class Observations:
             for key in ("names", "groups")
         )
         values = stored.get("values", stored["data"])
-        return cls(values, names, groups, stored.get("times"), stored.get("coordinates"))
+        times = stored["dates"].astype(DATES) if "dates" in stored else stored.get("times")
+        return cls(values, names, groups, times, stored.get("coordinates"))
 
     def arrays(self) -> NamedArrays:
         """Return what a run keeps of them."""
         words = {"names": self.names, "groups": self.groups}
         found = {k: np.array([word.encode() for word in v]) for k, v in words.items() if v}
         numbers = {"values": self.values, "times": self.times, "coordinates": self.coordinates}
+        if self.times is not None and self.times.dtype == DATES:
+            numbers |= {"times": None, "dates": self.times.view(np.int64)}
         return found | {key: value for key, value in numbers.items() if value is not None}
 
     def members(self) -> dict[str, Integers]:
@@ -108,8 +114,6 @@ def in_order(value: Any, names: Sequence[str] | None, label: str) -> Any:
 
 def per_datum(value: Any, label: str, count: int) -> Floats:
     """Return one number for each datum, shape (count,)."""
-    if np.asarray(value, dtype=object).size and np.asarray(value).dtype.kind in "mM":
-        raise InputError(f"{label} must be numbers, not dates. Give days since a start, say.")
     array = real_array(value, label)
     if array.squeeze().ndim > 1 or array.size != count:
         raise InputError(
@@ -143,6 +147,21 @@ def _words(value: Any, label: str, count: int | None) -> tuple[str, ...]:
             "Give one for each."
         )
     return tuple(map(str, items))
+
+
+def _times(value: Any, count: int) -> NDArray[Any]:
+    first = next(iter(value), None) if isinstance(value, Iterable) else None
+    if not isinstance(first, date | np.datetime64):
+        times = per_datum(value, "times", count)
+        require_all(np.isfinite(times), times, "times", "finite")
+        return times
+    try:
+        dates = np.array(value, dtype=DATES)
+    except (TypeError, ValueError):
+        dates = np.array(["NaT"], dtype=DATES)
+    if np.isnat(dates).any():
+        raise InputError("times has dates, and something that is no date. Give each datum one.")
+    return per_datum(dates.view(np.int64), "times", count).astype(np.int64).view(DATES)
 
 
 def _places(value: Any, count: int) -> Floats:

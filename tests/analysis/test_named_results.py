@@ -80,6 +80,16 @@ def test_coordinates_tell_the_wells_of_a_group_apart():
     assert found == [("head, w1", [2, 0]), ("head, w2", [1, 3])]
 
 
+def test_dates_are_kept_drawn_and_exported(tmp_path):
+    dates = pd.date_range("2024-01-01", periods=3, freq="MS")
+    noise = fes.GaussianNoise(np.zeros(3), 1, times=dates)
+    problem = fes.Problem({"c": stats.norm()}, lambda p: np.full(3, p["c"]), noise)
+    run = fes.sample(problem, tmp_path, walkers=4, warmup=0, iterations=5, progress=False)
+    assert_array_equal(run.observations.times, dates)
+    assert_array_equal(run.plot()["series"].axes[0].lines[0].get_xdata(), dates)
+    assert run.to_arviz()["observed_data"]["time"][1] == "2024-02-01T00:00:00"
+
+
 def test_netcdf_and_arviz_have_names_and_forecasts(run, tmp_path):
     assert invoke("export", run.path, tmp_path / "run.nc").exit_code == 0
     with xr.open_datatree(tmp_path / "run.nc") as tree:

@@ -94,3 +94,12 @@ def test_mistakes(load, keys, message):
 def test_an_empty_name_is_refused_with_its_line(load):
     with pytest.raises(fes.InputError, match="line 3: column 'name' is empty"):
         load(f"{PEST}{DATA}{NAMES}sd = 1", TABLE.replace("head", ""))
+
+
+def test_times_may_be_dates(load):
+    config = f'{PEST}{DATA}{NAMES}sd = 1\ntimes = {{ column = "day" }}'
+    table = "name,day,value\nhead,2024-03-31,2\nflow,2024-04-01 14:30+02:00,8\n"
+    times = load(config, table).likelihood.observations.times
+    assert times.astype(str).tolist() == ["2024-03-31T00:00:00", "2024-04-01T12:30:00"]
+    with pytest.raises(fes.InputError, match='"03/04/2024" is no date like'):
+        load(config, table.replace("2024-03-31", "03/04/2024"))

@@ -85,7 +85,11 @@ def test_a_resume_refuses_other_forecasts_and_other_groups(tmp_path):
             wells.sample(tmp_path, changed, iterations=40)
 
 
-def test_check_knows_the_names(tmp_path):
-    result = fes.check(wells.problem(), walkers=12)
+def test_check_knows_the_names():
+    def solver(p):
+        return {name: value for name, value in wells.forward(p).items() if name != "north_4"}
+
+    result = fes.check(wells.problem(solver), walkers=12)
+    assert not result.warnings
     assert "north_1" in str(result)
     assert result.prior_predictions.shape[1] == len(wells.NAMES)

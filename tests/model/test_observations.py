@@ -73,7 +73,7 @@ def test_columns_with_an_index_of_names_go_by_it():
         ({"names": "abcd"}, "must be a list"),
         ({"groups": ["a", "b", np.nan, "c"]}, r"groups\[2\] is nan"),
         ({"times": [1, 2]}, "one number for each"),
-        ({"times": pd.date_range("2020-01-01", periods=4)}, "not dates"),
+        ({"times": pd.to_datetime(["2020-01-01", None] * 2)}, "no date"),
         ({"coordinates": np.ones((2, 4))}, "one to three numbers"),
         ({"weights": [1, -1, 1, 1]}, r"weights\[1\] is -1"),
         ({"weights": [1, np.nan, 1, 1]}, r"weights\[1\] is nan"),

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from fes_mpi.analysis.misfit import sample_of_predictions
 from fes_mpi.analysis.noise import noise_of
@@ -23,7 +24,7 @@ from fes_mpi.analysis.plots.style import (
 )
 from fes_mpi.analysis.quantities import observations_of
 from fes_mpi.core.arrays import Flags, Floats, Integers
-from fes_mpi.model.observations import Observations
+from fes_mpi.model.observations import DATES, Observations
 from fes_mpi.storage.reader import StoredRun
 
 _SERIES_PER_PAGE, _GROUPS_PER_PAGE = 12, 30
@@ -53,7 +54,7 @@ def series_of(described: Observations) -> list[tuple[str, Integers]]:
         members.setdefault((group, place), []).append(index)
     found = []
     for (group, place), own in members.items():
-        if np.ptp(times[own]) > 0:
+        if times[own].max() > times[own].min():
             stem = _stem([described.names[i] for i in own]) if described.names and place else ""
             title = ", ".join(
                 dict.fromkeys(filter(None, [group, stem or (place and f"at {place}")]))
@@ -86,6 +87,9 @@ def _series_pages(
                 low, *_, high = quantiles[:, own]
                 axes.vlines(times, low, high, BLUE, alpha=0.4, label=f"95% {label}")
             _draw_data(axes, times, described.values[own], used[own])
+            if times.dtype == DATES:
+                axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
+                axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
             axes.set_title(shortened(title), size="medium")
         more = f" (the first {_MOST_SERIES} of {len(wells):,} series)" * (len(wells) > _MOST_SERIES)
         figure.supxlabel(f"time{more}", size="medium")

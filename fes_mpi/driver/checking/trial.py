@@ -102,7 +102,7 @@ def _on_answers(calls: list[Call], answered: list[Call]) -> Iterator[str]:
         )
     if all(call.log_likelihood == -np.inf for call in answered):
         yield "No call had a finite likelihood. Check that the data fit the prior, or give a start."
-    elif len(answered) > 1 and all(np.array_equal(c.answer, answered[0].answer) for c in answered):
+    elif len(answered) > 1 and all(_same(c.answer, answered[0].answer) for c in answered):
         yield "Every call gave the same answer. Check that the solver reads the parameters."
 
 
@@ -118,7 +118,7 @@ def _on_repeat(evaluator: Evaluator, earlier: Call, again: Call) -> Iterator[str
             f"{_difference(earlier.answer, again.answer)}. The sampler needs the same answer for "
             "the same parameters. Fix the solver's random seed, and keep no state between calls."
         ).everywhere()
-    elif not np.array_equal(earlier.answer, again.answer):
+    elif not _same(earlier.answer, again.answer):
         yield (
             "The solver is not deterministic in its last digits: it gave "
             f"{_difference(earlier.answer, again.answer)}. That hardly affects the posterior, but "
@@ -136,17 +136,22 @@ def _on_batch(evaluator: Evaluator, answered: list[Call]) -> Iterator[str]:
                 f"and among others, it gave {_difference(call.answer, answer)}. The first axis of "
                 "every parameter and of the result is the batch."
             ).everywhere()
-    if not np.array_equal(together, [call.answer for call in answered]):
+    if not _same(together, np.array([call.answer for call in answered])):
         yield (
             "The solver's last digits depend on the size of the batch, so the chain will depend "
             "on the rank count; the posterior will not. numpy.matvec, in place of @, avoids that."
         )
 
 
+def _same(first: Floats, second: Floats) -> bool:
+    """A datum that is left out may have no prediction."""
+    return np.array_equal(first, second, equal_nan=True)
+
+
 def _differs_beyond_rounding(evaluator: Evaluator, call: Call, other: Floats) -> bool:
     problem = evaluator.problem
     size = np.abs(call.answer[np.isfinite(call.answer)]).max(initial=0)
-    if not np.allclose(call.answer, other, rtol=0, atol=_ROUNDING * size):
+    if not np.allclose(call.answer, other, rtol=0, atol=_ROUNDING * size, equal_nan=True):
         return True
     if not isinstance(problem.likelihood, Likelihood):
         return False
@@ -157,7 +162,7 @@ def _differs_beyond_rounding(evaluator: Evaluator, call: Call, other: Floats) ->
 
 def _difference(first: Floats, second: Floats) -> str:
     with np.errstate(invalid="ignore"):
-        index = int(np.abs(first - second).argmax())
+        index = int(np.nan_to_num(np.abs(first - second)).argmax())
     return f"{float(first[index])!r} and {float(second[index])!r} as output {index + 1}"
 
 
