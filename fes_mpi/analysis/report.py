@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 from fes_mpi.analysis.diagnostics import Diagnostics, RunFacts
 from fes_mpi.analysis.estimates import Estimate
@@ -10,11 +10,11 @@ from fes_mpi.analysis.misfit import Fit, WarmupCourse
 from fes_mpi.analysis.model_verdict import describe
 from fes_mpi.analysis.quantities import LOG_LIKELIHOOD, is_mode_label
 from fes_mpi.analysis.verdict import Verdict
-from fes_mpi.analysis.words import counted, listing, rounded, times
+from fes_mpi.analysis.words import counted, listing, name_of, rounded, times
 from fes_mpi.mcmc.registry import method_named
 
 _WIDTH = 100
-_MODES_SHOWN = 5
+_MODES_SHOWN, _GROUPS_SHOWN = 5, 12
 _HEADER = ["", "mean", "sd", "5%", "50%", "95%", "MC error", "IAT", "ESS", "ESS/call", "R-hat"]
 _LEGEND = "IAT is in solver calls per walker. ESS/call counts all calls, warm-up included."
 _MODES_LEGEND = f"Of the modes, standard normal a priori: the first {_MODES_SHOWN} and the slowest."
@@ -69,16 +69,21 @@ def _table(summary: Diagnostics) -> list[str]:
         shown |= _first_and_slowest(of_field, _MODES_SHOWN if has_modes else len(of_field))
         if has_modes and len(of_field) > _MODES_SHOWN:
             legends[_MODES_LEGEND] = None
+    shown |= {f"forecast {label}": found for label, found in summary.forecasts.items()}
     if summary.predictions:
         shown |= _first_and_slowest(summary.predictions, 0)
         legends[_PREDICTIONS_LEGEND] = None
     shown[LOG_LIKELIHOOD] = summary.log_likelihood
     rows = [_HEADER, *(_row(label, found) for label, found in shown.items())]
+    return [*aligned(rows), *legends]
+
+
+def aligned(rows: list[list[str]]) -> list[str]:
+    """Return the lines of a table, with labels to the left and numbers to the right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = [
+    return [
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
     ]
-    return [*lines, *legends]
 
 
 def _first_and_slowest(found: dict[str, Estimate], first: int) -> dict[str, Estimate]:
@@ -89,9 +94,7 @@ def _first_and_slowest(found: dict[str, Estimate], first: int) -> dict[str, Esti
 def _row(label: str, found: Estimate) -> list[str]:
     # A mean with a known error is shown to that error's first digit.
     scale = min(found.sd / 100, found.mcse) if found.reliable else found.sd / 100
-    location = [
-        _to_precision(found.quantiles[level], found.sd / 100) for level in (0.05, 0.5, 0.95)
-    ]
+    location = [to_precision(found.quantiles[level], found.sd / 100) for level in (0.05, 0.5, 0.95)]
     if found.reliable:
         speed = [
             f"{found.mcse:.2g}",
@@ -106,8 +109,8 @@ def _row(label: str, found: Estimate) -> list[str]:
         speed = ["-", f">{rounded(bound, 2)}" if math.isfinite(bound) else "-", "too short", "-"]
     return [
         label,
-        _to_precision(found.mean, scale),
-        _to_precision(found.sd, found.sd / 100) if math.isfinite(found.sd) else "-",
+        to_precision(found.mean, scale),
+        to_precision(found.sd, found.sd / 100) if math.isfinite(found.sd) else "-",
         *location,
         *speed,
         f"{found.r_hat:.3f}" if math.isfinite(found.r_hat) else "-",
@@ -135,9 +138,22 @@ def _details(summary: Diagnostics) -> Iterator[tuple[str, str]]:
         )
     yield "Failures", _failures(summary)
     if summary.observations is not None:
-        yield "Data", _observations(summary.observations, summary.missing_observations)
+        yield (
+            "Data",
+            _observations(
+                summary.observations, summary.missing_observations, summary.observation_names
+            ),
+        )
     if summary.fit:
         yield "Fit", _fit(summary.fit)
+    if summary.fit and len(groups := summary.fit.groups) > 1:
+        worst = sorted(groups, key=groups.__getitem__, reverse=True)
+        yield "Fit by group", listing([f"{g} {rounded(groups[g])}" for g in worst], _GROUPS_SHOWN)
+    for name, share in summary.forecast_gaps.items():
+        yield (
+            "Forecast",
+            f"{name} has NaN in {100 * share:.3g}% of the draws, and no estimate there.",
+        )
     if summary.warmup:
         yield "Warm-up", _warmup(summary.warmup)
     if summary.time_shares:
@@ -178,11 +194,12 @@ def _failures(summary: Diagnostics) -> str:
     )
 
 
-def _observations(total: int, missing: list[int]) -> str:
+def _observations(total: int, missing: list[int], names: Sequence[str] | None) -> str:
     text = counted(total, "observation")
     if missing:
-        numbers = listing([index + 1 for index in missing], 8)
-        text += f"; {len(missing):,} missing and left out of the likelihood (number {numbers})"
+        which = "number " * (not names) + listing([name_of(index, names) for index in missing], 8)
+        kind = "missing or of zero weight," if names else "missing"
+        text += f"; {len(missing):,} {kind} and left out of the likelihood ({which})"
     return text
 
 
@@ -200,7 +217,7 @@ def _labelled(items: Iterable[tuple[str, str]]) -> list[str]:
     ]
 
 
-def _to_precision(value: float, precision: float) -> str:
+def to_precision(value: float, precision: float) -> str:
     """Return a value with its digits down to the first digit of `precision`."""
     if math.isnan(value):
         return "-"
