@@ -10,7 +10,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fes_mpi.analysis.noise import Noise, noise_of
-from fes_mpi.analysis.quantities import chain_shape, field_points, forecast_shapes, observations_of
+from fes_mpi.analysis.quantities import (
+    chain_shape,
+    field_points,
+    forecast_shapes,
+    observations_of,
+    parameter_names,
+    tied_scalars,
+)
+from fes_mpi.analysis.stored_priors import names_of
 from fes_mpi.analysis.streaming import Chunk, Series, chunks
 from fes_mpi.core.version import VERSION
 from fes_mpi.model.forecasts import PREFIX
@@ -89,8 +97,8 @@ def _parameters(stored: StoredRun, with_fields: bool) -> dict[str, Group]:
         return name
 
     # The user's names have the first pick.
-    names = {name: free(name) for name in [*stored.scalars, *stored.fields]}
-    for name in stored.scalars:
+    names = {name: free(name) for name in parameter_names(stored)}
+    for name in [*stored.scalars, *tied_scalars(stored)]:
         posterior.variables[names[name]] = _from_series(stored.series(f"parameters/{name}"))
     field_thin = stored.settings["field_thin"]
     thinned.labels["draw"] = np.arange(0, chain_shape(stored)[0], field_thin)
@@ -99,6 +107,8 @@ def _parameters(stored: StoredRun, with_fields: bool) -> dict[str, Group]:
         if with_fields:
             group = posterior if field_thin == 1 else thinned
             group.variables[names[name]] = _from_series(stored.series(f"parameters/{name}"), *dims)
+            if len(shape) == 1 and (elements := names_of(stored, name)):
+                group.labels[dims[0]] = np.array(elements)
             if (points := field_points(stored, name)) is not None:
                 located = _from_array(points.reshape(*shape, -1), *dims, free(f"{name}_axis"))
                 constant.variables[free(f"{name}_points")] = located

@@ -13,11 +13,13 @@ from fes_mpi.analysis.quantities import (
     LOG_LIKELIHOOD,
     calls_per_draw,
     element_label,
+    element_labels,
     forecast_shapes,
-    is_shown_by_element,
     method_of,
     mode_labels,
     observation_names,
+    shown_elements,
+    tied_scalars,
 )
 from fes_mpi.analysis.screening import WalkerMoments, mode_moments, screen
 from fes_mpi.analysis.streaming import Mapped, chunks, evenly_spaced
@@ -90,7 +92,10 @@ def estimate_run(stored: StoredRun) -> Estimates:
     digest = Digest(stored.series("log_likelihood"))
     forecasts, gaps = _forecasts(stored)
     found = Estimates(
-        scalars={name: _estimates(stored, f"parameters/{name}")[0] for name in stored.scalars},
+        scalars={
+            name: _estimates(stored, f"parameters/{name}")[0]
+            for name in [*stored.scalars, *tied_scalars(stored)]
+        },
         coefficients=coefficients,
         log_likelihood=_of_digest(stored, digest)[0],
         field_estimates={n: _leading(stored, n, modes) for n, modes in coefficients.items()},
@@ -108,17 +113,14 @@ def estimate_run(stored: StoredRun) -> Estimates:
 
 
 def _leading(stored: StoredRun, name: str, modes: list[Estimate]) -> dict[str, Estimate]:
-    if not is_shown_by_element(stored, name):
-        return dict(zip(mode_labels(stored, name, range(len(modes))), modes, strict=True))
-    return _values(stored, name, range(math.prod(stored.fields[name]))[:MOST_ELEMENTS])
+    if cells := shown_elements(stored, name):
+        return _values(stored, name, cells[:MOST_ELEMENTS])
+    return dict(zip(mode_labels(stored, name, range(len(modes))), modes, strict=True))
 
 
 def _values(stored: StoredRun, name: str, cells: Sequence[int]) -> dict[str, Estimate]:
     found = _estimates(stored, f"parameters/{name}", cells, stored.settings["field_thin"])
-    labelled = {
-        element_label(name, stored.fields[name], cell): each
-        for cell, each in zip(cells, found, strict=True)
-    }
+    labelled = dict(zip(element_labels(stored, name, cells), found, strict=True))
     # A prior may fix some values. If none moves, that is for the verdict to say.
     return {label: each for label, each in labelled.items() if not each.constant} or labelled
 

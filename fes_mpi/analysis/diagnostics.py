@@ -32,11 +32,16 @@ class RunFacts:
 
 @dataclass(frozen=True)
 class FieldMoments:
-    """A field's pointwise posterior mean and sd, in its own shape, from `draws` of each walker."""
+    """A field's pointwise posterior mean and sd, in its own shape, from `draws` of each walker.
+
+    A vector has them too, and `names` if its elements have such.
+    """
 
     mean: Floats
     sd: Floats
     draws: int
+    names: list[str] | None = None
+    is_vector: bool = False
 
 
 @dataclass(frozen=True, repr=False)

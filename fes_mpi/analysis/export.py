@@ -13,6 +13,7 @@ import numpy as np
 from fes_mpi.analysis.arviz_groups import Group, attributes_of, groups_of
 from fes_mpi.analysis.optional import require
 from fes_mpi.analysis.quantities import field_points, require_draws
+from fes_mpi.analysis.stored_priors import sampled_elements
 from fes_mpi.analysis.streaming import pointwise_moments
 from fes_mpi.core.errors import InputError, RunError, did_you_mean
 from fes_mpi.core.memory import format_bytes, require_memory
@@ -105,6 +106,9 @@ def export_mesh(
 def _choose_field(stored: StoredRun, name: str | None) -> str:
     if not stored.fields:
         raise InputError("This run has no field to put on a mesh. Export it to a .nc file.")
+    placed = [each for each in stored.fields if sampled_elements(stored, each) is None]
+    if name is None and len(placed) == 1:
+        return placed[0]
     if name is None and len(stored.fields) > 1:
         raise InputError(f"Choose one of the fields {', '.join(stored.fields)} with --field.")
     if name is not None and name not in stored.fields:

@@ -105,7 +105,10 @@ def direction_values(stored: StoredRun, most: int = 4) -> dict[str, Floats]:
     indices = tuning.leading[start : start + directions.shape[1]]
     values = {}
     for name in stored.fields:
-        field = restore_field(stored.field_arrays(name))
+        if "sampled" in (arrays := stored.field_arrays(name)):  # a vector has no shape to draw
+            start += int(arrays["size"][0])
+            continue
+        field = restore_field(arrays)
         own = (start <= indices) & (indices < start + field.size)
         z = np.zeros((len(directions), field.size))
         z[:, indices[own] - start] = directions[:, own]

@@ -22,11 +22,14 @@ class Noise:
         The observations, and which of them are present.
     parameters
         The scalar parameters that scale the noise.
+    sides : (observed,)
+        1 where the observation is an upper limit, -1 where it is a lower one, and else 0.
     """
 
     def __init__(self, definition: Definition) -> None:
         self.data = np.asarray(definition["data"])
         self.observed = ~np.isnan(self.data)
+        self.sides = np.broadcast_to(definition.get("limits", 0.0), int(self.observed.sum()))
         self._dof = float(definition.get("dof", np.inf))
         self._scale = definition.get("sd", definition.get("scale", 1.0))
         self.parameters = str(definition["levels"]).split(", ") if "levels" in definition else []
@@ -55,7 +58,8 @@ class Noise:
 
     def residuals(self, predictions: Floats, levels: Floats | None = None) -> Floats:
         """Return observed less predicted, (row, observed), each over its own noise's scale."""
-        return (self.data - predictions)[:, self.observed] / self._size(levels)
+        residuals = (self.data - predictions)[:, self.observed]
+        return np.where(residuals * self.sides > 0, 0.0, residuals) / self._size(levels)
 
     def normal_scores(self, predictions: Floats, levels: Floats | None = None) -> Floats:
         """Return the residuals in a form in which the noise is independent and standard normal."""

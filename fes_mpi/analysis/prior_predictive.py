@@ -37,7 +37,8 @@ def out_of_reach(
     predictions, data, chance = predictions[:, present], noise.data[present], _CHANCE / len(present)
     low, high = predictions.min(axis=0), predictions.max(axis=0)
     reach = noise.reach(chance / 2, None if scale is None else scale.max(axis=0))
-    gap = np.maximum(low - data, data - high) - reach
+    # Predictions may lie any distance on the good side of a limit.
+    gap = np.maximum((low - data) * (noise.sides >= 0), (data - high) * (noise.sides <= 0)) - reach
     with np.errstate(over="ignore", invalid="ignore"):
         by_chance = -special.stdtrit(draws - 1, chance / 2) * predictions.std(axis=0, ddof=1)
         far = (gap > ranges * (high - low)) & (np.abs(data - predictions.mean(axis=0)) > by_chance)

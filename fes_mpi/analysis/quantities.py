@@ -1,11 +1,12 @@
 """Labels and units that the summary, the pictures and the export share."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from fes_mpi.analysis.stored_priors import elements_of
+from fes_mpi.analysis.stored_priors import elements_of, names_of, sampled_elements
 from fes_mpi.core.arrays import Floats
 from fes_mpi.core.errors import RunError
 from fes_mpi.core.labels import Shape
@@ -24,8 +25,7 @@ def mode_labels(stored: StoredRun, field: str, modes: Iterable[int]) -> list[str
     elements = elements_of(stored, field)
     if elements is None:
         return [f"{field} mode {mode + 1}" for mode in modes]
-    shape = stored.fields[field]
-    return [f"{element_label(field, shape, elements[mode])} standardised" for mode in modes]
+    return [f"{x} standardised" for x in element_labels(stored, field, elements[list(modes)])]
 
 
 def is_mode_label(label: str) -> bool:
@@ -36,6 +36,24 @@ def is_mode_label(label: str) -> bool:
 def element_label(field: str, shape: tuple[int, ...], cell: int) -> str:
     """Return the label of a field's value, from its flat index: as the solver would index it."""
     return f"{field}[{','.join(map(str, np.unravel_index(cell, shape)))}]"
+
+
+def element_labels(stored: StoredRun, field: str, cells: Iterable[int]) -> list[str]:
+    """Do as `element_label`, but by the elements' names if they have such."""
+    if names := names_of(stored, field):
+        return [f"{field}[{names[cell]}]" for cell in cells]
+    return [element_label(field, stored.fields[field], cell) for cell in cells]
+
+
+def find_element(stored: StoredRun, label: str) -> tuple[str, int] | None:
+    """Return the vector and the flat index of ``k[sand]``, or of ``sand`` if only one has it."""
+    found = [
+        (field, cell)
+        for field, names in element_names(stored).items()
+        for cell, name in enumerate(names)
+        if label in (name, f"{field}[{name}]")
+    ]
+    return found[0] if len(found) == 1 else None
 
 
 def flat_labels(name: str, shape: Shape) -> list[str]:
@@ -50,11 +68,14 @@ def parameter_names(stored: StoredRun) -> list[str]:
 
 def parameter_labels(stored: StoredRun, name: str) -> list[str]:
     """Return the label of each value of a parameter."""
+    if names := names_of(stored, name):
+        return [f"{name}[{element}]" for element in names]
     return flat_labels(name, stored.series(f"parameters/{name}").shape[2:])
 
 
 def element_names(stored: StoredRun) -> dict[str, list[str]]:
-    return {}
+    """Return the names of the elements of each vector that has such."""
+    return {field: names for field in stored.fields if (names := names_of(stored, field))}
 
 
 def whole_spacing(stored: StoredRun) -> int:
@@ -77,9 +98,22 @@ def forecast_shapes(stored: StoredRun) -> dict[str, Shape]:
     return shapes_in({key: stored.series(key).shape[2:] for key in stored.keys})
 
 
-def is_shown_by_element(stored: StoredRun, field: str) -> bool:
-    """Tell whether a field is an uncorrelated vector that every draw keeps."""
-    return stored.settings["field_thin"] == 1 and elements_of(stored, field) is not None
+def shown_elements(stored: StoredRun, field: str) -> Sequence[int]:
+    """Return the cells to report of a vector, or of an uncorrelated field that every draw keeps."""
+    if (cells := sampled_elements(stored, field)) is not None:
+        return cells.tolist()
+    is_plain = stored.settings["field_thin"] == 1 and elements_of(stored, field) is not None
+    return range(math.prod(stored.fields[field]) if is_plain else 0)
+
+
+def tied_scalars(stored: StoredRun) -> list[str]:
+    """Return the names of the numbers that follow another parameter."""
+    return [
+        name
+        for name in parameter_names(stored)
+        if "tied to" in stored.setup.fingerprint[f"prior of {name}"]
+        and not stored.series(f"parameters/{name}").shape[2:]
+    ]
 
 
 def chain_shape(stored: StoredRun) -> tuple[int, int]:
@@ -124,4 +158,4 @@ def require_draws(stored: StoredRun) -> None:
 def field_points(stored: StoredRun, name: str) -> Floats | None:
     """Return where a field's values lie, (n, d) in C order, or None if its prior does not say."""
     arrays = stored.field_arrays(name, only=("shape", "points", "weights", "origin", "extent"))
-    return restore_domain(arrays).points
+    return restore_domain(arrays).points if arrays else None

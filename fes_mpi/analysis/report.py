@@ -126,7 +126,9 @@ def _details(summary: Diagnostics) -> Iterator[tuple[str, str]]:
         )
         if math.isfinite(field.sd.max()):
             text += f", sd {field.sd.min():.3g} to {field.sd.max():.3g}"
-        yield "Field", text
+        if field.is_vector and len(summary.field_estimates[name]) < field.mean.size:
+            text += ". The table has the first sampled ones; --json and a CSV export have all."
+        yield "Vector" if field.is_vector else "Field", text
     if summary.informed:
         yield "Informed", str(summary.informed)
     if summary.acceptance:

@@ -11,10 +11,14 @@ from fes_mpi.analysis import plots
 from fes_mpi.analysis.draw import Draw, best_draw
 from fes_mpi.analysis.quantities import (
     acceptance_rates,
+    element_names,
+    find_element,
     forecast_shapes,
     observations_of,
+    parameter_names,
     tuned_number,
 )
+from fes_mpi.analysis.streaming import Mapped
 from fes_mpi.analysis.summary import Summary, summarize
 from fes_mpi.core.arrays import Floats
 from fes_mpi.core.errors import InputError, did_you_mean
@@ -54,7 +58,13 @@ class Run:
     @property
     def names(self) -> list[str]:
         """The names of the parameters."""
-        return [*self.stored.scalars, *self.stored.fields]
+        sampled = [*self.stored.scalars, *self.stored.fields]
+        return list(dict.fromkeys([*sampled, *parameter_names(self.stored)]))
+
+    @property
+    def element_names(self) -> dict[str, list[str]]:
+        """The names of the elements of each vector that has such."""
+        return element_names(self.stored)
 
     @property
     def forecast_names(self) -> list[str]:
@@ -119,8 +129,12 @@ class Run:
     def draws(self, name: str, *, start: int = 0, stop: int | None = None) -> Floats:
         """A parameter's draws: (draw, walker), or for a field (draw, walker, *shape).
 
-        A field has rows only for draws 0, `field_thin`, 2 `field_thin` and so on.
+        A field has rows only for draws 0, `field_thin`, 2 `field_thin` and so on. So has a
+        vector, and its element ``"k[sand]"`` or just ``"sand"``, which is (draw, walker).
         """
+        if name not in self.names and (element := find_element(self.stored, name)):
+            series = self.stored.series(f"parameters/{element[0]}")
+            return Mapped.to_columns(series, [element[1]]).read(start, stop)[..., 0]
         if name not in self.names:
             raise InputError(f"The run has no parameter {name!r}. {did_you_mean(name, self.names)}")
         return self._read(f"parameters/{name}", start, stop)

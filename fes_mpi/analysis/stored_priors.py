@@ -10,25 +10,20 @@ from scipy import special
 
 from fes_mpi.core.arrays import Floats, Integers, NamedArrays
 from fes_mpi.model.space import Space
-from fes_mpi.priors import ScalarPrior
+from fes_mpi.priors.prior import LEVELS
 from fes_mpi.priors.transforms import Transform
 from fes_mpi.storage.reader import StoredRun
-
-#: The standard normal coordinates at which a scalar's quantiles are kept.
-_LEVELS = np.linspace(-5, 5, 81)
 
 
 def with_descriptions(bases: dict[str, NamedArrays], space: Space) -> dict[str, NamedArrays]:
     """Return the arrays to store of each prior: the fields' bases, and what this module reads."""
     arrays = {name: basis | _elements(basis) for name, basis in bases.items()}
     for name, prior in space.priors.items():
-        if isinstance(prior, ScalarPrior):
-            # SciPy's numerical quantiles can fail in tails that no walker would visit. The run
-            # then does without this description.
-            failures = contextlib.suppress(ValueError, RuntimeError, ArithmeticError)
-            with failures, warnings.catch_warnings(action="ignore"):
-                quantiles = prior.to_physical(_LEVELS[:, np.newaxis])
-                arrays[name] = {"quantiles": quantiles, "support": np.array(prior.support)}
+        # SciPy's numerical quantiles can fail in tails that no walker would visit. The run then
+        # does without a scalar's description.
+        failures = () if prior.shape else (ValueError, RuntimeError, ArithmeticError)
+        with contextlib.suppress(*failures), warnings.catch_warnings(action="ignore"):
+            arrays[name] = arrays.get(name, {}) | prior.description()
     return arrays
 
 
@@ -48,7 +43,7 @@ class ScalarTable:
         from scipy.interpolate import PchipInterpolator  # slow to import
 
         self.support, self._quantiles = support, quantiles
-        values, shares = np.r_[support, quantiles], np.r_[0, 1, special.ndtr(_LEVELS)]
+        values, shares = np.r_[support, quantiles], np.r_[0, 1, special.ndtr(LEVELS)]
         known = np.isfinite(values)
         self._values, first = np.unique(values[known], return_index=True)
         self._cdf = PchipInterpolator(self._values, shares[known][first])
@@ -59,12 +54,12 @@ class ScalarTable:
 
     def central(self, sds: float) -> Floats:
         """Return the interval that holds as much mass as so many sds of a normal."""
-        return np.interp([-sds, sds], _LEVELS, self._quantiles)
+        return np.interp([-sds, sds], LEVELS, self._quantiles)
 
 
 def standard_normal() -> ScalarTable:
     """Return the prior of a field's coefficient."""
-    return ScalarTable(_LEVELS, np.array([-np.inf, np.inf]))
+    return ScalarTable(LEVELS, np.array([-np.inf, np.inf]))
 
 
 def scalar_prior(stored: StoredRun, name: str) -> ScalarTable | None:
@@ -74,7 +69,10 @@ def scalar_prior(stored: StoredRun, name: str) -> ScalarTable | None:
 
 
 def element_priors(stored: StoredRun, name: str, cells: Sequence[int]) -> list[ScalarTable | None]:
-    """Return the priors of some values of a field, if its modes are a matrix and they vary."""
+    """Return the priors of some values of a field, if the run can tell them and they vary."""
+    if kept := stored.field_arrays(name, only=("quantiles", "support")):
+        pairs = zip(kept["quantiles"][list(cells)], kept["support"][list(cells)], strict=True)
+        return [ScalarTable(each, bounds) if np.ptp(each) > 0 else None for each, bounds in pairs]
     arrays, transform = (
         stored.field_arrays(name, only=("mean", "modes")),
         transform_of(stored, name),
@@ -85,7 +83,7 @@ def element_priors(stored: StoredRun, name: str, cells: Sequence[int]) -> list[S
     sds = np.linalg.norm(arrays["modes"][list(cells)], axis=1)
     apply = Transform(None if transform == "none" else transform)
     support = apply(np.array([-np.inf, np.inf]))
-    quantiles = apply(means[:, np.newaxis] + sds[:, np.newaxis] * _LEVELS)
+    quantiles = apply(means[:, np.newaxis] + sds[:, np.newaxis] * LEVELS)
     return [ScalarTable(each, support) if np.ptp(each) > 0 else None for each in quantiles]
 
 
@@ -94,7 +92,18 @@ def elements_of(stored: StoredRun, name: str) -> Integers | None:
     return stored.field_arrays(name, only=("elements",)).get("elements")
 
 
+def sampled_elements(stored: StoredRun, name: str) -> Integers | None:
+    """Return the flat indices of those of a vector; None for a field."""
+    return stored.field_arrays(name, only=("sampled",)).get("sampled")
+
+
+def names_of(stored: StoredRun, name: str) -> list[str] | None:
+    """Return the names of a vector's elements, if they have any."""
+    encoded = stored.field_arrays(name, only=("names",)).get("names")
+    return None if encoded is None else encoded.tobytes().decode().split("\n")
+
+
 def transform_of(stored: StoredRun, name: str) -> str | None:
     """Return the name of a field's transform; None for a function of the user's."""
-    transform = stored.setup.fingerprint[f"prior of {name}"]["transform"]
+    transform = stored.setup.fingerprint[f"prior of {name}"].get("transform")
     return transform if isinstance(transform, str) else None

@@ -19,6 +19,7 @@ from fes_mpi.analysis.quantities import (
     tuned_number,
 )
 from fes_mpi.analysis.report import render
+from fes_mpi.analysis.stored_priors import names_of, sampled_elements
 from fes_mpi.analysis.streaming import pointwise_moments
 from fes_mpi.analysis.verdict import Verdict, judge
 from fes_mpi.storage.reader import StoredRun
@@ -49,7 +50,12 @@ def summarize(stored: StoredRun) -> Summary:
     fields = {}
     for name in found.coefficients:
         series = stored.series(f"parameters/{name}")
-        fields[name] = FieldMoments(*pointwise_moments(series), draws=series.shape[0])
+        fields[name] = FieldMoments(
+            *pointwise_moments(series),
+            draws=series.shape[0],
+            names=names_of(stored, name),
+            is_vector=sampled_elements(stored, name) is not None,
+        )
     return Summary(
         **vars(found),
         run=facts,

@@ -20,7 +20,7 @@ from fes_mpi.model.likelihoods import GaussianNoise, Likelihood, StudentTNoise
 NOISES = {"gaussian": GaussianNoise, "student-t": StudentTNoise}
 _KEY = "likelihood"
 _LIKE_A_DATE = re.compile(r"\d+[-/.]\w+[-/.]\d+")
-_PER_DATUM = ("data", "sd", "scale", "weights", "times", "coordinates", "groups")
+_PER_DATUM = ("data", "sd", "scale", "weights", "times", "coordinates", "groups", "limits")
 #: What a column that names no file takes over from the data.
 _SHARED = ("file", "sheet", "skip_lines", "delimiter", "decimal")
 
@@ -35,7 +35,7 @@ def read_noise(table: dict[str, Any], scalars: list[str], values: Values) -> Lik
         "times": keys.times,
     }
     readers |= dict.fromkeys(["sd", "scale"], keys.scale)
-    readers |= dict.fromkeys(["names", "groups"], keys.words)
+    readers |= dict.fromkeys(["names", "groups", "limits"], keys.words)
     readers |= dict.fromkeys(["coordinates", "weights"], keys.numbers)
     noise = call(kind, _KEY, table, values, readers=readers, also_known=["type", "function"])
     if names := noise.observations.names:

@@ -109,7 +109,9 @@ def _elements(key: str, table: dict[str, Any], values: Values) -> Vector:
 def _vector_options(key: str, table: dict[str, Any], values: Values) -> dict[str, Any]:
     """Take them out of the table."""
     readers = {"names": read_names, "correlation": read_matrix}
-    options = {n: read(f"{key}.{n}", table.pop(n), values) for n, read in readers.items() if n in table}
+    options = {
+        n: read(f"{key}.{n}", table.pop(n), values) for n, read in readers.items() if n in table
+    }
     if "transform" in table:
         options["transform"] = typed(f"{key}.transform", table.pop("transform"), str)
     return options

@@ -33,7 +33,7 @@ def series_shapes(
 
 def bytes_per_draw(shapes: dict[str, list[int]], space: Space, field_thin: int) -> float:
     """What one walker adds to the output with a draw, on average, checksums included."""
-    thinned = {f"parameters/{name}": field_thin for name in space.fields}
+    thinned = {f"parameters/{name}": field_thin for name, p in space.priors.items() if p.shape}
     return sum((8 * math.prod(shape) + 4) / thinned.get(key, 1) for key, shape in shapes.items())
 
 

@@ -71,6 +71,7 @@ def exact_posterior(
 ) -> Posterior:
     """Return the posterior of `problem` with the same arguments. It holds dense matrices."""
     field = problem(data, rays=rays, cells=cells).space.fields["slowness"]
+    assert isinstance(field, fes.GaussianField)
     modes = field.deviation(np.eye(field.size)).reshape(field.size, -1).T
     paths = model.path_lengths(rays, cells)
     jacobian = paths @ modes / _NOISE_SD

@@ -56,6 +56,9 @@ class Evaluator:
         self.output_size = problem.output_size
         self._left_out = np.flatnonzero(np.isnan([] if problem.data is None else problem.data))
         self._matcher = problem.matcher()
+        self._read_by_likelihood = list(problem.space.priors) if problem.likelihood else []
+        if isinstance(problem.likelihood, Likelihood):
+            self._read_by_likelihood = list(problem.likelihood.scalar_names)
         self.context = replace(
             context or SolverContext(),
             output_size=self._matcher.nameless_size,
@@ -63,6 +66,8 @@ class Evaluator:
             predictions_in=self._matcher.predictions_in if self._matcher.reads_names else None,
             returns_log_likelihood=problem.likelihood is None,
             left_out=tuple(self._left_out.tolist()),
+            element_names={n: p.names for n, p in problem.space.priors.items() if p.names},
+            required=problem.space.required(self._read_by_likelihood),
         )
         self.remarks: list[str] = []
         reader = partial(AnswerReader, vectorized=problem.vectorized, remark=self._remark)
@@ -73,9 +78,6 @@ class Evaluator:
         self.seconds = 0.0
         self._around_solver = around_solver
         self._is_set_up = False
-        self._read_by_likelihood = list(problem.space.priors) if problem.likelihood else []
-        if isinstance(problem.likelihood, Likelihood):
-            self._read_by_likelihood = list(problem.likelihood.scalar_names)
 
     def __enter__(self) -> Self:
         self.setup()

@@ -13,10 +13,12 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from fes_mpi.core.arrays import Definition, Flags, Floats, Integers, Parameters
-from fes_mpi.core.checks import positive_number, require_all
+from fes_mpi.core.checks import choice, positive_number, require_all, words
 from fes_mpi.core.errors import InputError
 from fes_mpi.model.noise_scales import Covariance, NoiseScales, independent_scales
 from fes_mpi.model.observations import Observations, in_order, per_datum
+
+_SIDES = {"none": 0.0, "upper": 1.0, "lower": -1.0}
 
 
 class Likelihood(ABC):
@@ -34,7 +36,7 @@ class Likelihood(ABC):
 
     _noise: NoiseScales
 
-    def __init__(self, observations: Observations, weights: ArrayLike | None) -> None:
+    def __init__(self, observations: Observations, weights: ArrayLike | None, limits: Any) -> None:
         self.observations = observations
         self._weights = None if weights is None else _checked_weights(weights, observations)
         self.observed: Flags = ~np.isnan(observations.values)
@@ -44,6 +46,7 @@ class Likelihood(ABC):
         self.data = np.where(self.observed, observations.values, np.nan)
         self.data.flags.writeable = False
         self._columns = None if self.observed.all() else np.flatnonzero(self.observed)
+        self._sides = _checked_sides(limits, observations, self.observed)
 
     @property
     def scalar_names(self) -> tuple[str, ...]:
@@ -88,7 +91,13 @@ class Likelihood(ABC):
     def _present(self, residuals: Floats) -> Floats:
         if self._columns is not None:
             residuals = np.take(residuals, self._columns, axis=-1)
+        if self._sides is not None:
+            residuals = np.where(residuals * self._sides < 0, 0.0, residuals)
         return np.ascontiguousarray(residuals, dtype=float)
+
+    def _shared_definition(self) -> Definition:
+        sides: Definition = {} if self._sides is None else {"limits": self._sides}
+        return self._noise.definition | sides
 
 
 class GaussianNoise(Likelihood):
@@ -112,6 +121,9 @@ class GaussianNoise(Likelihood):
     weights
         The noise of each observation is divided by its weight, and a zero leaves it out. With
         weights, `sd` is 1 by default.
+    limits
+        For each observation ``"none"``, or that it is an ``"upper"`` or a ``"lower"`` limit: a
+        prediction then has a residual only beyond it.
     """
 
     def __init__(
@@ -125,11 +137,16 @@ class GaussianNoise(Likelihood):
         times: ArrayLike | None = None,
         coordinates: ArrayLike | None = None,
         weights: ArrayLike | None = None,
+        limits: Sequence[str] | None = None,
     ) -> None:
-        super().__init__(Observations.checked(data, names, groups, times, coordinates), weights)
+        super().__init__(
+            Observations.checked(data, names, groups, times, coordinates), weights, limits
+        )
         if covariance is None and (sd is not None or weights is not None):
             self._noise = self._independent(sd, "sd")
         elif covariance is not None and sd is None:
+            if self._sides is not None:
+                raise InputError("limits need independent noise. Give sd in place of covariance.")
             self._noise = Covariance(covariance, self.observed, self._weights)
         else:
             raise InputError("Gaussian noise needs exactly one of sd and covariance.")
@@ -137,7 +154,7 @@ class GaussianNoise(Likelihood):
 
     def definition(self) -> Definition:
         """Return the inputs that define this likelihood."""
-        return {"noise": "gaussian", "data": self.data, **self._noise.definition}
+        return {"noise": "gaussian", "data": self.data, **self._shared_definition()}
 
     def _log_density(self, standardized: Floats) -> Floats:
         return self._constant - 0.5 * np.vecdot(standardized, standardized)
@@ -154,7 +171,7 @@ class StudentTNoise(Likelihood):
         As `sd` of `GaussianNoise`.
     dof
         The degrees of freedom: 1 is Cauchy noise, and many are nearly Gaussian.
-    names, groups, times, coordinates, weights
+    names, groups, times, coordinates, weights, limits
         As for `GaussianNoise`.
     """
 
@@ -169,8 +186,11 @@ class StudentTNoise(Likelihood):
         times: ArrayLike | None = None,
         coordinates: ArrayLike | None = None,
         weights: ArrayLike | None = None,
+        limits: Sequence[str] | None = None,
     ) -> None:
-        super().__init__(Observations.checked(data, names, groups, times, coordinates), weights)
+        super().__init__(
+            Observations.checked(data, names, groups, times, coordinates), weights, limits
+        )
         self._noise = self._independent(scale, "scale")
         self._dof = positive_number(dof, "dof")
         each = -0.5 * math.log(self._dof) - special.betaln(0.5, self._dof / 2)
@@ -178,7 +198,12 @@ class StudentTNoise(Likelihood):
 
     def definition(self) -> Definition:
         """Return the inputs that define this likelihood."""
-        return {"noise": "student-t", "data": self.data, "dof": self._dof, **self._noise.definition}
+        return {
+            "noise": "student-t",
+            "data": self.data,
+            "dof": self._dof,
+            **self._shared_definition(),
+        }
 
     def whiten(self, residuals: Floats, parameters: Parameters) -> Floats:
         """Scale residuals (n, m) by the Gaussian noise that has the same Fisher information."""
@@ -197,3 +222,13 @@ def _checked_weights(value: Any, observations: Observations) -> Floats:
     if not weights[present].any():
         raise InputError("All weights are zero, which leaves no observation.")
     return weights
+
+
+def _checked_sides(limits: Any, observations: Observations, observed: Flags) -> Floats | None:
+    """Return the sign of the residuals that count, for each present observation; 0 for both."""
+    if limits is None:
+        return None
+    given = words(in_order(limits, observations.names, "limits"), "limits")
+    sides = [_SIDES[choice(word.lower(), "limits", _SIDES)] for word in given]
+    present = per_datum(sides, "limits", len(observed))[observed]
+    return present if present.any() else None

@@ -20,8 +20,8 @@ class Problem:
     Parameters
     ----------
     parameters
-        The prior of each parameter by name: a `GaussianField`, or a continuous distribution from
-        `scipy.stats`.
+        The prior of each parameter by name: a `GaussianField`, a `Vector`, a continuous
+        distribution from `scipy.stats`, a constant or a `Tied`.
     forward
         Maps a dict of parameters to 1-D predictions, or to outputs by name: a function, an outside
         solver, or a callable object whose ``setup(context)`` and ``close()``, if it has them, run

@@ -87,7 +87,6 @@ class Tied(Derived):
         tied = copy.copy(self)
         tied.parent, tied._source = parent, priors[parent]
         tied._cell = None if element is None else _cell(parent, priors[parent], element)
-        tied.names = priors[parent].names if element is None else None
         return tied
 
     def inputs(self, name: str) -> list[str]:

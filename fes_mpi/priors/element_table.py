@@ -27,7 +27,8 @@ def read_elements(table: Any, covariance: Any) -> tuple[dict[str, Any], dict[Any
         rows = read_records(Path(table).expanduser(), "name", _TEXT_COLUMNS)
     else:
         rows = records_of(table, "name", _TEXT_COLUMNS)
-    sds, correlation = {}, {}
+    sds: dict[str, float] = {}
+    correlation = {}
     for names, matrix in _covariances(rows, covariance):
         if not (varies := matrix.diagonal() > 0).all():
             name = names[int(varies.argmin())]
@@ -52,10 +53,12 @@ def standardized(covariance: Floats) -> tuple[Floats, Floats]:
     return sd, covariance / sd / sd[:, np.newaxis]
 
 
-def in_order(matrix: Any, names: Sequence[str], what: str) -> Floats:
+def in_order(matrix: Any, names: Sequence[str] | None, what: str) -> Floats:
     """Return the symmetric matrix of some elements: by its labels, if it has text as such."""
     labels = list(getattr(matrix, "columns", ()))
     checked = checks.covariance_matrix(matrix, what)
+    if names is None:
+        return checked
     if labels and all(isinstance(label, str) for label in labels):
         position = {label.lower(): index for index, label in enumerate(labels)}
         for name in names:
@@ -85,7 +88,9 @@ def _covariances(rows: list[Record], covariance: Any) -> list[tuple[list[str], F
     for group in covariance.keys() - groups.keys():
         hint = did_you_mean(str(group), groups)
         raise InputError(f"covariance has {group!r}, which is the group of no sampled row. {hint}")
-    return [(groups[g], in_order(m, groups[g], f"covariance of {g}")) for g, m in covariance.items()]
+    return [
+        (groups[g], in_order(m, groups[g], f"covariance of {g}")) for g, m in covariance.items()
+    ]
 
 
 def _law(cells: Mapping[str, Any], sd: float | None) -> Any:

@@ -258,6 +258,10 @@ class GaussianField(ArrayPrior):
             "transform": self._transform.definition(self._mean, self.shape),
         }
 
+    def description(self) -> NamedArrays:
+        """Return nothing: `stored_arrays` say it all."""
+        return {}
+
     def stored_arrays(self) -> NamedArrays:
         """Return the numeric arrays from which `restore_field` rebuilds the Gaussian field."""
         return {"mean": self._mean, **self._recipe.domain.arrays(), **self._basis.arrays()}

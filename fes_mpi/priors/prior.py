@@ -1,10 +1,11 @@
 """What every kind of prior provides. A new kind is one subclass."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from fes_mpi.core.arrays import Definition, Floats, NamedArrays
 
@@ -73,6 +74,14 @@ class ArrayPrior(Prior):
         """The share of the prior's variance that the coordinates hold."""
         return 1.0
 
+    def description(self) -> NamedArrays:
+        """See `Prior`. With "sampled" the array is reported by element, and else as a field."""
+        described: NamedArrays = {
+            "sampled": np.arange(math.prod(self.shape)),
+            "size": np.array([self.size]),
+        }
+        return described | ({"names": encoded(self.names)} if self.names else {})
+
     def stored_arrays(self) -> NamedArrays:
         """Return what is costly or differs between machines. A run computes it once."""
         return {}
@@ -80,3 +89,8 @@ class ArrayPrior(Prior):
     def with_arrays(self, arrays: NamedArrays) -> "ArrayPrior":
         """Return this prior on the result of `stored_arrays`."""
         return self
+
+
+def encoded(names: Sequence[str]) -> NDArray[np.uint8]:
+    """Return names as the bytes of their lines, to be stored or compared as an array."""
+    return np.frombuffer("\n".join(names).encode(), dtype=np.uint8).copy()

@@ -125,10 +125,7 @@ def _support(distribution: Any, name: str) -> tuple[float, float]:
         low, high = distribution.support()
         median = distribution.median()
     if np.ndim(median):
-        raise InputError(
-            f"The prior of {name!r} has arrays as parameters. "
-            "Give it as a Vector."
-        )
+        raise InputError(f"The prior of {name!r} has arrays as parameters. Give it as a Vector.")
     if not (low < high and np.isfinite(median)):
         raise InputError(f"The prior of {name!r} {INVALID}")
     return float(low), float(high)
@@ -150,9 +147,9 @@ def family_and_arguments(distribution: Any) -> tuple[str | None, list[Any]]:
     if type(distribution) is stats.Uniform:
         low, high = distribution.support()
         return "uniform", [low, high - low]
-    family = getattr(distribution, "dist", None)
+    family: Any = getattr(distribution, "dist", None)
     # A user's class may have the name of one of scipy's.
-    if family is None or type(family) is not type(getattr(stats, family.name, None)):
+    if type(family) is not type(getattr(stats, str(getattr(family, "name", "")), stats)):
         return None, []
     names = argument_names(family)
     given = dict(zip(names, distribution.args, strict=False))

@@ -19,7 +19,7 @@ from fes_mpi.priors.dense import DenseBasis, decompose, require_dense_memory
 from fes_mpi.priors.element_table import in_order, read_elements, standardized
 from fes_mpi.priors.elements import Elements, as_law, checked_names, named_elements
 from fes_mpi.priors.laws import Law, Laws
-from fes_mpi.priors.prior import LEVELS, ArrayPrior
+from fes_mpi.priors.prior import LEVELS, ArrayPrior, encoded
 from fes_mpi.priors.rounding import rounded_for_definition
 from fes_mpi.priors.scalar import PROBE
 
@@ -40,6 +40,8 @@ class Vector(ArrayPrior):
     transform
         ``"exp"``, ``"exp10"`` or ``"logistic"``, applied to what the distributions give.
     """
+
+    _shape: tuple[int, ...]
 
     def __init__(
         self,
@@ -101,7 +103,7 @@ class Vector(ArrayPrior):
     @property
     def size(self) -> int:
         """The number of standard normal coordinates."""
-        return len(self._places)
+        return sum(map(len, self._parts))
 
     @property
     def eigenvalues(self) -> Floats:
@@ -114,7 +116,7 @@ class Vector(ArrayPrior):
         if z.shape[1:] != (self.size,):
             raise InputError(f"Coordinates must have shape (n, {self.size}), not {z.shape}.")
         normals = np.zeros((len(z), math.prod(self.shape)))
-        alone, *places = self._parts()
+        alone, *places = self._parts
         normals[:, self._alone] = z[:, alone]
         for (indices, _), basis, own in zip(self._blocks, self._bases, places, strict=True):
             normals[:, indices] = basis.synthesize(np.take(z, own, axis=1))
@@ -129,7 +131,7 @@ class Vector(ArrayPrior):
             )
         normals = self._elements.normals(array.reshape(len(array), -1))
         z = np.empty((len(array), self.size))
-        alone, *places = self._parts()
+        alone, *places = self._parts
         z[:, alone] = normals[:, self._alone]
         for (indices, _), basis, own in zip(self._blocks, self._bases, places, strict=True):
             with threadpool_limits(1):
@@ -149,8 +151,8 @@ class Vector(ArrayPrior):
             distributions = np.stack([np.log(np.abs(gaps)), np.sign(gaps)])
         definition: Definition = {
             "distributions": distributions.reshape(2, *self.shape, -1),
-            "names": self._encoded_names(),
-            "ties": self._elements.parents,
+            "names": encoded(self.names) if self.names else "none",
+            "ties": np.r_[-1, self._elements.parents],
         }
         for number, (indices, matrix) in enumerate(self._blocks, 1):
             definition |= {f"correlation {number}": matrix, f"correlated {number}": indices}
@@ -158,13 +160,11 @@ class Vector(ArrayPrior):
 
     def description(self) -> NamedArrays:
         """See `Prior`."""
-        described: NamedArrays = {
+        described = super().description() | {
             "quantiles": np.sort(self._quantiles(LEVELS)),
             "support": self._elements.support(),
             "sampled": self._elements.sampled,
         }
-        if self.names:
-            described["names"] = self._encoded_names()
         return described if self._blocks else described | {"elements": self._alone}
 
     def inputs(self, name: str) -> list[str]:
@@ -185,7 +185,7 @@ class Vector(ArrayPrior):
     def with_arrays(self, arrays: NamedArrays) -> Self:
         """See `ArrayPrior`."""
         vector = copy.copy(self)
-        vars(vector).pop("_places", None)
+        vars(vector).pop("_parts", None)
         vector._bases = [
             DenseBasis(arrays[f"modes_{number}"], arrays[f"eigenvalues_{number}"], 1.0)
             for number in range(1, len(self._blocks) + 1)
@@ -198,26 +198,20 @@ class Vector(ArrayPrior):
         with threadpool_limits(1):
             return [decompose(matrix, np.ones(len(matrix)), None) for _, matrix in self._blocks]
 
-    @cached_property
-    def _places(self) -> Integers:
-        """Where in z each of `_variances` lies."""
-        return np.argsort(np.argsort(-self._variances(), kind="stable"))
-
     def _variances(self) -> Floats:
         return np.concatenate([np.ones(len(self._alone)), *(b.eigenvalues for b in self._bases)])
 
+    @cached_property
     def _parts(self) -> list[Integers]:
         """Where in z the independent elements lie, and then the modes of each block."""
         sizes = [len(self._alone), *(len(basis.eigenvalues) for basis in self._bases)]
-        return np.split(self._places, np.cumsum(sizes)[:-1])
+        places = np.argsort(np.argsort(-self._variances(), kind="stable"))
+        return np.split(places, np.cumsum(sizes)[:-1])
 
     def _quantiles(self, levels: Floats) -> Floats:
         """Shape (elements, levels)."""
         normals = np.repeat(levels[:, np.newaxis], math.prod(self.shape), axis=1)
         return self._elements.values(normals).T.copy()
-
-    def _encoded_names(self) -> Any:
-        return np.array(list("\n".join(self.names or ["-"]).encode()), dtype=np.uint8)
 
     def _label(self, shape: tuple[int, ...], names: Sequence[str] | None) -> Sequence[str]:
         """Take on a shape and names, and return what messages call the elements."""
@@ -249,7 +243,11 @@ class Vector(ArrayPrior):
                     hint = did_you_mean(name, list(position)[:200])
                     raise InputError(f"correlation has {name!r}, no sampled element. {hint}")
             require_dense_memory(len(members))
-            matrix = in_order(given, members, "correlation")
+            matrix = in_order(given, members if self.names else None, "correlation")
+            if len(matrix) != len(members):
+                raise InputError(
+                    f"correlation has {len(matrix)} rows, for {len(members)} elements."
+                )
             if not np.allclose(matrix.diagonal(), 1, rtol=0, atol=1e-5):
                 raise InputError(
                     "A correlation has ones on its diagonal. For a covariance, use "
@@ -290,7 +288,7 @@ def _normal(
         raise InputError("The covariance is zero, so there is nothing to infer. Check its scale.")
     indices = np.flatnonzero(varies)
     sd, correlation = standardized(covariance[np.ix_(varies, varies)])
-    laws = Laws(Law("norm", [mean[varies], sd], transform), [labels[i] for i in indices])
+    laws = Laws(Law("norm", [mean[varies], sd], transform), [labels[i] for i in indices.tolist()])
     values = transforms.Transform(transform)(mean[~varies])
     constants = dict(zip(np.flatnonzero(~varies).tolist(), values, strict=True))
     return Elements(labels, [(indices, laws)], constants), correlation

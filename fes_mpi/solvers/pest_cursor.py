@@ -148,7 +148,8 @@ class Cursor:
 
     def _before_marker(self, start: int, end: int, marker: bytes) -> int:
         """Where a token ends that runs into a marker, which may be a part of the number too."""
-        line, cuts = self._line, []
+        line = self._line
+        cuts: list[int] = []
         cut = line.find(marker, start + 1)
         while start < cut < end and (not cuts or cut - start < 40):
             cuts.append(cut)

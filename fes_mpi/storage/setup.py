@@ -81,8 +81,8 @@ class Setup:
 
     def draws_per_row(self, key: str) -> int:
         """A series keeps one draw in so many."""
-        is_field = key.startswith("parameters/") and key.partition("/")[2] in self.fields
-        return self.settings["field_thin"] if is_field else 1
+        is_array = key.startswith("parameters/") and self.series.get(key)
+        return self.settings["field_thin"] if is_array else 1
 
     def rows(self, key: str, draws: int) -> int:
         """How many rows a series has after so many draws."""

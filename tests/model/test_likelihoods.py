@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from fes_mpi.analysis.noise import noise_of
 from fes_mpi.core.errors import InputError
 from fes_mpi.model.likelihoods import GaussianNoise, StudentTNoise
 from support.fields import assert_rows_keep_their_bits
@@ -123,3 +124,15 @@ def test_mistakes_are_named(data, options, message):
 def test_degrees_of_freedom_must_be_a_positive_number(dof):
     with pytest.raises(InputError, match="dof must be"):
         StudentTNoise(DATA, scale=1, dof=dof)
+
+
+def test_a_limit_has_a_residual_only_beyond_it():
+    limits = ["upper", "none", "lower", "upper"]
+    noise = GaussianNoise([1, np.nan, 1, 1], sd=0.5, limits=limits)
+    predictions = np.array([[1.0, 0, 1, 1], [-9, 0, 9, 0], [2, 0, 0.5, 1]])
+    values = noise(predictions, {})
+    np.testing.assert_allclose(values - values[0], [0, 0, -2.5])
+    residuals = noise_of(noise.definition()).residuals(predictions)
+    np.testing.assert_allclose(residuals, -noise.whiten(predictions - noise.data, {}))
+    with pytest.raises(InputError, match="Did you mean 'upper'"):
+        GaussianNoise([1], sd=1, limits=["uper"])

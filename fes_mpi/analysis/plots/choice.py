@@ -1,13 +1,18 @@
 """Which quantities get a trace and a histogram."""
 
-import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from fes_mpi.analysis.quantities import element_label, is_shown_by_element, mode_labels
+from fes_mpi.analysis.quantities import (
+    element_labels,
+    find_element,
+    mode_labels,
+    shown_elements,
+    tied_scalars,
+)
 from fes_mpi.analysis.stored_priors import (
     ScalarTable,
     element_priors,
@@ -48,15 +53,18 @@ class Choice:
 def choose(stored: StoredRun, parameters: Sequence[str] = ()) -> Choice:
     """Resolve names of scalars, of fields and of their values, such as ``k[3]``; by default all."""
     names = [*stored.scalars, *stored.fields]
+    scalars = [*stored.scalars, *tied_scalars(stored)]
     columns: list[Column] = []
     for name in parameters or names:
-        if name in stored.scalars:
+        if name in scalars:
             traced = bool(parameters) or len(columns) < _MOST_SCALARS_TRACED
             columns.append(
                 Column(name, f"parameters/{name}", 0, scalar_prior(stored, name), traced)
             )
         elif name in stored.fields:
             columns += _of_field(stored, name)
+        elif element := find_element(stored, name):
+            columns += _values(stored, element[0], [element[1]])
         elif (match := _ELEMENT.fullmatch(str(name))) and match[1] in stored.fields:
             columns += _values(stored, match[1], [_cell(stored, *match.groups())])
         else:
@@ -66,8 +74,8 @@ def choose(stored: StoredRun, parameters: Sequence[str] = ()) -> Choice:
 
 
 def _of_field(stored: StoredRun, name: str) -> list[Column]:
-    if is_shown_by_element(stored, name):
-        return _values(stored, name, range(math.prod(stored.fields[name]))[:_MOST_ELEMENTS])
+    if cells := shown_elements(stored, name):
+        return _values(stored, name, cells[:_MOST_ELEMENTS])
     key = f"coefficients/{name}"
     labels = mode_labels(stored, name, range(stored.series(key).shape[2])[:_TRACED_PER_FIELD])
     return [Column(label, key, mode, standard_normal()) for mode, label in enumerate(labels)]
@@ -76,15 +84,20 @@ def _of_field(stored: StoredRun, name: str) -> list[Column]:
 def _values(stored: StoredRun, name: str, cells: Sequence[int]) -> list[Column]:
     return [
         Column(
-            element_label(name, stored.fields[name], cell),
+            label,
             f"parameters/{name}",
             cell,
             prior,
             traced=number < _TRACED_PER_FIELD,
             spacing=stored.settings["field_thin"],
         )
-        for number, (cell, prior) in enumerate(
-            zip(cells, element_priors(stored, name, cells), strict=True)
+        for number, (cell, label, prior) in enumerate(
+            zip(
+                cells,
+                element_labels(stored, name, cells),
+                element_priors(stored, name, cells),
+                strict=True,
+            )
         )
     ]
 

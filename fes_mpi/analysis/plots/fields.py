@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from fes_mpi.analysis.fit_report import direction_values
+from fes_mpi.analysis.plots import vectors
 from fes_mpi.analysis.plots.maps import Line, Plane, views
 from fes_mpi.analysis.plots.style import BAND_LEVELS, BLUE, ORANGE, Picture, draw_bands, panels
 from fes_mpi.analysis.quantities import field_points, method_of
@@ -23,6 +24,9 @@ def figures(stored: StoredRun, names: Sequence[str]) -> Iterator[tuple[str, Pict
     """Yield a picture of each named field, and of its informed directions if the run has them."""
     directions = direction_values(stored) if method_of(stored).learns else {}
     for name in names:
+        if stored.field_arrays(name, only=("quantiles",)):
+            yield f"vector-{name}", vectors.figure(stored, name)
+            continue
         label, series = _as_drawn(stored, name)
         view = views(stored.fields[name], field_points(stored, name))
         if isinstance(view, Line):

@@ -1,5 +1,6 @@
 """The text that `check` prints: labelled lines."""
 
+import math
 import textwrap
 from collections.abc import Iterator
 from typing import TypeAlias
@@ -14,6 +15,7 @@ from fes_mpi.mcmc.registry import build_method
 from fes_mpi.mcmc.settings import Settings
 from fes_mpi.model.likelihoods import Likelihood
 from fes_mpi.model.problem import Problem
+from fes_mpi.priors import GaussianField
 from fes_mpi.storage.segment import Progress
 
 Lines: TypeAlias = Iterator[tuple[str, str]]
@@ -48,11 +50,17 @@ def inputs(
     """Describe the priors, the data and the run, as they were understood."""
     space, likelihood = problem.space, problem.likelihood
     for name, field in space.fields.items():
+        if not isinstance(field, GaussianField):
+            yield "Vector", f"{name}: {math.prod(field.shape):,} values, {field.size:,} coordinates"
+            continue
         modes = f"{field.size:,} modes with {field.variance_kept:.1%} of the variance"
         yield "Field", f"{name}: {' x '.join(map(str, field.shape))} values, {modes}"
     for name in space.scalars:
         low, middle, high = space.priors[name].to_physical(_CENTRAL_95)
         yield "Scalar", f"{name}: prior median {middle:.4g}, 95% within {low:.4g} to {high:.4g}"
+    for name in space.derived:
+        parent = space.priors[name].parent
+        yield ("Tied", f"{name}: follows {parent}") if parent else ("Constant", name)
     if isinstance(likelihood, Likelihood):
         present = likelihood.data[likelihood.observed]
         text = f"{likelihood.data.size:,} observations, {present.min():.6g} to {present.max():.6g}"

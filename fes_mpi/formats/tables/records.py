@@ -30,7 +30,11 @@ def read_records(path: Path, key: str, text_columns: Collection[str]) -> list[Re
     """Read the rows under the first line that names the column `key`. Others hold numbers."""
     with reading(path):
         is_sheet = workbook.is_workbook(path)
-        text = workbook.sheet_as_text(path, FileSource(file=str(path))) if is_sheet else None
+        text = (
+            workbook.sheet_as_text(path, FileSource.model_validate({"file": str(path)}))
+            if is_sheet
+            else None
+        )
     if text is None:
         text = read_text(path, MAX_BYTES, "Split the table.")
     lines = sort_lines(numbered_lines(text, 0), DATA_COMMENTS).content

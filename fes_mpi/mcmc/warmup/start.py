@@ -59,7 +59,7 @@ def checked_start(start: Any, space: Space, walkers: int) -> Start:
             "start must be None (the prior), a Ball, or a dict with each parameter's values for "
             f"all walkers, not a {type(start).__name__}."
         )
-    if missing := [name for name in space.priors if name not in start]:
+    if missing := [name for name in space.sampled if name not in start]:
         space.check_names(start)
         raise InputError(f"start has no values for {', '.join(missing)}. Give every parameter.")
     return _as_arrays(start, space, (walkers,))

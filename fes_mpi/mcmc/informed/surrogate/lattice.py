@@ -40,7 +40,11 @@ class Lattice:
     """
 
     def __init__(self, space: Space, leading: Integers) -> None:
-        fields = {name: field for name, field in space.fields.items() if field.points is not None}
+        fields = {
+            n: f
+            for n, f in space.fields.items()
+            if isinstance(f, GaussianField) and f.points is not None
+        }
         self._pools: list[_Pool] = []
         blocks, shifted, start = [], [], 0
         for name, field in fields.items():

@@ -1,0 +1,72 @@
+"""The values that only vectors have: names, tables of elements, and matrices with labels."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fes_mpi.config.calls import typed
+from fes_mpi.config.data_files import table_text
+from fes_mpi.config.keys import KeyedError, blame, check_keys, validate
+from fes_mpi.config.values import Values, is_object
+from fes_mpi.core.arrays import Floats
+from fes_mpi.formats.file_source import FileSource
+from fes_mpi.formats.tables.cells import is_number
+from fes_mpi.formats.tables.data_layout import find_layout
+from fes_mpi.formats.tables.data_words import parse_words
+from fes_mpi.priors import Vector
+
+
+@dataclass(frozen=True)
+class LabelledMatrix:
+    """A matrix with the header of its file, which it shows as a DataFrame does."""
+
+    values: Floats
+    columns: list[str]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
+        return np.array(self.values, dtype=dtype, copy=copy)
+
+
+def read_table(key: str, table: dict[str, Any], values: Values) -> Vector:
+    """Return the vector of a ``table`` and its ``covariance``."""
+    check_keys(key, table, ["table", "covariance"])
+    read = values.object if is_object(table["table"]) else values.path
+    rows, covariance = read(f"{key}.table", table["table"]), table.get("covariance")
+    if isinstance(covariance, dict) and not covariance.keys() & {"file", "object"}:
+        covariance = {
+            group: read_matrix(f"{key}.covariance.{group}", each, values)
+            for group, each in covariance.items()
+        }
+    elif covariance is not None:
+        covariance = read_matrix(f"{key}.covariance", covariance, values)
+    with blame(key):
+        return Vector.from_table(rows, covariance=covariance)
+
+
+def read_matrix(key: str, value: Any, values: Values) -> Any:
+    """Return a matrix, with its file's header if that has a word for each column."""
+    matrix = values.array(key, value)
+    value = {"file": value} if isinstance(value, str) else value
+    if not (isinstance(value, dict) and "file" in value):
+        return matrix
+    with blame(key):
+        table = table_text(validate(key, value, FileSource), values.folder)
+        headers = find_layout(*table).headers if table else []
+    labels = [cell for cell in headers[0].cells if cell] if headers else []
+    matrix = np.atleast_2d(matrix)
+    is_labelled = len(labels) == len(matrix) and not all(map(is_number, labels))
+    return LabelledMatrix(matrix, labels) if is_labelled else matrix
+
+
+def read_names(key: str, value: Any, values: Values) -> Any:
+    """Return the words of a list, or of a column beside the numbers of a file."""
+    if is_object(value):
+        return values.object(key, value)
+    if not isinstance(value, dict):
+        return typed(key, value, list[str])
+    check_keys(key, value, FileSource.model_fields, ["file", "column"])
+    with blame(key):
+        if (table := table_text(validate(key, value, FileSource), values.folder)) is None:
+            raise KeyedError(key, f"{value['file']} holds no words. Use a CSV file or a list.")
+        return parse_words(*table, table[2])
