@@ -10,6 +10,7 @@ from fes_mpi.cli.check import check
 from fes_mpi.cli.doctor import doctor
 from fes_mpi.cli.example import example
 from fes_mpi.cli.exits import one_message, plain_warnings
+from fes_mpi.cli.import_case import import_case
 from fes_mpi.cli.predict import predict
 from fes_mpi.cli.results import export, plot, summary
 from fes_mpi.cli.run import run
@@ -35,7 +36,19 @@ class _Commands(click.Group):
 @click.group(
     "fes-mpi",
     cls=_Commands,
-    commands=[example, check, run, summary, plot, export, best, predict, doctor, batch],
+    commands=[
+        example,
+        import_case,
+        check,
+        run,
+        summary,
+        plot,
+        export,
+        best,
+        predict,
+        doctor,
+        batch,
+    ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(VERSION, prog_name="fes-mpi")

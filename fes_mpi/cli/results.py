@@ -74,8 +74,10 @@ def export(
     """Write a run for ArviZ and xarray, for a spreadsheet, or for ParaView.
 
     FILE.nc gets every draw, as NetCDF, and FILE.csv as a table by name. FILE.vtu, .vtk or .xdmf
-    gets a field's posterior mean and sd on a mesh.
+    gets a field's posterior mean and sd on a mesh. FILE.par.csv and FILE.obs.csv get ensembles
+    for PEST++ and pyemu.
     """
+    from fes_mpi.analysis import pest_ensembles
     from fes_mpi.analysis.draws_table import export_csv
     from fes_mpi.analysis.export import export_mesh, export_netcdf
     from fes_mpi.priors.mesh import SUFFIXES
@@ -85,7 +87,11 @@ def export(
         raise InputError("--draws is for a table: end FILE in .csv.")
     if (field or mesh or at) and suffix in (".csv", *_NETCDF_SUFFIXES):
         raise InputError(f"--field, --mesh and --at are for a mesh: end FILE in {meshes}.")
-    if suffix == ".csv":
+    if file.name.lower().endswith(pest_ensembles.SUFFIXES):
+        if no_fields:
+            raise InputError("An ensemble holds every parameter. Leave out --no-fields.")
+        pest_ensembles.export_ensemble(_open(run), file, draws=draws, overwrite=overwrite)
+    elif suffix == ".csv":
         export_csv(_open(run), file, draws=draws, fields=not no_fields, overwrite=overwrite)
     elif suffix in _NETCDF_SUFFIXES:
         export_netcdf(_open(run), file, fields=not no_fields, overwrite=overwrite)

@@ -1,0 +1,1 @@
+"""Turning a PEST case into a config."""

@@ -1,0 +1,85 @@
+"""A normal distribution of many named values, whose covariance is in blocks."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.csgraph import connected_components
+
+from fes_mpi.core.arrays import Floats, Integers
+from fes_mpi.priors.dense import require_dense_memory
+
+
+class Equation(NamedTuple):
+    """Says that a sum of factors times values is `value`, to within `sd`."""
+
+    factors: Mapping[str, float]
+    value: float
+    sd: float
+
+
+class Gaussian:
+    """It starts with independent values."""
+
+    def __init__(self, names: Sequence[str], mean: Floats, sd: Floats) -> None:
+        self.position = {name: index for index, name in enumerate(names)}
+        self.mean, self.sd = mean.astype(float), sd.astype(float)
+        #: The indices, in order, and the covariance of each set of correlated values.
+        self.blocks: list[tuple[Integers, Floats]] = []
+
+    def set_covariance(self, names: Sequence[str], covariance: Floats) -> None:
+        """Give values that are in no block yet their covariance."""
+        indices = np.array([self.position[name] for name in names])
+        order = np.argsort(indices)
+        for part in _connected(sparse.csr_array(covariance != 0)[order][:, order]):
+            self._set(indices[order[part]], covariance[np.ix_(order[part], order[part])])
+
+    def condition(self, equations: Sequence[Equation]) -> None:
+        """Take in linear equations with independent noise, which may join blocks."""
+        cited = [[self.position[name] for name in each.factors] for each in equations]
+        chains = [*cited, *(indices.tolist() for indices, _ in self.blocks)]
+        firsts, others = np.transpose([(chain[0], i) for chain in chains for i in chain])
+        size = len(self.mean)
+        parts = _connected(sparse.csr_array((np.ones(len(firsts)), (firsts, others)), (size, size)))
+        part_of = {index: number for number, part in enumerate(parts) for index in part.tolist()}
+        by_part: dict[int, list[Equation]] = {}
+        for indices, equation in zip(cited, equations, strict=True):
+            by_part.setdefault(part_of[indices[0]], []).append(equation)
+        old = [(part_of[block[0][0]], block) for block in self.blocks]
+        self.blocks = [block for number, block in old if number not in by_part]
+        for number, own in by_part.items():
+            self._update(parts[number], own, [block for n, block in old if n == number])
+
+    def _update(
+        self, part: Integers, equations: list[Equation], blocks: list[tuple[Integers, Floats]]
+    ) -> None:
+        require_dense_memory(len(part))
+        covariance = np.diag(self.sd[part] ** 2)
+        for indices, matrix in blocks:
+            covariance[np.ix_(*[np.searchsorted(part, indices)] * 2)] = matrix
+        design = sparse.lil_array((len(equations), len(part)))
+        for row, each in enumerate(equations):
+            for name, factor in each.factors.items():
+                design[row, np.searchsorted(part, self.position[name])] = factor / each.sd
+        design = design.tocsr()
+        misfit = np.array([each.value / each.sd for each in equations]) - design @ self.mean[part]
+        # With a root of the covariance, which may be singular, the result stays semi-definite.
+        sd = self.sd[part]
+        values, vectors = linalg.eigh(covariance / sd / sd[:, np.newaxis])
+        root = sd[:, np.newaxis] * vectors * np.sqrt(np.maximum(values, 0))
+        gains, axes = linalg.eigh(root.T @ ((design.T @ design) @ root))
+        root = root @ axes / np.sqrt(1 + np.maximum(gains, 0))
+        self.mean[part] += root @ (root.T @ (design.T @ misfit))
+        self._set(part, root @ root.T)
+
+    def _set(self, indices: Integers, covariance: Floats) -> None:
+        self.sd[indices] = np.sqrt(covariance.diagonal())
+        if len(indices) > 1:
+            self.blocks.append((indices, covariance))
+
+
+def _connected(links: sparse.csr_array) -> list[Integers]:
+    """Return the sets of indices, each in order, that a matrix's entries link."""
+    labels = connected_components(links, directed=False)[1]
+    return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
