@@ -4,6 +4,7 @@ import math
 import textwrap
 from collections.abc import Iterable, Iterator, Sequence
 
+from fes_mpi.analysis.coverage import MOST_ELEMENTS
 from fes_mpi.analysis.diagnostics import Diagnostics, RunFacts
 from fes_mpi.analysis.estimates import Estimate
 from fes_mpi.analysis.misfit import Fit, WarmupCourse
@@ -126,7 +127,7 @@ def _details(summary: Diagnostics) -> Iterator[tuple[str, str]]:
         )
         if math.isfinite(field.sd.max()):
             text += f", sd {field.sd.min():.3g} to {field.sd.max():.3g}"
-        if field.is_vector and len(summary.field_estimates[name]) < field.mean.size:
+        if field.is_vector and field.mean.size > MOST_ELEMENTS:
             text += ". The table has the first sampled ones; --json and a CSV export have all."
         yield "Vector" if field.is_vector else "Field", text
     if summary.informed:

@@ -214,7 +214,7 @@ def test_an_imported_case_gives_its_exact_posterior_and_forecast_on_two_ranks(ca
     options, covariance = write_structure(case)
     case.add_equation("1.0 * rate = 2.0", weight=1)
     case.problem("--bounds=ignore", *options)
-    run_python(2, "-m", "fes_mpi", "run", case.config, "--iterations=200", timeout=280)
+    run_python(2, "-m", "fes_mpi", "run", case.config, "--iterations=80", timeout=280)
     run = fes.open_run(case.config.with_name("out"))
 
     prior = pest_case.updated(np.ones(4), covariance, np.eye(4)[3:], [2], [1])

@@ -78,7 +78,9 @@ def _read_cov(path: Path, case: ControlFile) -> Any:
         if suffix in (".cov", ".mat"):
             return pyemu.Matrix.from_ascii(str(path))
         if suffix == ".csv":
-            return pyemu.Matrix.from_dataframe(require("pandas", "pest").read_csv(path, index_col=0))
+            return pyemu.Matrix.from_dataframe(
+                require("pandas", "pest").read_csv(path, index_col=0)
+            )
     raise InputError(f"Cannot tell the format of {path}. End it in .unc, .cov, .mat, .jcb or .csv.")
 
 

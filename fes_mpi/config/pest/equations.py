@@ -3,6 +3,7 @@
 import re
 from typing import Literal
 
+from fes_mpi.analysis.words import counted
 from fes_mpi.config.pest.control_file import ControlFile
 from fes_mpi.config.pest.findings import Findings, some
 from fes_mpi.config.pest.gaussian import Equation
@@ -32,8 +33,8 @@ def read_equations(case: ControlFile, choice: Regularisation, findings: Findings
             findings.refuse(f"The prior information {label} is not understood: {error}.")
     if equations:
         findings.assume(
-            f"The normal is conditioned on {len(equations):,} equations of prior information, each "
-            "with an sd of 1 / weight. The means and covariances that are written include them."
+            f"The normal is conditioned on {counted(len(equations), 'equation')} of prior "
+            "information, with an sd of 1 / weight. The tables hold the result."
         )
     return equations
 

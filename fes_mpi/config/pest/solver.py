@@ -42,8 +42,8 @@ def read_solver(
         p.stat().st_size for p in folder.rglob("*") if p.is_file() and p.suffix not in linked
     )
     findings.assume(
-        f"Each call runs `{table['command']}` in a copy of {folder}, of {format_bytes(size)}. To "
-        "copy less, add files that the model only reads to `links`."
+        f"Each call runs `{table['command']}` in a copy of the case's folder, of "
+        f"{format_bytes(size)}. To copy less, add files that the model only reads to `links`."
     )
     minutes = options.positive("overdue_giveup_minutes", math.inf)
     optional = {"links": [f"*{suffix}" for suffix in linked], "unused": unused}
