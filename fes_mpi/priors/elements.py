@@ -92,12 +92,13 @@ def checked_names(names: Any) -> list[str]:
 def named_elements(table: Mapping[str, Any], transform: str | None) -> Elements:
     """Sort a table's entries, and gather those of one family so that they are computed together."""
     names = checked_names(list(table))
-    position = {name: index for index, name in enumerate(names)}
+    position = {name.lower(): index for index, name in enumerate(names)}
+    entries = list(table.values())
     laws, constants, ties = [], {}, {}
     families: dict[tuple[str, str | None], dict[int, Law]] = defaultdict(dict)
     for index, (name, entry) in enumerate(table.items()):
         if isinstance(entry, Tied):
-            ties[index] = _parent(name, entry, table, position), entry
+            ties[index] = _parent(name, entry, entries, position), entry
         elif isinstance(entry, Real):
             constants[index] = float(checks.finite_array(entry, f"The constant {name!r}"))
         elif isinstance(law := as_law(entry, name, transform), Law):
@@ -129,13 +130,13 @@ def as_law(distribution: Any, name: str, transform: str | None) -> Any:
     return distribution if family is None else Law(family, arguments, transform)
 
 
-def _parent(name: str, tie: Tied, table: Mapping[str, Any], position: Mapping[str, int]) -> int:
-    if tie.to not in table:
-        hint = did_you_mean(tie.to, list(table)[:200])
+def _parent(name: str, tie: Tied, entries: Sequence[Any], position: Mapping[str, int]) -> int:
+    if (parent := position.get(tie.to.lower())) is None:
+        hint = did_you_mean(tie.to, list(position)[:200])
         raise InputError(f"{name!r} is tied to {tie.to!r}, which is no element. {hint}")
-    if isinstance(table[tie.to], Tied):
+    if isinstance(entries[parent], Tied):
         raise InputError(f"{name!r} is tied to {tie.to!r}, which is tied too. Name its parent.")
-    return position[tie.to]
+    return parent
 
 
 def _not_one_number(name: str) -> InputError:

@@ -128,12 +128,13 @@ def test_prior_information_conditions_the_prior(case):
         np.testing.assert_allclose(ours, theirs, atol=1e-9)
 
 
-@pytest.mark.parametrize(("choice", "variance"), [("ignore", 1), ("use", 0.2)])
-def test_regularisation_is_the_users_choice(case, choice, variance):
+@pytest.mark.parametrize(("choice", "variance", "version"), [("ignore", 1, 1), ("use", 0.2, 2)])
+def test_regularisation_is_the_users_choice(case, choice, variance, version):
     case.add_equation("1.0 * log(ka) = 1.0", group="regul_k")
     case.pst.control_data.pestmode = "regularization"
-    assert "regul_k is regularisation" in case.imported().output
-    assert case.normal("--regularisation", choice)[1][0, 0] == pytest.approx(variance)
+    assert "regul_k is regularisation" in case.imported(version=version).output
+    _, covariance = case.normal("--regularisation", choice, version=version)
+    assert covariance[0, 0] == pytest.approx(variance)
 
 
 def test_inequality_groups_are_limits(case):

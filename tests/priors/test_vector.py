@@ -108,6 +108,7 @@ def test_a_table_in_other_forms(tmp_path):
     for table in (frame, frame.set_index("name"), frame.to_dict("list"), tmp_path / "table.xlsx"):
         same(fes.Vector.from_table(table, covariance={"k": swapped}), prior)
     german = "Parameters\n" + TABLE.replace(",", ";").replace(".", ",").replace("name", "Name")
+    german = german.replace("tied_to", "Tied to").replace(";sand;", ";SAND;")
     same(from_text(tmp_path, german), prior)
 
 

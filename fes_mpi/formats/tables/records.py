@@ -62,7 +62,7 @@ def read_records(path: Path, key: str, text_columns: Collection[str]) -> list[Re
 def records_of(table: Any, key: str, text_columns: Collection[str]) -> list[Record]:
     """Do the same for a DataFrame or a dict of columns."""
     try:
-        columns = {str(name).strip().lower(): list(table[name]) for name in table}
+        columns = {_column(name): list(table[name]) for name in table}
         if key not in columns and str(getattr(table.index, "name", "")).lower() == key:
             columns[key] = list(table.index)
         rows = list(zip(*columns.values(), strict=True))
@@ -77,13 +77,17 @@ def records_of(table: Any, key: str, text_columns: Collection[str]) -> list[Reco
     ]
 
 
+def _column(title: Any) -> str:
+    return "_".join(str(title).lower().split())
+
+
 def _spelled(cell: Any) -> str:
     return "" if cell is None else str(cell).strip()
 
 
 def _header(path: Path, lines: Sequence[Line], key: str) -> tuple[list[str], str, list[Line]]:
     for index, line in enumerate(lines[:20]):
-        splits = {each: [cell.lower() for cell in _split(line, each)] for each in _DELIMITERS}
+        splits = {each: list(map(_column, _split(line, each))) for each in _DELIMITERS}
         for delimiter, header in splits.items():
             if key in header and len(header) > 1:
                 if doubled := [name for name in header if name and header.count(name) > 1]:
