@@ -39,7 +39,7 @@ def refuse_changed_solver(evaluator: Evaluator, stored: StoredRun) -> None:
     problem = evaluator.problem
     evaluator.problem = problem.replacing(space=problem.space.with_arrays(bases))
     rows = slice(0, min(REPEATED_CALLS, stored.settings["walkers"]))
-    walkers = Batch.of(stored.state("walkers", rows))
+    walkers = Batch(**stored.state("walkers", rows))
     evaluator.forecast_shapes = shapes_in(stored.last.series)
     found = compare(evaluator, partial(_uncounted, evaluator), walkers)[1]
     if found.is_silent or found.is_changed:

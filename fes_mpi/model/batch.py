@@ -1,12 +1,14 @@
 """Points in the coordinates, with all that the solver has answered there."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
 
 from fes_mpi.core.arrays import Floats, NamedArrays
+
+_NOT_GIVEN = np.empty((0, 0))
 
 
 @dataclass(frozen=True)
@@ -25,13 +27,17 @@ class Batch:
         Zero where the solver has no answer. NaN can stand only for an observation that is left
         out. With a bare log-likelihood, m is 0.
     forecasts : (n, k)
-        All forecasts, flat and one after another. They may be NaN.
+        All forecasts, flat and one after another. They may be NaN. By default k is 0.
     """
 
     z: Floats
     log_likelihood: Floats
     predictions: Floats
-    forecasts: Floats
+    forecasts: Floats = field(default_factory=lambda: _NOT_GIVEN)
+
+    def __post_init__(self) -> None:
+        if self.forecasts is _NOT_GIVEN:
+            object.__setattr__(self, "forecasts", np.empty((len(self.z), 0)))
 
     @classmethod
     def unanswered(cls, z: Floats, predictions: int, forecasts: int = 0) -> Self:
@@ -40,11 +46,6 @@ class Batch:
         return cls(
             z, np.full(rows, -np.inf), np.zeros((rows, predictions)), np.zeros((rows, forecasts))
         )
-
-    @classmethod
-    def of(cls, arrays: NamedArrays) -> Self:
-        """Return the batch that had these `arrays`."""
-        return cls(**{"forecasts": np.empty((len(arrays["z"]), 0))} | arrays)
 
     @property
     def widths(self) -> tuple[int, int]:

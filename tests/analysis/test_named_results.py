@@ -172,3 +172,25 @@ def test_the_best_draw_as_the_solvers_input(tmp_path, monkeypatch):
     for name in "deck/in.txt", "h.txt":
         assert float((tmp_path / "best" / name).read_text()) == best
     assert [invoke(*write, *more).exit_code for more in ([], ["--overwrite"])] == [2, 0]
+
+
+def test_vectors_constants_and_ties_keep_their_names(tmp_path):
+    vector = fes.Vector({"sand": stats.norm(), "clay": stats.norm(5), "rock": 9.0})
+    parameters = {"depth": 30.0, "k": vector, "twice": fes.Tied("k[sand]", factor=2)}
+    problem = fes.Problem(parameters, lambda p: p["k"][:1], fes.GaussianNoise([0.5], 1))
+    run = wells.sample(tmp_path / "run", problem, field_thin=2)
+    table = table_of(run, tmp_path / "t.csv", "--draws", 3)
+    columns = ["k[clay]", "k[rock]", "depth", "twice"]
+    assert_array_equal(table["k[clay]"], run.draws("k")[table.draw // 2, table.walker, 1])
+    assert_array_equal(table["twice"], 2 * table["k[sand]"])
+    (template := tmp_path / "in.tpl").write_text(
+        "ptf ~\n" + "".join(f"~{name:25}~\n" for name in ["clay", "rock", "depth", "twice"])
+    )
+    solver = fes.CommandSolver(["cp", "in", "output.txt"], inputs=fes.PestTemplate(template, "in"))
+    found = fes.predict(run, solver, tmp_path / "p", draws=3)
+    assert_array_equal(found.forecast("output"), table[columns])
+    best = run.best_draw()
+    (written,) = best.write_inputs(tmp_path / "best", solver)
+    sand, clay, _ = best.parameters["k"].tolist()
+    assert np.loadtxt(written).tolist() == [clay, 9, 30, 2 * sand]
+    assert f"k[clay] = {clay!r}" in invoke("best", run.path).output
