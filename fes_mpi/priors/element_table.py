@@ -11,7 +11,7 @@ import numpy as np
 from fes_mpi.core import checks
 from fes_mpi.core.arrays import Floats
 from fes_mpi.core.errors import InputError, did_you_mean
-from fes_mpi.formats.tables.records import Record, read_records, records_of
+from fes_mpi.formats.records import Record, read_records, records_of
 from fes_mpi.priors import transforms
 from fes_mpi.priors.derived import Tied
 from fes_mpi.priors.laws import Law

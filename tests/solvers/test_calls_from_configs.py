@@ -44,7 +44,7 @@ def test_dakota_gets_whole_numbers_as_they_were_written(tmp_path):
 def test_a_pest_template_is_filled_as_from_python(tmp_path):
     (tmp_path / "deck.tpl").write_text("ptf ~\n~cells ~\n")
     inputs = 'inputs = { template = "deck.tpl", path = "deck", fixed = { cells = 12 } }'
-    call(tmp_path, f"cat deck >> {tmp_path}/seen; echo 0 > output.txt", inputs)
+    call(tmp_path, f"cat deck >> {tmp_path}/seen; echo 0 > output.txt", f'{inputs}\nunused = ["x"]')
     template = fes.PestTemplate("deck.tpl", "deck", fixed={"cells": 12})
     solver = fes.CommandSolver(["./solver.sh"], inputs=template, base=tmp_path)
     solver({"x": 0.0})

@@ -4,11 +4,13 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from fes_mpi.core.arrays import Floats, Integers
 from fes_mpi.priors.dense import require_dense_memory
+
+_SMALL = 1000
 
 
 class Equation(NamedTuple):
@@ -46,31 +48,34 @@ class Gaussian:
         by_part: dict[int, list[Equation]] = {}
         for indices, equation in zip(cited, equations, strict=True):
             by_part.setdefault(part_of[indices[0]], []).append(equation)
-        old = [(part_of[block[0][0]], block) for block in self.blocks]
-        self.blocks = [block for number, block in old if number not in by_part]
+        old: dict[int, list[tuple[Integers, Floats]]] = {}
+        for block in self.blocks:
+            old.setdefault(part_of[block[0][0]], []).append(block)
+        self.blocks = [block for n, blocks in old.items() if n not in by_part for block in blocks]
         for number, own in by_part.items():
-            self._update(parts[number], own, [block for n, block in old if n == number])
+            self._update(parts[number], own, old.get(number, []))
 
     def _update(
         self, part: Integers, equations: list[Equation], blocks: list[tuple[Integers, Floats]]
     ) -> None:
-        require_dense_memory(len(part))
+        if len(part) > _SMALL:  # Asking takes longer than a small update, of which there are many.
+            require_dense_memory(len(part))
         covariance = np.diag(self.sd[part] ** 2)
         for indices, matrix in blocks:
             covariance[np.ix_(*[np.searchsorted(part, indices)] * 2)] = matrix
-        design = sparse.lil_array((len(equations), len(part)))
-        for row, each in enumerate(equations):
-            for name, factor in each.factors.items():
-                design[row, np.searchsorted(part, self.position[name])] = factor / each.sd
-        design = design.tocsr()
-        misfit = np.array([each.value / each.sd for each in equations]) - design @ self.mean[part]
+        precision, pull = np.zeros_like(covariance), np.zeros(len(part))
+        for each in equations:
+            cited = [self.position[name] for name in each.factors]
+            at, row = np.searchsorted(part, cited), np.array(list(each.factors.values())) / each.sd
+            precision[np.ix_(at, at)] += np.outer(row, row)
+            pull[at] += row * (each.value / each.sd - row @ self.mean[cited])
         # With a root of the covariance, which may be singular, the result stays semi-definite.
         sd = self.sd[part]
-        values, vectors = linalg.eigh(covariance / sd / sd[:, np.newaxis])
+        values, vectors = np.linalg.eigh(covariance / sd / sd[:, np.newaxis])
         root = sd[:, np.newaxis] * vectors * np.sqrt(np.maximum(values, 0))
-        gains, axes = linalg.eigh(root.T @ ((design.T @ design) @ root))
+        gains, axes = np.linalg.eigh(root.T @ precision @ root)
         root = root @ axes / np.sqrt(1 + np.maximum(gains, 0))
-        self.mean[part] += root @ (root.T @ (design.T @ misfit))
+        self.mean[part] += root @ (root.T @ pull)
         self._set(part, root @ root.T)
 
     def _set(self, indices: Integers, covariance: Floats) -> None:
