@@ -183,7 +183,7 @@ def test_a_field_without_points_takes_a_mesh_file(tmp_path):
 
 
 def test_mistakes_name_their_remedy(run, tmp_path, monkeypatch):
-    assert ".nc" in refusal(run, tmp_path / "run.csv")
+    assert ".nc" in refusal(run, tmp_path / "run.xlsx")
     assert ".vtu" in refusal(run, tmp_path / "run.nc", "--field", "u")
     (tmp_path / "file").touch()
     assert "another folder" in refusal(run, tmp_path / "file" / "run.nc")
