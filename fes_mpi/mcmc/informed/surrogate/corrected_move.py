@@ -41,7 +41,8 @@ class CorrectedMove:
         """Return a proposal and its shifts. The random `numbers` are those of the plain move."""
         y = self._shifted(z, -shifts)
         at_start = log_prior_ratio(y, z)
-        plain = self._move.propose(y, log_likelihood - at_start, 1.0, *numbers)
+        uniforms, momenta, normals = numbers
+        plain = self._move.propose(y, log_likelihood - at_start, 1.0, uniforms, momenta, normals)
         new_shifts = self.shifts(plain.proposal.z)
         proposed = self._shifted(plain.proposal.z, new_shifts)
         at_end = log_prior_ratio(plain.proposal.z, proposed)
