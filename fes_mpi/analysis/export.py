@@ -13,9 +13,11 @@ import numpy as np
 from fes_mpi.analysis.arviz_groups import Group, attributes_of, groups_of
 from fes_mpi.analysis.optional import require
 from fes_mpi.analysis.quantities import field_points, require_draws
+from fes_mpi.analysis.stored_priors import sampled_elements
 from fes_mpi.analysis.streaming import pointwise_moments
 from fes_mpi.core.errors import InputError, RunError, did_you_mean
 from fes_mpi.core.memory import format_bytes, require_memory
+from fes_mpi.formats.hdf5 import text_type
 from fes_mpi.priors import restore_field
 from fes_mpi.priors.mesh import write_mesh
 from fes_mpi.priors.mesh_file import Location, import_meshio
@@ -33,7 +35,10 @@ def to_arviz(stored: StoredRun) -> Any:
     for name, group in groups.items():
         arrays = {}
         for key, variable in group.variables.items():
-            arrays[key] = (variable.dims, values := np.empty(variable.shape))
+            arrays[key] = (
+                variable.dims,
+                values := np.empty(variable.shape, object if variable.is_text else float),
+            )
             variable.copy_to(values)
         datasets[name] = xarray.Dataset(arrays, group.coordinates, attributes)
     if arviz.__version__.startswith("0."):
@@ -52,7 +57,7 @@ def export_netcdf(
     h5netcdf = require("h5netcdf", "arviz")
     require_draws(stored)
     groups, attributes = groups_of(stored, fields=fields), attributes_of(stored)
-    with _atomically(Path(path), overwrite) as temporary:
+    with atomically(Path(path), overwrite) as temporary:
         needed, free = _size(groups), shutil.disk_usage(temporary.parent).free
         if needed > free:
             raise InputError(
@@ -90,7 +95,7 @@ def export_mesh(
     import_meshio()
     if mesh is None and field_points(stored, name) is None:
         raise InputError(f"The prior of {name} has no points. Name a mesh file with --mesh.")
-    with _atomically(Path(path), overwrite) as temporary:
+    with atomically(Path(path), overwrite) as temporary:
         mean, sd = pointwise_moments(stored.series(f"parameters/{name}"))
         geometry = restore_field(stored.field_arrays(name)) if mesh is None else mesh
         arrays = {f"{name}_mean": mean.ravel(), f"{name}_sd": sd.ravel()}
@@ -101,6 +106,9 @@ def export_mesh(
 def _choose_field(stored: StoredRun, name: str | None) -> str:
     if not stored.fields:
         raise InputError("This run has no field to put on a mesh. Export it to a .nc file.")
+    placed = [each for each in stored.fields if sampled_elements(stored, each) is None]
+    if name is None and len(placed) == 1:
+        return placed[0]
     if name is None and len(stored.fields) > 1:
         raise InputError(f"Choose one of the fields {', '.join(stored.fields)} with --field.")
     if name is not None and name not in stored.fields:
@@ -112,9 +120,16 @@ def _write_group(target: Any, group: Group, attributes: dict[str, str | int]) ->
     target.attrs.update(attributes)
     for dim, labels in group.coordinates.items():
         target.dimensions[dim] = len(labels)
-        target.create_variable(dim, (dim,), data=labels)
+        if labels.dtype.kind == "U":
+            target.create_variable(dim, (dim,), dtype=text_type(), data=labels.astype(object))
+        else:
+            target.create_variable(dim, (dim,), data=labels)
     for name, variable in group.variables.items():
-        variable.copy_to(target.create_variable(name, variable.dims, dtype="f8"))
+        variable.copy_to(
+            target.create_variable(
+                name, variable.dims, dtype=text_type() if variable.is_text else "f8"
+            )
+        )
 
 
 def _size(groups: dict[str, Group]) -> int:
@@ -122,7 +137,7 @@ def _size(groups: dict[str, Group]) -> int:
 
 
 @contextlib.contextmanager
-def _atomically(path: Path, overwrite: bool) -> Iterator[Path]:
+def atomically(path: Path, overwrite: bool) -> Iterator[Path]:
     """Yield a temporary name, and give that file the name `path` once it is on disk."""
     _check_free(path, overwrite)
     try:

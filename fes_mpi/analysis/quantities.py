@@ -1,15 +1,19 @@
 """Labels and units that the summary, the pictures and the export share."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from fes_mpi.analysis.stored_priors import elements_of
+from fes_mpi.analysis.stored_priors import elements_of, names_of, sampled_elements
 from fes_mpi.core.arrays import Floats
 from fes_mpi.core.errors import RunError
+from fes_mpi.core.labels import Shape
 from fes_mpi.mcmc.method import AnyMethod
 from fes_mpi.mcmc.registry import method_named
+from fes_mpi.model.forecasts import shapes_in
+from fes_mpi.model.observations import Observations
 from fes_mpi.priors.domain import restore_domain
 from fes_mpi.storage.reader import StoredRun
 
@@ -21,8 +25,7 @@ def mode_labels(stored: StoredRun, field: str, modes: Iterable[int]) -> list[str
     elements = elements_of(stored, field)
     if elements is None:
         return [f"{field} mode {mode + 1}" for mode in modes]
-    shape = stored.fields[field]
-    return [f"{element_label(field, shape, elements[mode])} standardised" for mode in modes]
+    return [f"{x} standardised" for x in element_labels(stored, field, elements[list(modes)])]
 
 
 def is_mode_label(label: str) -> bool:
@@ -35,14 +38,82 @@ def element_label(field: str, shape: tuple[int, ...], cell: int) -> str:
     return f"{field}[{','.join(map(str, np.unravel_index(cell, shape)))}]"
 
 
-def prediction_label(index: int) -> str:
-    """Return the label of a prediction. People count observations from 1."""
-    return f"prediction {index + 1}"
+def element_labels(stored: StoredRun, field: str, cells: Iterable[int]) -> list[str]:
+    """Do as `element_label`, but by the elements' names if they have such."""
+    if names := names_of(stored, field):
+        return [f"{field}[{names[cell]}]" for cell in cells]
+    return [element_label(field, stored.fields[field], cell) for cell in cells]
 
 
-def is_shown_by_element(stored: StoredRun, field: str) -> bool:
-    """Tell whether a field is an uncorrelated vector that every draw keeps."""
-    return stored.settings["field_thin"] == 1 and elements_of(stored, field) is not None
+def find_element(stored: StoredRun, label: str) -> tuple[str, int] | None:
+    """Return the vector and the flat index of ``k[sand]``, or of ``sand`` if only one has it."""
+    found = [
+        (field, cell)
+        for field, names in element_names(stored).items()
+        for cell, name in enumerate(names)
+        if label in (name, f"{field}[{name}]")
+    ]
+    return found[0] if len(found) == 1 else None
+
+
+def flat_labels(name: str, shape: Shape) -> list[str]:
+    """Return the label of each value of an array, in C order; for a number, its name."""
+    return [f"{name}[{','.join(map(str, at))}]" for at in np.ndindex(shape)] if shape else [name]
+
+
+def parameter_names(stored: StoredRun) -> list[str]:
+    """Return the names of all that the solver gets, in the order in which it gets them."""
+    return [key.partition("/")[2] for key in stored.keys if key.startswith("parameters/")]
+
+
+def parameter_labels(stored: StoredRun, name: str) -> list[str]:
+    """Return the label of each value of a parameter."""
+    if names := names_of(stored, name):
+        return [f"{name}[{element}]" for element in names]
+    return flat_labels(name, stored.series(f"parameters/{name}").shape[2:])
+
+
+def element_names(stored: StoredRun) -> dict[str, list[str]]:
+    """Return the names of the elements of each vector that has such."""
+    return {field: names for field in stored.fields if (names := names_of(stored, field))}
+
+
+def whole_spacing(stored: StoredRun) -> int:
+    """Return how many draws apart those lie that keep every parameter."""
+    return max(map(stored.setup.draws_per_row, stored.keys))
+
+
+def observations_of(stored: StoredRun) -> Observations | None:
+    """Return the data of a run with a noise model, and what is known of them."""
+    return None if stored.data is None else Observations.restored(stored.likelihood)
+
+
+def observation_names(stored: StoredRun) -> tuple[str, ...] | None:
+    """Return the names of the data, if they have any."""
+    return described.names if (described := observations_of(stored)) else None
+
+
+def forecast_shapes(stored: StoredRun) -> dict[str, Shape]:
+    """Return the shape of each forecast, in the problem's order."""
+    return shapes_in({key: stored.series(key).shape[2:] for key in stored.keys})
+
+
+def shown_elements(stored: StoredRun, field: str) -> Sequence[int]:
+    """Return the cells to report of a vector, or of an uncorrelated field that every draw keeps."""
+    if (cells := sampled_elements(stored, field)) is not None:
+        return cells.tolist()
+    is_plain = stored.settings["field_thin"] == 1 and elements_of(stored, field) is not None
+    return range(math.prod(stored.fields[field]) if is_plain else 0)
+
+
+def tied_scalars(stored: StoredRun) -> list[str]:
+    """Return the names of the numbers that follow another parameter."""
+    return [
+        name
+        for name in parameter_names(stored)
+        if "tied to" in stored.setup.fingerprint[f"prior of {name}"]
+        and not stored.series(f"parameters/{name}").shape[2:]
+    ]
 
 
 def chain_shape(stored: StoredRun) -> tuple[int, int]:
@@ -87,4 +158,4 @@ def require_draws(stored: StoredRun) -> None:
 def field_points(stored: StoredRun, name: str) -> Floats | None:
     """Return where a field's values lie, (n, d) in C order, or None if its prior does not say."""
     arrays = stored.field_arrays(name, only=("shape", "points", "weights", "origin", "extent"))
-    return restore_domain(arrays).points
+    return restore_domain(arrays).points if arrays else None

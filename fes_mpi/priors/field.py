@@ -16,11 +16,12 @@ from fes_mpi.priors.basis_choice import Basis
 from fes_mpi.priors.domain import Domain, per_point
 from fes_mpi.priors.kernels import KernelLike
 from fes_mpi.priors.mesh_file import Location
+from fes_mpi.priors.prior import ArrayPrior
 from fes_mpi.priors.recipes import Recipe
 from fes_mpi.priors.transforms import Transform, TransformLike
 
 
-class GaussianField:
+class GaussianField(ArrayPrior):
     """A Gaussian prior on a function, in coordinates that are standard normal.
 
     Build one with a class method. They check their input at once, and compute the modes when
@@ -256,6 +257,10 @@ class GaussianField:
             "mean": float(self._mean[0]) if self._mean.size == 1 else self._mean,
             "transform": self._transform.definition(self._mean, self.shape),
         }
+
+    def description(self) -> NamedArrays:
+        """Return nothing: `stored_arrays` say it all."""
+        return {}
 
     def stored_arrays(self) -> NamedArrays:
         """Return the numeric arrays from which `restore_field` rebuilds the Gaussian field."""

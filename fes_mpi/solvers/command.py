@@ -8,17 +8,18 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias
 
-import numpy as np
-
 from fes_mpi.core import checks
 from fes_mpi.core.arrays import Floats, Parameters
 from fes_mpi.core.errors import InputError
+from fes_mpi.core.labels import Labels, concatenated
+from fes_mpi.solvers.base import SolverContext
 from fes_mpi.solvers.child import Child
 from fes_mpi.solvers.declaration import declares_options
 from fes_mpi.solvers.pest_instructions import PestInstructions, instruction_reader
 from fes_mpi.solvers.pest_template import PestTemplate, template_writers
 from fes_mpi.solvers.plain_files import (
     InputFile,
+    NamedReader,
     OutputFile,
     Reader,
     Writer,
@@ -40,16 +41,45 @@ class FileSolver(ProgramSolver):
     _writers: Sequence[Writer]
     _readers: Sequence[tuple[str, Reader]]
 
+    @property
+    def output_labels(self) -> Labels | None:
+        """The names of the outputs, if they are known without a call."""
+        parts = [read.labels for _, read in self._readers if isinstance(read, NamedReader)]
+        return Labels.joined(parts) if len(parts) == len(self._readers) else None
+
+    def write_inputs(
+        self, parameters: Parameters, folder: Path, context: SolverContext
+    ) -> list[str]:
+        """Write a call's input files into an empty folder, run nothing, and return their names."""
+        names = []
+
+        def place(name: str) -> Path:
+            names.append(name)
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            return folder / name
+
+        before, self.context = self.context, context
+        try:
+            for write in self._writers:
+                write(parameters, place)
+        finally:
+            self.context = before
+        return list(dict.fromkeys(names))
+
     def _attempt(self, parameters: Parameters) -> Floats:
         child = self._start_in(self._prepare(parameters))
         try:
             child.wait(Countdown(self._timeout, self.context))
         finally:
             child.finish()
-        if child.status != 0:
+        if child.status != 0 and not self._has_answered(child):
             raise self._exit_error(child)
         self._has_worked = True
-        return np.concatenate([read(child.folder / name) for name, read in self._readers])
+        return concatenated([read(child.folder / name) for name, read in self._readers])
+
+    def _has_answered(self, child: Child) -> bool:
+        """Whether the outputs count although the program's status is not 0."""
+        return False
 
     def _tidy(self) -> None:
         self._dismiss()
@@ -99,20 +129,26 @@ class CommandSolver(FileSolver):
         The files to read. Their numbers are joined in this order.
     stdin, stdout
         Files in the call's folder to connect to the program's standard streams.
+    unused
+        Parameters, or elements such as ``"k[sand]"``, that no template need cite.
     """
 
     inputs: Input | Sequence[Input] = _TEXT_INPUTS
     outputs: Output | Sequence[Output] = _TEXT_OUTPUT
     stdin: str | None = None
     stdout: str | None = None
+    unused: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         super().__post_init__()
         written = _listed("inputs", self.inputs, InputFile, PestTemplate)
         read = _listed("outputs", self.outputs, OutputFile, PestInstructions)
+        plain = [file for file in written if isinstance(file, InputFile)]
+        templates = [file for file in written if isinstance(file, PestTemplate)]
+        elsewhere = _written_or_unused(plain, self.unused)
         self._writers = [
-            *(partial(write_input, file) for file in written if isinstance(file, InputFile)),
-            *template_writers([f for f in written if isinstance(f, PestTemplate)], self._base),
+            *(partial(write_input, file) for file in plain),
+            *template_writers(templates, self._base, lambda: self.context, elsewhere),
         ]
         self._readers = [
             (checks.inner_name(file.path, "path"), _reader(file, self._base)) for file in read
@@ -122,6 +158,16 @@ class CommandSolver(FileSolver):
         names = [checks.inner_name(file.path, "path") for file in (*written, *read)]
         names += filter(None, [self._stdout])
         self._own_files = [glob.escape(name).replace("{name}", "*") for name in names]
+
+
+def _written_or_unused(files: Sequence[InputFile], unused: Sequence[str]) -> set[str] | None:
+    """The parameters that no template need cite; None if a file holds them all."""
+    names = set(checks.words(unused, "unused"))
+    for file in files:
+        if file.parameters is None:
+            return None
+        names.update(checks.words(file.parameters, "parameters"))
+    return names
 
 
 def _reader(file: Output, base: Path) -> Reader:

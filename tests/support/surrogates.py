@@ -21,6 +21,8 @@ NOISES = {
     "correlated": fes.GaussianNoise(DATA, covariance=np.eye(5) + 0.5),
     "sampled": fes.GaussianNoise(DATA, sd="sd"),
     "student": fes.StudentTNoise(DATA, scale="sd", dof=3),
+    "by group": fes.GaussianNoise(DATA, {"a": "sd", "b": 0.7}, groups=list("abbab")),
+    "student by group": fes.StudentTNoise(DATA, {"a": 2, "b": "sd"}, dof=3, groups=list("abbab")),
 }
 
 
