@@ -150,7 +150,7 @@ class Prediction:
             with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # all NaN
                 sd = np.nanstd(values, ddof=1)
                 numbers = [np.nanmean(values), sd, *np.nanquantile(values, [0.05, 0.5, 0.95])]
-            cells = [to_precision(float(number), sd / 100) for number in numbers]
+            cells = [to_precision(float(number), float(sd) / 100) for number in numbers]
             rows.append([self._labels[column], *cells, f"{np.isfinite(values).sum():,}"])
         more = [f"These are {len(shown)} of {len(self._labels):,} values."]
         return aligned(rows) + more * (len(shown) < len(self._labels)) if shown else []

@@ -151,7 +151,7 @@ def _long_spectrum(kernel: LagTable, periods: tuple[int, ...], ranges: list[floa
     lags, matrices = [], []
     for period, reach in zip(periods, ranges, strict=True):
         step = max(1.0, 1.6 * reach / most)
-        lag = np.arange(0, 1.6 * reach + step, step)
+        lag = np.arange(0, 1.6 * reach + step, step, dtype=np.float64)
         wavenumbers = np.arange(min(_WAVENUMBERS[-1], math.ceil(period / step / 2)))
         weights = _taper(lag, reach, 1.6 * reach) * step / period
         lags.append(lag)
@@ -174,7 +174,7 @@ def _without(kernel: LagTable, long: Waves | None) -> LagTable:
 
 
 def _short_waves(kernel: LagTable, plan: _Plan) -> Waves:
-    lags = [np.arange(period // 2 + 1.0) for period in plan.periods]
+    lags = [np.arange(period // 2 + 1, dtype=np.float64) for period in plan.periods]
     taper = outer([_taper(r, reach, r[-1]) for r, reach in zip(lags, plan.ranges, strict=True)])
     variances = fft.idctn(_without(kernel, plan.long)(lags) * taper, type=1)
     return Waves(plan.periods, np.maximum(variances, 0))

@@ -64,6 +64,17 @@ def linear_moments(matrix, data, sd):
     return covariance @ matrix.T @ data / sd**2, np.diag(covariance)
 
 
+def roughened(p):
+    """The first of three values, with ripples along the second that are too fine to learn."""
+    return p["u"][..., :1] + 0.003 * np.sin(500 * p["u"][..., 1:2])
+
+
+def rough_ridge(solver=roughened):
+    """A posterior that is a rippled sheet, a third as thick as its ripples are high."""
+    prior = fes.GaussianField.from_eigenpairs(np.ones(3), np.eye(3))
+    return fes.Problem({"u": prior}, solver, fes.GaussianNoise([0.0], sd=0.001), vectorized=True)
+
+
 def pointwise(sd=0.05):
     """A linear problem in which the data inform three directions."""
     return observing(lambda seen: seen, fes.GaussianNoise([0.5, -1.0, 0.3], sd=sd))

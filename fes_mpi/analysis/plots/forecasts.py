@@ -77,7 +77,7 @@ def _outline(values: Floats, bins: int, tail: float) -> tuple[Floats, Floats]:
 
 
 def _bands(axes: Axes, sample: Floats, prior: Floats) -> None:
-    x = np.arange(float(sample.shape[1]))
+    x = np.arange(sample.shape[1], dtype=np.float64)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # a value of all NaN
         draw_bands(axes, x, np.nanquantile(sample, BAND_LEVELS, axis=0), "of the posterior")
         if len(prior):

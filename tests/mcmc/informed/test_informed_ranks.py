@@ -59,11 +59,17 @@ def smooth(stop_at=None):
     return fes.Problem(priors, stopping(solver, stop_at), noise, vectorized=True)
 
 
+def ridge(stop_at=None):
+    """Where the corrected move pays."""
+    return informed.rough_ridge(stopping(informed.roughened, stop_at))
+
+
 # Each problem, with the rank counts of a broken run's jobs and the calls at which they stop.
 CASES = {
     "curved": (curved, [(3, 25), (1, 110), (4, 71)]),
     "smooth": (smooth, [(3, 14), (1, 23), (4, 19)]),
     "squared": (squared, [(3, 25), (1, 31), (4, 17)]),
+    "ridge": (ridge, [(3, 25), (1, 31), (4, 18)]),
 }
 
 
@@ -133,6 +139,13 @@ def test_so_it_is_with_the_surrogate(tmp_path):
     alone, places = compare_with_one_rank("smooth", tmp_path)
     assert list(alone.acceptance) == ["surrogate"]
     assert "surrogate_texture_weights" in alone.stored.tuning()
+    assert {1.0, "sampling"} <= set(places)
+
+
+@pytest.mark.slow
+def test_so_it_is_with_the_corrected_move(tmp_path):
+    alone, places = compare_with_one_rank("ridge", tmp_path)
+    assert "shifts" in alone.stored.walker_arrays()
     assert {1.0, "sampling"} <= set(places)
 
 

@@ -14,7 +14,7 @@ from fes_mpi.mcmc.informed.surrogate.particles import Particles
 from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
 from fes_mpi.mcmc.moves.accept import accept
 from fes_mpi.model.batch import Batch
-from support import toy
+from support import informed, toy
 from support.surrogates import move_of, numbers
 
 TILT = np.linspace(-0.5, 0.7, 9)
@@ -101,3 +101,14 @@ def test_it_cancels_an_error_of_many_noise_levels_on_a_thin_ridge():
     spreads = [(solve(m.proposal.z).log_likelihood - m.after).std() for m in (without, corrected)]
     assert spreads[0] > 10
     assert spreads[1] < 0.01
+
+
+@pytest.mark.parametrize("seed", informed.SEEDS)
+def test_warmup_chooses_it_for_ripples_that_cannot_be_learned(tmp_path, seed):
+    run = informed.sample(tmp_path, informed.rough_ridge(), iterations=200, seed=seed)
+    u = run.draws("u")
+    # The prior is flat across so thin a sheet, to a part in 10,000.
+    standard = np.dstack([informed.roughened({"u": u}) / 0.001, u[..., 1:]])
+    assert toy.worst_error(standard, 0.0, 1.0) < toy.LIMIT
+    assert run.acceptance["surrogate"] > 0.9
+    assert run.solver_calls - run.warmup_calls == 60 * (2 * 200 + 1)
