@@ -6,8 +6,10 @@ Once a format is released, its folder is never written again.
 """
 
 import hashlib
+import itertools
 import json
 import shutil
+import signal
 import sys
 from pathlib import Path
 
@@ -18,18 +20,32 @@ from scipy import stats
 import fes_mpi as fes
 
 COMMON = {"walkers": 12, "modes": 2, "seed": 1, "warmup": 30}
-OPTIONS = {"fes": COMMON | {"thin": 2, "field_thin": 2}, "hybrid": COMMON | {"method": "hybrid"}}
+INFORMED = COMMON | {"method": "informed", "warmup": None}
+OPTIONS = {
+    "fes": COMMON | {"thin": 2, "field_thin": 2},
+    "hybrid": COMMON | {"method": "hybrid"},
+    "informed-corrected": INFORMED,
+    "informed-learning": INFORMED,
+}
+STOP_AT_CALL = {"informed-learning": 500}
+DATA = np.array([1.5, np.nan, 0.5])
 # Each is extended so that it has several volumes, of which the last is not full.
 LENGTHS = (8, 16, 20, 22)
 
 
 def solve(name, c, u):
-    """The square has several peaks, which is what makes the search climb."""
+    """The square has several peaks to climb, and the rippled ridge needs the corrected move."""
+    if name == "informed-corrected":
+        return np.nan_to_num(DATA) + 300 * (u[::2] - 1 + 0.003 * np.sin(500 * c))
     return c * u[..., ::2] ** (2 if name == "informed-climbing" else 1)
 
 
-def problem(name, calls=None):
+def problem(name, calls=None, stop_at=None):
+    counter = itertools.count(1)
+
     def forward(p):
+        if next(counter) == stop_at:
+            signal.raise_signal(signal.SIGUSR1)
         if calls is not None:
             calls.append(p["c"])
         return solve(name, p["c"], p["u"])
@@ -38,7 +54,7 @@ def problem(name, calls=None):
         "u": fes.GaussianField.from_kernel(np.linspace(0, 1, 5), "matern", length=0.5, mean=1.0),
         "c": stats.uniform(0.5, 1),
     }
-    noise = fes.GaussianNoise([1.5, np.nan, 0.5], sd=0.3)
+    noise = fes.GaussianNoise(DATA, sd=0.3)
     return fes.Problem(priors, forward, noise)
 
 
@@ -68,9 +84,10 @@ def store(folder):
     expected = {}
     for name, options in OPTIONS.items():
         for length in LENGTHS:
-            run = fes.sample(
-                problem(name), folder / name, iterations=length, progress=False, **options
-            )
+            stopping = problem(name, stop_at=STOP_AT_CALL.get(name))
+            run = fes.sample(stopping, folder / name, iterations=length, progress=False, **options)
+            if not run.finished:
+                break
         shutil.rmtree(run.path / ".claim")
         expected[name] = {
             "options": options,

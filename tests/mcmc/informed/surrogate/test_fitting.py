@@ -111,15 +111,25 @@ def curve(spread):
     return np.column_stack([calls, spread(calls), np.zeros(len(calls))])
 
 
+def is_good_enough(points, calls=1):
+    return learning_curve.is_good_enough(points, learning_curve.recent_spread(points), calls)
+
+
+def has_stalled(points, columns=100, informed=5):
+    now = learning_curve.recent_spread(points)
+    return learning_curve.has_stalled(points, now, columns, informed, 1.0)
+
+
 def test_learning_goes_on_while_it_pays():
-    assert learning_curve.is_good_enough(curve(lambda calls: 2000 / calls))
+    assert is_good_enough(curve(lambda calls: 2000 / calls))
+    assert not is_good_enough(curve(lambda calls: 2000 / calls), calls=6)  # A dearer move.
     falling = curve(lambda calls: 20_000 / calls)
-    assert not learning_curve.is_good_enough(falling)
-    assert not learning_curve.has_stalled(falling, 100, 5, 1.0)
+    assert not is_good_enough(falling)
+    assert not has_stalled(falling)
     flat = curve(lambda calls: 50 * calls**-0.1)
-    assert learning_curve.has_stalled(flat, 100, 5, 1.0)
-    assert not learning_curve.has_stalled(flat, 5000, 5, 1.0)  # A linear map is not determined yet.
-    assert not learning_curve.has_stalled(flat, 100, 50, 1.0)  # The mixture would do no better.
+    assert has_stalled(flat)
+    assert not has_stalled(flat, columns=5000)  # A linear map is not determined yet.
+    assert not has_stalled(flat, informed=50)  # The mixture would do no better.
 
 
 @pytest.mark.parametrize("index", [0.3, 1.2])
