@@ -63,7 +63,20 @@ class WalkerMoments:
         scaled = (self.means - self.means.mean(axis=0)) / np.sqrt(np.maximum(self.variance, 1))
         largest = np.linalg.norm(scaled, 2)
         by_chance = math.sqrt(walkers) + math.sqrt(columns) + math.sqrt(-2 * math.log(_CHANCE))
-        return float(largest**2 / walkers), float(self.draws * (largest / by_chance) ** 2)
+        halves = scaled[::2], scaled[1::2]
+        share = max(_held_out_share(*halves), _held_out_share(*halves[::-1]))
+        return share, float(self.draws * (largest / by_chance) ** 2)
+
+
+def _held_out_share(choosing: Floats, judging: Floats) -> float:
+    """Measure the spread of some walkers' means along the direction in which others' is widest.
+
+    Among hundreds of directions, one walker that paused for a while would make a wide one alone.
+    """
+    if not len(choosing) or not len(judging):
+        return 0.0
+    widest = np.linalg.svd(choosing, full_matrices=False).Vh[0]
+    return float(np.square(judging @ widest).mean())
 
 
 def screen(series: Series) -> WalkerMoments:

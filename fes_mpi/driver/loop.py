@@ -210,7 +210,11 @@ class Loop:
 
     def _report(self, state: AnyState, stop: str) -> None:
         if stop:
-            place = f"{state.sampled} iterations" if state.warm else f"{state.iteration} of warm-up"
+            place = (
+                f"{state.sampled} iterations"
+                if state.warm
+                else f"{state.iteration} iterations of warm-up"
+            )
             self._say(f"The run stopped {stop}, after {place}. The same command resumes it.")
 
     def _say(self, message: str) -> None:

@@ -149,6 +149,17 @@ def test_the_bound_on_the_iat_holds_and_finds_a_slow_column(monkeypatch, values_
     assert (column, 200 < tau < 1000) == (77, True)
 
 
+@pytest.mark.parametrize("apart", [False, True])
+def test_one_walkers_pause_is_not_taken_for_parts_that_disagree(apart):
+    rng = np.random.default_rng(0)
+    z, direction = ar1(rng, 3, 120, 100, 600), np.full(600, 600**-0.5)
+    z[40:90, 7] = z[40, 7]
+    if apart:
+        z += (rng.choice([1, -1], 100) - z @ direction)[..., None] * direction
+    moments = screening.WalkerMoments(z.mean(axis=0), z.var(axis=0), len(z))
+    assert (moments.slowest_combination()[0] > 0.5) == apart
+
+
 def test_a_stuck_direction_that_no_single_mode_shows():
     rng = np.random.default_rng(0)
     z, direction = ar1(rng, 10, 400, 60, 200), np.full(200, 200**-0.5)
