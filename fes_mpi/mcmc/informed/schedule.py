@@ -121,9 +121,8 @@ class Schedule:
             calls = self._history.calls(ensemble.problem, parts, state, typical)
             states = self._history.states(parts, state)
             previous = state.tuning.mixture
-            rng = ensemble.random.shared("fit", state.iteration)
             try:
-                mixture, regions = fit_mixture(calls, states, previous, self._layout, rng)
+                mixture, regions = fit_mixture(calls, states, previous, self._layout)
             except np.linalg.LinAlgError:
                 return None
             if is_worse(mixture, previous, states):

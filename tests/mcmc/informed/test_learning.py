@@ -8,10 +8,6 @@ import pytest
 import fes_mpi as fes
 from fes_mpi.analysis.fit_report import describe_fit
 from fes_mpi.mcmc.informed import history, schedule
-from fes_mpi.mcmc.informed.leading import Layout
-from fes_mpi.mcmc.informed.mixture.density import Gaussian, Mixture
-from fes_mpi.mcmc.informed.mixture.fit import fit_mixture
-from fes_mpi.mcmc.informed.mixture.samples import Calls, States
 from fes_mpi.mcmc.stored import to_arrays
 from support import informed, toy
 from support.informed import by_mixture as sample
@@ -108,17 +104,6 @@ def test_data_on_a_late_mode_are_found(tmp_path):
     noise = fes.GaussianNoise([1.0], sd=0.02)
     problem = fes.Problem({"u": field}, lambda p: p["u"][:, 140:141], noise, vectorized=True)
     assert sample(tmp_path, problem, iterations=20).acceptance["jump"] > 0.8
-
-
-def test_a_mode_that_all_walkers_have_left_stays_in_the_mixture():
-    here, gone = (Gaussian(np.array([x, 0.0]), np.eye(2)[:1], np.array([0.01])) for x in (1, -1))
-    rng, folds = np.random.default_rng(0), np.arange(300) % 3
-    x = here.colour(rng.standard_normal((300, 2)))
-    calls = Calls(x, np.zeros((300, 0)), folds, np.zeros(300), np.full(300, -np.inf))
-    mixture, layout = Mixture.of([here, gone], np.ones(2)), Layout(np.arange(2), np.ones(2), 0)
-    for _ in range(10):
-        mixture, _ = fit_mixture(calls, States(x, np.ones(300), folds), mixture, layout, rng)
-    assert mixture.weights[np.abs(mixture.means[:, 0] + 1) < 0.01].sum() > 0.005
 
 
 def test_a_fit_that_breaks_down_costs_no_run(tmp_path, monkeypatch):

@@ -38,7 +38,7 @@ def test_a_careless_hastings_term_fails(tmp_path, monkeypatch):
 
 
 def test_a_wrong_fit_is_still_exact_and_fes_takes_over(tmp_path, monkeypatch):
-    def misled(calls, states, previous, layout, rng):
+    def misled(calls, states, previous, layout):
         wrong = Gaussian(np.full(3, 1.5), np.eye(3), np.full(3, 0.02))
         return Mixture.of([wrong, Gaussian.standard(3)], np.array([0.99, 0.01])), 1
 

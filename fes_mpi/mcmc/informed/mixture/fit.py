@@ -18,23 +18,19 @@ from fes_mpi.mcmc.informed.mixture.shear import Shear
 # Small and ill-fitted regions get more than their mass: they need calls to learn from, and a
 # proposal that is too rare costs far more than one that is too frequent.
 _FLATTENING, _WEIGHT_PER_LOSS = 0.7, 0.3
-_PRIOR_WEIGHT, _RESERVE_WEIGHT = 0.04, 0.04
+_PRIOR_WEIGHT = 0.04
 _POOR_LOSS, _WIDE_SHARE = 1.0, 0.3
 _SHEAR_GAIN = 0.25  # nats
 _SETBACK, _JUDGED_STATES = 0.7, 1000  # nats, in the mean log density of so many states
-_MOST_RESERVES = 12
-_UNCOVERED = 2.0  # nats
-_PROBES = 9
 _FEWEST_COLUMNS = 64
 
 
 def fit_mixture(
-    calls: Calls, states: States, previous: Mixture, layout: Layout, rng: np.random.Generator
+    calls: Calls, states: States, previous: Mixture, layout: Layout
 ) -> tuple[Mixture, int]:
     """Fit the tempered posterior; also return how many leading components are its regions.
 
-    The rest guard the tails: wide copies, the prior, which bounds posterior / mixture, and
-    reserves from `previous`.
+    The rest guard the tails: wide copies, and the prior, which bounds posterior / mixture.
     """
     calls = compress(calls)
     known = max(previous.width, evident_columns(calls))
@@ -44,9 +40,7 @@ def fit_mixture(
     components, weights = _weighted_components(regions, curved=shear is not None)
     components.append(Gaussian.standard(width))
     weights = np.append(weights * (1 - _PRIOR_WEIGHT), _PRIOR_WEIGHT)
-    reserves = _reserves(components, weights, previous, rng)
-    spare = np.full(len(reserves), _RESERVE_WEIGHT / max(len(reserves), 4))
-    return Mixture.of(components + reserves, np.append(weights, spare), shear), len(regions)
+    return Mixture.of(components, weights, shear), len(regions)
 
 
 def is_worse(new: Mixture, old: Mixture, states: States) -> bool:
@@ -87,30 +81,3 @@ def _weighted_components(regions: list[Region], *, curved: bool) -> tuple[list[G
     components += [region.wide_component for region in itertools.compress(regions, poor)]
     weights = np.append(weights * (1 - _WIDE_SHARE * poor), _WIDE_SHARE * weights[poor])
     return components, weights / weights.sum()
-
-
-def _reserves(
-    components: list[Gaussian], weights: Floats, previous: Mixture, rng: np.random.Generator
-) -> list[Gaussian]:
-    """Return the earlier components that the new ones cover worst.
-
-    So a mode that the walkers have left is still proposed, and they can come back to it.
-    """
-    width = len(components[0].mean)
-    earlier = [previous.component(k, width) for k in range(len(previous.weights))]
-    probes = np.array([old.colour(rng.standard_normal((_PROBES, width))) for old in earlier])
-    own = np.array([old.log_ratio(points) for old, points in zip(earlier, probes, strict=True)])
-    own += np.log(previous.weights)[:, np.newaxis]
-    probes = probes.reshape(-1, width)
-    terms = np.array([new.log_ratio(probes) for new in components])
-    covered = np.logaddexp.reduce(terms + np.log(weights)[:, np.newaxis])
-    reserves: list[Gaussian] = []
-    while len(reserves) < _MOST_RESERVES:
-        gaps = np.median(own - covered.reshape(own.shape), axis=1)
-        worst = int(gaps.argmax())
-        if gaps[worst] < _UNCOVERED:
-            break
-        reserves.append(earlier[worst])
-        share = np.log(previous.weights[worst])
-        covered = np.logaddexp(covered, share + earlier[worst].log_ratio(probes))
-    return reserves
