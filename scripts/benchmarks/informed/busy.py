@@ -50,7 +50,7 @@ def job(
 @click.option(
     "--seconds", type=click.FloatRange(0), default=1.0, show_default=True, help="Of one call."
 )
-@click.option("--seed", type=click.IntRange(0), default=401, show_default=True)
+@click.option("--seed", type=click.IntRange(0), default=501, show_default=True)
 @click.option(
     "--example",
     type=click.Choice(["pumping", "darcy", "tomography"]),

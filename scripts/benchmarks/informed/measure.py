@@ -94,7 +94,7 @@ def variant(options: dict[str, Any], *, paper_data: bool) -> str:
     "--seeds",
     type=click.IntRange(0),
     multiple=True,
-    default=(401, 402, 403),
+    default=(501, 502, 503),
     show_default=True,
     metavar="SEED...",
 )
