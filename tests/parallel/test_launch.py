@@ -12,10 +12,12 @@ ON_RANKS = Path(__file__).with_name("on_ranks.py")
 
 
 @pytest.mark.slow
-def test_on_four_ranks(tmp_path):
+@pytest.mark.parametrize("chosen", ["either_writer", "not either_writer"])  # About half each.
+def test_on_four_ranks(tmp_path, chosen):
     # Through mpi4py, a failure on one rank aborts the others, which would hang otherwise.
     pytest_mpi = ["-m", "mpi4py", "-m", "pytest", "-xq", "--with-mpi", "-p", "no:cacheprovider"]
-    result = run_python(4, *pytest_mpi, ON_RANKS, timeout=280, SHARED_FOLDER=str(tmp_path))
+    tests = [ON_RANKS, "-k", chosen]
+    result = run_python(4, *pytest_mpi, *tests, timeout=280, SHARED_FOLDER=str(tmp_path))
     assert result.stdout.count(" passed") == 4
     assert "skipped" not in result.stdout
 
