@@ -1,4 +1,4 @@
-"""Run a benchmark. With no name, run the five of docs/performance.md (about 15 minutes).
+"""Run a benchmark. With no name, run the five of docs/performance.md (about 20 minutes).
 
 Keep the machine quiet while those five run. Several of them may be named at once.
 """
