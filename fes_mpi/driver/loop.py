@@ -205,7 +205,11 @@ class Loop:
         )
         warmup, status = self._method.planned_warmup(settings), self._method.status
         return ProgressDisplay(
-            warmup, settings.iterations, state, partial(status, prepared.problem)
+            warmup,
+            settings.iterations,
+            state,
+            partial(status, prepared.problem),
+            may_end_early=settings.target_ess is not None,
         )
 
     def _report(self, state: AnyState, stop: str) -> None:

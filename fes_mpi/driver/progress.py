@@ -19,13 +19,13 @@ _BAR_SECONDS = 0.2
 # Lines come soon at first, and then rarely enough for a log of days.
 _FIRST_LINE_SECONDS, _LONGEST_LINE_SECONDS = 5.0, 300.0
 _LAUNCHERS = {"mpirun", "mpiexec", "mpiexec.hydra", "orterun", "prterun", "srun"}
-_BAR = "{desc}: {percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt}, {remaining} left{postfix}"
+_BAR = "{desc}: {percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt}, "
 
 
 class ProgressDisplay:
     """Reports on rank 0's walkers. `warmup` is None where the method chooses the length.
 
-    `status` gives the method's own phrases.
+    `status` gives the method's own phrases. With `may_end_early`, `iterations` is only a limit.
     """
 
     def __init__(
@@ -34,8 +34,11 @@ class ProgressDisplay:
         iterations: int,
         state: AnyState,
         status: Callable[[AnyState], list[str]],
+        *,
+        may_end_early: bool,
     ) -> None:
         self._status = status
+        self._left = "at most {} left" if may_end_early else "{} left"
         self._warmup, self._iterations = warmup, iterations
         self._on_terminal = on_terminal()
         self._bar: Any = None
@@ -76,11 +79,12 @@ class ProgressDisplay:
             self._bar_phase = phase
             # tqdm draws nothing on a terminal that reports no size, as a launcher's does.
             columns, lines = shutil.get_terminal_size()
+            bar = _BAR + self._left.format("{remaining}") + "{postfix}"
             self._bar = tqdm(
                 desc=phase,
                 total=total,
                 initial=done,
-                bar_format=_BAR if total else "{desc}: {n_fmt} iterations{postfix}",
+                bar_format=bar if total else "{desc}: {n_fmt} iterations{postfix}",
                 ncols=columns - 1,
                 nrows=lines,
                 mininterval=0,
@@ -95,7 +99,8 @@ class ProgressDisplay:
         if warmup is None or not made:
             return ""
         left = max(0, warmup + self._iterations - state.iteration)
-        return f"{tqdm.format_interval((time.monotonic() - self._begun) / made * left)} left"
+        seconds = (time.monotonic() - self._begun) / made * left
+        return self._left.format(tqdm.format_interval(seconds))
 
 
 def on_terminal() -> bool:

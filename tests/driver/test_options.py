@@ -117,6 +117,12 @@ def test_a_log_gets_plain_lines_from_rank_0_alone(tmp_path):
     log = run_python(2, "-c", SHOWN, tmp_path).stderr
     assert log.count("sampling 30/30, accepted: stretch") == 1
     assert "%|" not in log
+    assert "at most" not in log
+
+
+def test_the_time_left_is_a_bound_where_a_target_may_end_the_run(tmp_path):
+    script = SHOWN.replace("progress=True", "progress=True, target_ess=1e6")
+    assert "at most 00:00 left" in run_python(0, "-c", script, tmp_path).stderr
 
 
 @pytest.mark.parametrize("ranks", [0, 2])
