@@ -3,6 +3,7 @@
 import contextlib
 import signal
 import subprocess
+import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from types import FrameType
@@ -14,6 +15,7 @@ from fes_mpi.core.errors import InputError
 
 _SHELLS = ("sh", "bash", "dash", "ksh", "zsh", "csh", "tcsh")
 _LAUNCHERS = ("mpirun", "mpiexec", "orterun", "prterun", "srun")
+_POLL_SECONDS = 0.05
 
 
 class Supervised:
@@ -27,7 +29,7 @@ class Supervised:
 
     def __init__(self, command: Sequence[str]) -> None:
         self._command = command
-        self._process: subprocess.Popen[bytes] | None = None
+        self._to_pass_on = False
         self.warned = self.terminated = False
 
     def run(self) -> int:
@@ -35,30 +37,38 @@ class Supervised:
         for number in (*WARNINGS, signal.SIGTERM, signal.SIGINT):
             signal.signal(number, self._handle)
         try:
-            self._process = subprocess.Popen(self._command)
+            process = subprocess.Popen(self._command)
         except OSError as error:
             raise InputError(
                 f"Cannot start {self._command[0]}: {error.strerror}. Load its module in the batch "
                 "script."
             ) from None
-        code = self._process.wait()
+        # A handler could not pass on a signal that comes while the command is being started.
+        while (code := process.poll()) is None:
+            if self._to_pass_on:
+                self._to_pass_on = False
+                _warn(psutil.Process(process.pid))
+            time.sleep(_POLL_SECONDS)
         return 128 - code if code < 0 else code
 
     def _handle(self, number: int, frame: FrameType | None) -> None:
         self.warned |= number in WARNINGS
         self.terminated |= number not in WARNINGS
-        if self._process is not None and self._process.returncode is None:
-            with contextlib.suppress(psutil.Error):
-                command = psutil.Process(self._process.pid)
-                for launcher in list(_launchers_in(command)) or [command]:
-                    launcher.send_signal(signal.SIGUSR1)
+        self._to_pass_on = True
+
+
+def _warn(command: psutil.Process) -> None:
+    for launcher in list(_launchers_in(command)) or [command]:
+        with contextlib.suppress(psutil.Error):
+            launcher.send_signal(signal.SIGUSR1)
 
 
 def _launchers_in(process: psutil.Process) -> Iterator[psutil.Process]:
     """Intel MPI's mpirun and many sites' wrappers are scripts, which the signal would only kill."""
-    program = Path(next(iter(process.cmdline()), "")).name
-    if program in _SHELLS:
-        for child in process.children():
-            yield from _launchers_in(child)
-    elif program.startswith(_LAUNCHERS):
-        yield process
+    with contextlib.suppress(psutil.Error):  # A script's other children may end at any moment.
+        program = Path(next(iter(process.cmdline()), "")).name
+        if program in _SHELLS:
+            for child in process.children():
+                yield from _launchers_in(child)
+        elif program.startswith(_LAUNCHERS):
+            yield process
