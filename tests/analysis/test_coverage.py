@@ -59,6 +59,7 @@ def test_an_element_that_no_draw_keeps_as_a_coefficient(tmp_path, field_thin):
     assert "disagree on u[30]:" in summary.verdict.warnings[0]
 
 
+@pytest.mark.slow
 def test_a_combination_of_many_modes(tmp_path):
     size, walkers = 400, 100
     field = fes.GaussianField.from_eigenpairs(np.ones(size), np.eye(size))
@@ -90,6 +91,7 @@ run = toy.sample(sys.argv[1], problem, method="pcn", walkers=7, iterations=5000,
 """
 
 
+@pytest.mark.slow
 def test_a_target_ess_and_the_logbook_are_the_same_on_any_ranks(tmp_path):
     for ranks in (0, 2):
         run_python(ranks, "-c", TO_A_TARGET, tmp_path / str(ranks))

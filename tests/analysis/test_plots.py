@@ -91,6 +91,7 @@ def test_band_and_data_are_those_of_the_run(run):
 
 
 @pytest.mark.parametrize("kind", ODD_RUNS)
+@pytest.mark.slow
 def test_odd_runs(tmp_path, kind):
     run = odd_run(kind, tmp_path / "run")
     names = {path.stem for path in plot_run(run.stored, tmp_path / "plots")}
@@ -157,6 +158,7 @@ def test_fields_of_every_dimension(tmp_path):
     np.testing.assert_allclose(shown.T, run.draws("plane").std(axis=(0, 1), ddof=1))
 
 
+@pytest.mark.slow
 def test_only_earlier_pictures_are_replaced(tmp_path):
     run = sample(one_scalar(lambda x: -(x**2)), tmp_path / "run")
     assert [plot(run, "--output", tmp_path).exit_code for _ in range(2)] == [0, 0]

@@ -209,6 +209,7 @@ def test_a_damaged_last_segment_is_noted(tmp_path):
     assert "falling back" in found["notes"][-1]
 
 
+@pytest.mark.slow
 def test_the_commands_do_not_start_mpi(tmp_path):
     run = sample(one_scalar(lambda x: -(x**2)), tmp_path / "run")
     script = """

@@ -157,6 +157,7 @@ class Model:
         (0, 0, 0, "tried on 1 of its 2 ranks"),
     ],
 )
+@pytest.mark.slow
 def test_a_parallel_solver_gets_its_ranks(tmp_path, ranks, noise, code, message):
     model = f"NOISE = {noise}{PARALLEL}"
     config = write_project(tmp_path, model, 'function = "model.py:Model"', "ranks_per_solver = 2")

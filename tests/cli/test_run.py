@@ -47,6 +47,7 @@ def test_options_override_the_config(tmp_path, monkeypatch):
     assert not (config.parent / "out").exists()
 
 
+@pytest.mark.slow
 def test_target_ess_finishes_early(tmp_path):
     config = write_project(tmp_path)
     result = invoke("run", config.parent, "--iterations", 100_000, "--target-ess", 100)
@@ -55,6 +56,7 @@ def test_target_ess_finishes_early(tmp_path):
     assert fes.open_run(config.parent / "out").iterations < 100_000
 
 
+@pytest.mark.slow
 def test_wall_time_stops_with_75_and_the_run_resumes(tmp_path):
     config = write_project(tmp_path)
     result = fes_mpi(2, "run", config, "--iterations", 10**6, "--wall-time", "0:01")
@@ -80,6 +82,7 @@ def test_a_warning_is_one_plain_line(tmp_path):
         (["--iteration", "5"], "", "Did you mean"),
     ],
 )
+@pytest.mark.slow
 def test_a_mistake_is_one_message_on_any_rank_count(tmp_path, arguments, sample, message):
     config = write_project(tmp_path, sample=sample)
     result = fes_mpi(3, "run", config, *arguments)
@@ -117,6 +120,7 @@ def test_a_solver_that_always_fails_exits_with_1(tmp_path):
 
 
 @pytest.mark.parametrize("code", ["crash()", "def solve(p): crash(); return [0, 0, 0]"])
+@pytest.mark.slow
 def test_a_bug_on_one_rank_shows_its_traceback_and_ends_all(tmp_path, code):
     crash = "def crash():\n    from mpi4py import MPI\n    1 / (1 - MPI.COMM_WORLD.rank)\n"
     result = fes_mpi(2, "run", write_project(tmp_path, crash + code), timeout=60)
@@ -145,6 +149,7 @@ for arguments in ["--version"], ["example", "darcy", example], ["summary", run],
 """
 
 
+@pytest.mark.slow
 def test_only_run_and_doctor_start_mpi(tmp_path):
     config = write_project(tmp_path)
     invoke("run", config)

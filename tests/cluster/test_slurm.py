@@ -52,6 +52,7 @@ def test_a_cancelled_job_checkpoints_and_stays_cancelled(slurm, tmp_path, unbrok
     assert_same_chain(project.output, unbroken)
 
 
+@pytest.mark.slow
 def test_a_failed_run_keeps_its_exit_code_and_does_not_requeue(slurm, tmp_path):
     Project(tmp_path, walkers=2)
     job = slurm.submit(SCRIPTS / "srun.sbatch", "--ntasks=2", cwd=tmp_path)
@@ -60,6 +61,7 @@ def test_a_failed_run_keeps_its_exit_code_and_does_not_requeue(slurm, tmp_path):
     assert slurm.show(job)["Restarts"] == "0"
 
 
+@pytest.mark.slow
 def test_the_wrong_launcher_stops_before_writing(slurm, tmp_path):
     project = Project(tmp_path)
     done = slurm.run("srun", "--mpi=none", "-n2", *project.command(0), check=False)
@@ -69,6 +71,7 @@ def test_the_wrong_launcher_stops_before_writing(slurm, tmp_path):
     assert not project.output.exists()
 
 
+@pytest.mark.slow
 def test_doctor_learns_the_launcher_and_the_time_left(slurm, tmp_path):
     doctor = (sys.executable, "-m", "fes_mpi", "doctor")
     report = slurm.run("srun", "-n2", "--time=1-02:30", *doctor, cwd=tmp_path).stdout

@@ -93,6 +93,7 @@ def test_in_a_prior_too(tmp_path):
         ),
     ],
 )
+@pytest.mark.slow
 def test_the_command_fails(tmp_path, ranks, place, rank, per_solver):
     config = project(tmp_path, place, rank, per_solver)
     job = run_python(ranks, "-m", "fes_mpi", "run", config, check=False, timeout=60)

@@ -113,6 +113,7 @@ def test_a_target_ess_ends_the_run_and_a_higher_one_extends_it(tmp_path):
 SHOWN = "import sys; from support import toy; toy.sample(sys.argv[1], progress=True)"
 
 
+@pytest.mark.slow
 def test_a_log_gets_plain_lines_from_rank_0_alone(tmp_path):
     log = run_python(2, "-c", SHOWN, tmp_path).stderr
     assert log.count("sampling 30/30, accepted: stretch") == 1
@@ -126,6 +127,7 @@ def test_the_time_left_is_a_bound_where_a_target_may_end_the_run(tmp_path):
 
 
 @pytest.mark.parametrize("ranks", [0, 2])
+@pytest.mark.slow
 def test_a_terminal_gets_a_bar(tmp_path, ranks):
     screen, terminal = pty.openpty()
     os.set_blocking(screen, False)

@@ -210,6 +210,7 @@ def test_idle_ranks_and_a_program_on_a_finished_run(tmp_path):
     assert project.run(3, status=2).count("has changed since") == 1
 
 
+@pytest.mark.slow
 def test_the_command_on_several_ranks(tmp_path, unbroken):
     project = Project(tmp_path)
     project.run(3)

@@ -92,6 +92,7 @@ def test_a_run_is_printed_beside_its_exact_posterior(tmp_path):
         (["growth", "overheat"], 2, "'overheat' is not one of"),
     ],
 )
+@pytest.mark.slow
 def test_one_command_leads_to_every_benchmark(tmp_path, arguments, code, shown):
     with started([SCRIPTS / "benchmark", *arguments], tmp_path, VIRTUAL_ENV=sys.prefix) as process:
         printed = "".join(process.communicate(timeout=120))

@@ -34,6 +34,7 @@ def test_the_exact_posterior_is_prior_times_likelihood(rays):
 
 
 @pytest.mark.parametrize(("rays", "informed"), [(100, 100), (400, 366)])
+@pytest.mark.slow
 def test_nearly_every_ray_informs_a_direction(rays, informed):
     covariance = tomography.exact_posterior(rays=rays).coefficients.covariance
     assert (np.linalg.eigvalsh(covariance) < 0.5).sum() == informed

@@ -12,6 +12,7 @@ TEXT = (TESTS.parent / "docs" / "tutorial.md").read_text(encoding="utf-8")
 BLOCKS = re.findall(r"```python\n(.*?)```", TEXT, re.DOTALL)
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs_at_a_tiny_size(tmp_path):
     code, changes = re.subn(
         r"iterations=\d+", "iterations=8, walkers=16, warmup=8", "".join(BLOCKS)

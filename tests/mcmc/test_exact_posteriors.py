@@ -41,7 +41,13 @@ def error_of(folder, **options):
 
 
 @pytest.mark.filterwarnings("ignore:.*walkers are few")
-@pytest.mark.parametrize("options", SAMPLERS.values(), ids=SAMPLERS)
+@pytest.mark.parametrize(
+    "options",
+    [
+        pytest.param(options, id=name, marks=() if name in ("fes", "pcn") else pytest.mark.slow)
+        for name, options in SAMPLERS.items()
+    ],
+)
 def test_sampler_has_the_exact_posterior(tmp_path, options):
     assert error_of(tmp_path, **options) < toy.LIMIT
 
@@ -54,6 +60,7 @@ def test_slow_mixing_is_neither_right_nor_a_negative_control(tau, shift, outcome
 
 @pytest.mark.parametrize("method", ["fes", "fes-joint"])
 @pytest.mark.parametrize("off_by", [-1, 1])
+@pytest.mark.slow
 def test_a_wrong_stretch_exponent_fails(tmp_path, monkeypatch, method, off_by):
     monkeypatch.setattr(stretch, "exponent", lambda coordinates: coordinates - 1 + off_by)
     assert error_of(tmp_path, method=method) > toy.LIMIT
@@ -104,6 +111,7 @@ def test_a_field_alone(tmp_path, method, modes):
     assert toy.worst_error(run.draws("u"), mean, np.diag(toy.U_COV - gain @ seen)) < toy.LIMIT
 
 
+@pytest.mark.slow
 def test_failures_restrict_the_posterior_to_where_the_solver_works(tmp_path):
     def fragile(p):
         return np.where(p["a"][:, None] > 0.9, np.nan, toy.forward(p))

@@ -18,6 +18,7 @@ def observed_modes(informed, sd, size=40):
 
 
 @pytest.mark.parametrize("method", ["fes", "fes-joint", "hybrid"])
+@pytest.mark.slow
 def test_from_the_prior_all_walkers_reach_a_very_narrow_posterior(tmp_path, method):
     problem = observed_modes(4, sd=1e-5)
     options = {"walkers": 40, "modes": 4, "warmup": 1000, "iterations": 4000}

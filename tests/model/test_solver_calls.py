@@ -105,6 +105,7 @@ def test_a_log_likelihood_of_nan_or_infinity_is_never_accepted(tmp_path, bad):
 
 
 @pytest.mark.parametrize("good_calls", [0, 500])
+@pytest.mark.slow
 def test_a_solver_that_keeps_failing_ends_the_run_with_its_message(tmp_path, good_calls):
     calls = []
 

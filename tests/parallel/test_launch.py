@@ -47,6 +47,7 @@ toy.sample(sys.argv[1], toy.problem(solver))
     ("failure", "shown"),
     [("raise KeyError('mesh file')", "KeyError: 'mesh file'"), ("sys.exit(0)", "SystemExit")],
 )
+@pytest.mark.slow
 def test_an_exception_on_one_rank_ends_the_job_with_its_traceback(tmp_path, failure, shown):
     result = run_python(3, "-c", FAILING.format(failure=failure), tmp_path, check=False, timeout=90)
     assert result.returncode != 0
@@ -67,6 +68,7 @@ toy.sample(sys.argv[1])
 
 
 @pytest.mark.parametrize("start", ["", "from mpi4py import MPI"], ids=["before MPI", "in MPI"])
+@pytest.mark.slow
 def test_an_exception_on_one_rank_before_sampling_ends_the_job(tmp_path, start):
     script = BEFORE_SAMPLING.format(start=start)
     result = run_python(2, "-c", script, tmp_path, check=False, timeout=90)
@@ -74,6 +76,7 @@ def test_an_exception_on_one_rank_before_sampling_ends_the_job(tmp_path, start):
     assert "KeyError: 'mesh file'" in result.stderr
 
 
+@pytest.mark.slow
 def test_a_mistake_on_one_rank_before_mpi_starts_ends_the_command(tmp_path):
     good = python_on(1, "-m", "fes_mpi", "doctor", "--output", tmp_path)
     with started([*good, ":", *good[1:], "--no-such-flag"]) as job:

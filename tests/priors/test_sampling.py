@@ -16,6 +16,7 @@ def forward(parameters):
 
 
 @pytest.mark.parametrize("kernel", ["matern", "squared_exponential"])
+@pytest.mark.slow
 def test_a_grid_prior_gives_the_exact_posterior_at_its_corners(tmp_path, kernel):
     field = fes.GaussianField.on_grid(SHAPE, kernel, length=0.4, mean=0.5)
     problem = fes.Problem({"u": field}, forward, fes.GaussianNoise(DATA, NOISE), vectorized=True)

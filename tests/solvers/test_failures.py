@@ -172,6 +172,7 @@ def test_what_a_call_leaves_running_is_ended(tmp_path):
 
 
 @pytest.mark.parametrize(("kind", "ranks"), [("CommandSolver", 2), ("PersistentSolver", 0)])
+@pytest.mark.slow
 def test_no_child_outlives_a_killed_rank(tmp_path, tree, kind, ranks):
     command, pids = tree
     code = f"""if True:

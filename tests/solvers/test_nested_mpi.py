@@ -64,6 +64,7 @@ def check_results(folder, *sizes):
 
 
 @pytest.mark.each_mpi
+@pytest.mark.slow
 def test_a_nested_launcher_and_a_lone_mpi_program_under_mpirun(tmp_path, child):
     run_python(2, *rank_arguments(tmp_path, python_on(2, child[1]), child))
     check_results(tmp_path, 2, 1)

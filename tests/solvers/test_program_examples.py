@@ -33,6 +33,7 @@ def aquifer(transmissivity, recharge):
     return [*heads, transmissivity[-1] * (heads[-1] - 15) / 100 + 50 * recharge]
 
 
+@pytest.mark.slow
 def test_darcy_freefem_is_the_darcy_problem(tmp_path):
     need("FreeFem++-nw")
     config = write_example("darcy-freefem", tmp_path / "with a space")

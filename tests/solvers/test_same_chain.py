@@ -82,11 +82,13 @@ def pest(folder, stack, width=25):
 
 
 @pytest.mark.parametrize("way", [command, dakota, aprepro, persistent, umbridge, pest])
+@pytest.mark.slow
 def test_the_same_chain_bit_for_bit(way, expected, tmp_path):
     with contextlib.ExitStack() as stack:
         np.testing.assert_array_equal(chain(way(tmp_path, stack), tmp_path / "out"), expected)
 
 
+@pytest.mark.slow
 def test_narrow_pest_fields_give_the_same_chain_within_their_width(expected, tmp_path):
     draws = chain(pest(tmp_path, None, width=13), tmp_path / "out")
     assert not np.array_equal(draws, expected)

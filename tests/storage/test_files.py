@@ -49,6 +49,7 @@ DAMAGE = {
 }
 
 
+@pytest.mark.slow
 def test_any_hdf5_tool_sees_one_chain_in_a_moved_folder(tmp_path):
     options = {"checkpoint_every": 0, "thin": 2, "field_thin": 7}
     for iterations in (20, 50, 60):

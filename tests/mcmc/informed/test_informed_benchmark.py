@@ -57,6 +57,7 @@ def test_the_seismic_response_of_one_layer_on_a_half_space():
     assert (np.abs(found[:60] + 1j * found[60:] - expected) < phase**2).all()
 
 
+@pytest.mark.slow
 def test_tomographys_checks_pass_exact_draws_and_fail_narrow_ones():
     case, rng = cases.CASES["tomography-100"](None), np.random.default_rng(0)
     checks = case.checks()

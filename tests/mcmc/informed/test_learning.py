@@ -76,6 +76,7 @@ def test_a_fine_mesh_needs_no_more_calls_and_no_larger_fit(tmp_path):
     assert fine.stored.tuning()["mixture_means"].shape[1] < 100
 
 
+@pytest.mark.slow
 def test_memory_is_linear_in_100000_coefficients(tmp_path):
     problem, walkers = on_a_mesh(100_000), 8
     tracemalloc.start()

@@ -40,12 +40,14 @@ def searches(run):
 
 
 @pytest.mark.parametrize("seed", informed.SEEDS)
+@pytest.mark.slow
 def test_a_mode_too_small_for_a_walker_gets_its_mass(tmp_path, seed):
     run = sample(tmp_path, lopsided(), walkers=40, seed=seed)
     assert lopsided_error(run) < toy.LIMIT
     assert not searches(run)
 
 
+@pytest.mark.slow
 def test_the_summary_counts_the_modes_found(tmp_path):
     noise = fes.GaussianNoise([1.9, 1.9], sd=SD)
     priors = {"u": informed.field(FIELD_MEAN), "v": informed.field(FIELD_MEAN)}
@@ -71,6 +73,7 @@ def test_climbers_survive_a_solver_that_fails_between_the_modes(tmp_path):
     assert lopsided_error(run) < toy.LIMIT
 
 
+@pytest.mark.slow
 def test_a_warm_up_of_a_set_length_has_the_search_and_keeps_its_length(tmp_path):
     run = sample(tmp_path, lopsided(), walkers=40, warmup=300)
     assert run.stored.progress.warmup_iterations == 300

@@ -37,6 +37,7 @@ def test_a_careless_hastings_term_fails(tmp_path, monkeypatch):
     assert toy_error(tmp_path, warmup=30) > toy.LIMIT
 
 
+@pytest.mark.slow
 def test_a_wrong_fit_is_still_exact_and_fes_takes_over(tmp_path, monkeypatch):
     def misled(calls, states, previous, layout):
         wrong = Gaussian(np.full(3, 1.5), np.eye(3), np.full(3, 0.02))
@@ -51,6 +52,7 @@ def test_a_wrong_fit_is_still_exact_and_fes_takes_over(tmp_path, monkeypatch):
     assert run.stored.tuning()["fes_share"] > 0.5
 
 
+@pytest.mark.slow
 def test_no_scalars_and_a_posterior_far_narrower_than_the_prior(tmp_path, sample):
     problem = informed.pointwise(sd=1e-4)
     draws = sample(tmp_path, problem).draws("u")
@@ -190,5 +192,6 @@ def test_a_start_from_a_ball(tmp_path, sample):
 
 
 @pytest.mark.filterwarnings("ignore:.*walkers are few")
+@pytest.mark.slow
 def test_a_handful_of_walkers(tmp_path, sample):
     assert toy_error(tmp_path, sample, walkers=4, modes=0, iterations=3000) < toy.LIMIT

@@ -53,6 +53,7 @@ def test_600_modes_and_200_informed_directions(tmp_path):
 
 
 @pytest.mark.parametrize("surrogate", [True, False])
+@pytest.mark.slow
 def test_more_scalars_than_walkers(tmp_path, surrogate):
     count, walkers = (200, 50) if surrogate else (12, 10)
     names = [f"x{i}" for i in range(count)]
@@ -114,6 +115,7 @@ def misled(monkeypatch):
 
 
 @pytest.mark.parametrize("corrected", [True, False])
+@pytest.mark.slow
 def test_only_the_solvers_accept_step_makes_a_wrong_surrogate_exact(
     tmp_path, monkeypatch, misled, corrected
 ):
@@ -203,6 +205,7 @@ def test_the_option_belongs_to_informed_and_is_fixed(tmp_path):
 
 
 @pytest.mark.parametrize("limit", [{"warmup_calls": 1300}, {"warmup": 25}], ids=["calls", "set"])
+@pytest.mark.slow
 def test_a_limit_is_kept_and_the_posterior_reached(tmp_path, limit):
     problem, exact = bent()
     run = sample(tmp_path, problem, iterations=200, **limit)

@@ -51,6 +51,7 @@ def drift():
     return np.abs(moments.mean(axis=0) / moments.std(axis=0)).max() * np.sqrt(count)
 
 
+@pytest.mark.slow
 def test_it_preserves_a_target_that_has_nothing_to_do_with_the_surrogate(some_stiff):
     assert drift() < toy.LIMIT
 
@@ -104,6 +105,7 @@ def test_it_cancels_an_error_of_many_noise_levels_on_a_thin_ridge():
 
 
 @pytest.mark.parametrize("seed", informed.SEEDS)
+@pytest.mark.slow
 def test_warmup_chooses_it_for_ripples_that_cannot_be_learned(tmp_path, seed):
     run = informed.sample(tmp_path, informed.rough_ridge(), iterations=200, seed=seed)
     u = run.draws("u")

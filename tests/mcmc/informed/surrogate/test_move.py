@@ -35,6 +35,7 @@ def drift(power=1.0):
 
 
 @pytest.mark.parametrize("power", [1.0, 0.5])
+@pytest.mark.slow
 def test_it_preserves_a_target_that_has_nothing_to_do_with_the_surrogate(power):
     assert drift(power) < toy.LIMIT
 
