@@ -41,7 +41,11 @@ def family(process):
 
 
 def heartbeat_of(process):
-    (found,) = [child for child in family(process) if "-S" in child.cmdline()]
+    def heartbeats():
+        return [child for child in family(process) if "-S" in child.cmdline()]
+
+    wait_for(heartbeats)  # A command line is empty until the kernel has loaded the program.
+    (found,) = heartbeats()
     return found
 
 
