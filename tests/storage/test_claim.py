@@ -41,11 +41,8 @@ def family(process):
 
 
 def heartbeat_of(process):
-    def heartbeats():
-        return [child for child in family(process) if "-S" in child.cmdline()]
-
-    wait_for(heartbeats)  # A command line is empty until the kernel has loaded the program.
-    (found,) = heartbeats()
+    # A command line is empty until the kernel has loaded the program.
+    (found,) = wait_for(lambda: [child for child in family(process) if "-S" in child.cmdline()])
     return found
 
 
