@@ -112,7 +112,6 @@ class Recorder:
             return getattr(state.walkers, kind)
         if key.startswith(PREFIX):
             return state.walkers.forecasts[:, self._forecasts[name]].reshape(-1, *self.shapes[key])
-        z = state.z[:, self._space.slices[name]]
         if kind == "coefficients":
-            return z[:, : self.shapes[key][0]]
-        return self._space.priors[name].to_physical(z)
+            return state.z[:, self._space.slices[name]][:, : self.shapes[key][0]]
+        return self._space.values_of(name, state.z)

@@ -10,6 +10,7 @@ import numpy as np
 from fes_mpi.core.arrays import Floats, Integers, NamedArrays, Parameters
 from fes_mpi.core.errors import InputError, did_you_mean
 from fes_mpi.priors import ArrayPrior, Prior, as_prior
+from fes_mpi.priors.prior import Siblings, joined, needs
 
 # Names become file names and HDF5 paths.
 _NAME = re.compile(r"\w[\w.+-]{0,99}")
@@ -35,7 +36,7 @@ class Space:
                     "underscores, and after the first character also '.', '+' or '-'."
                 )
             given[name] = as_prior(prior, name)
-        self.priors = {name: prior.among(name, given) for name, prior in given.items()}
+        self.priors = dict(Siblings(given))
         self.fields = {n: p for n, p in self.priors.items() if isinstance(p, ArrayPrior)}
         self.derived = [name for name, prior in self.priors.items() if not prior.is_sampled]
         self.scalars = [n for n in self.priors if n not in self.fields and n not in self.derived]
@@ -45,12 +46,12 @@ class Space:
 
     @cached_property
     def slices(self) -> dict[str, slice]:
-        """Where each parameter's coordinates lie in z. A tied one reads those of its parent."""
+        """Where each sampled parameter's own coordinates lie in z."""
         slices, start = {}, 0
         for name in self.sampled:
             slices[name] = slice(start, start + self.priors[name].size)
             start = slices[name].stop
-        return slices | {n: slices.get(self.priors[n].parent or "", slice(0)) for n in self.derived}
+        return slices
 
     @cached_property
     def size(self) -> int:
@@ -66,7 +67,15 @@ class Space:
 
     def to_physical(self, z: Floats) -> Parameters:
         """Map coordinates (n, size) to a batch of parameters, each (n, *shape)."""
-        return {n: prior.to_physical(z[:, self.slices[n]]) for n, prior in self.priors.items()}
+        return {name: self.values_of(name, z) for name in self.priors}
+
+    def values_of(self, name: str, z: Floats) -> Floats:
+        """Map coordinates (n, size) to one parameter's values (n, *shape)."""
+        return self.priors[name].to_physical(self.inputs_of(name, z))
+
+    def inputs_of(self, name: str, z: Floats) -> Floats:
+        """The columns of z that a prior takes: its own, and then those that it reads."""
+        return joined([z[:, self.slices[n]] for n in needs(name, self.priors[name])], len(z))
 
     def to_coordinates(self, batch: Parameters) -> Floats:
         """Map a batch of parameters, each (n, *shape), to coordinates (n, size)."""
@@ -87,7 +96,7 @@ class Space:
 
     def required(self, read_elsewhere: Collection[str]) -> list[str]:
         """The labels of all that is sampled in vain unless the solver gets it."""
-        spared = {*read_elsewhere, *(prior.parent for prior in self.priors.values())}
+        spared = {*read_elsewhere, *(n for prior in self.priors.values() for n in prior.reads)}
         return [x for n, prior in self.priors.items() if n not in spared for x in prior.inputs(n)]
 
     def with_arrays(self, arrays: Mapping[str, NamedArrays]) -> "Space":

@@ -3,7 +3,6 @@
 import copy
 import math
 import re
-from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +10,7 @@ from numpy.typing import ArrayLike
 from fes_mpi.core.arrays import Definition, Floats
 from fes_mpi.core.checks import finite_array
 from fes_mpi.core.errors import InputError, did_you_mean
-from fes_mpi.priors.prior import Prior
+from fes_mpi.priors.prior import Prior, Siblings, needs
 
 _ELEMENT = re.compile(r"([^\[]+)\[(.+)\]")
 
@@ -75,17 +74,18 @@ class Tied(Derived):
         """See `Prior`."""
         return self._source.shape if self._source and self._cell is None else ()
 
-    def among(self, name: str, priors: Mapping[str, Prior]) -> "Tied":
+    def among(self, name: str, priors: Siblings) -> "Tied":
         """Return a copy that has found its parent."""
         parent, element = m.groups() if (m := _ELEMENT.fullmatch(self.to)) else (self.to, None)
-        if parent not in priors or not priors[parent].is_sampled:
-            sampled = [other for other, prior in priors.items() if prior.is_sampled]
+        if parent not in priors or not priors.is_sampled(parent):
+            sampled = [other for other in priors if priors.is_sampled(other)]
             hint = did_you_mean(parent, sampled) if sampled else ""
             raise InputError(
                 f"{name!r} is tied to {parent!r}, which is no sampled parameter. {hint}".rstrip()
             )
         tied = copy.copy(self)
         tied.parent, tied._source = parent, priors[parent]
+        tied.reads = needs(parent, priors[parent])
         tied._cell = None if element is None else _cell(parent, priors[parent], element)
         return tied
 
