@@ -2,6 +2,7 @@
 
 from fes_mpi.priors.derived import Tied
 from fes_mpi.priors.field import GaussianField, restore_field
+from fes_mpi.priors.kernel_options import Kernel
 from fes_mpi.priors.kinds import as_prior
 from fes_mpi.priors.prior import ArrayPrior, Prior
 from fes_mpi.priors.scalar import ScalarPrior
@@ -10,6 +11,7 @@ from fes_mpi.priors.vector import Vector
 __all__ = [
     "ArrayPrior",
     "GaussianField",
+    "Kernel",
     "Prior",
     "ScalarPrior",
     "Tied",

@@ -12,20 +12,16 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from fes_mpi.core.arrays import Definition, Floats
-from fes_mpi.core.checks import (
-    covariance_matrix,
-    known_name,
-    per_axis,
-    positive_array,
-    positive_number,
-)
+from fes_mpi.core.checks import covariance_matrix, known_name, positive_number
 from fes_mpi.core.errors import InputError
+from fes_mpi.priors.anisotropy import Anisotropy
 from fes_mpi.priors.rounding import rounded_for_definition
 
-KernelLike = str | Callable[[Floats, Floats], Any]
+#: A name, a function of two arrays of points, a `fes_mpi.Kernel`, or a GSTools covariance model.
+KernelLike = Any
 
 _SMOOTHNESS = {"squared_exponential": math.inf, "exponential": 0.5, "matern": 1.5}
-NAMES = tuple(_SMOOTHNESS)
+NAMES = (*_SMOOTHNESS, "spherical")
 
 # Beyond this the Bessel function overflows at distances that matter.
 _LARGEST_NU = 30
@@ -75,44 +71,45 @@ def probe_indices(count: int) -> Any:
     return np.union1d(spread, np.minimum(spread + 1, count - 1))
 
 
-def make_kernel(
-    kernel: KernelLike, dimension: int, length: ArrayLike | None, sd: float, nu: float | None
+def named_kernel(
+    name: Any,
+    dimension: int,
+    length: ArrayLike | None,
+    sd: float,
+    nu: float | None,
+    angles: ArrayLike | None,
 ) -> Kernel:
-    """Check a user's options, and return the kernel that they describe."""
-    sd = positive_number(sd, "sd")
-    if callable(kernel):
-        if length is not None or nu is not None:
-            raise InputError("length and nu belong to the named kernels. Put them in the function.")
-        return _Function(kernel, dimension, sd)
-    kernel = known_name(kernel, "kernel", NAMES)
+    """Check a user's options, and return the built-in kernel that they describe."""
+    name = known_name(name, "kernel", NAMES)
     if length is None:
-        raise InputError(f"The {kernel} kernel needs length, in the units of the coordinates.")
-    if nu is not None and kernel != "matern":
-        raise InputError(f"The {kernel} kernel has no nu. Leave it out, or use 'matern'.")
-    smoothness = _SMOOTHNESS[kernel] if nu is None else positive_number(nu, "nu")
-    if _LARGEST_NU < smoothness < math.inf:
+        raise InputError(f"The {name} kernel needs length, in the units of the coordinates.")
+    if nu is not None and name != "matern":
+        raise InputError(f"The {name} kernel has no nu. Leave it out, or use 'matern'.")
+    smoothness = _SMOOTHNESS.get(name) if nu is None else positive_number(nu, "nu")
+    if smoothness and _LARGEST_NU < smoothness < math.inf:
         raise InputError(f"nu is at most {_LARGEST_NU}. Use 'squared_exponential', its limit.")
-    lengths = per_axis(positive_array(length, "length"), dimension, "length")
-    return _Matern(kernel, lengths, sd, smoothness)
+    return _Named(name, Anisotropy(length, angles, dimension), sd, smoothness)
 
 
-class _Matern(Kernel):
-    """The Matern family, with its ends: exponential (nu = 1/2) and squared exponential."""
+class _Named(Kernel):
+    """The Matern family with its ends (nu = 1/2 and infinity), or without `nu` the spherical."""
 
-    def __init__(self, name: str, lengths: Floats, sd: float, nu: float) -> None:
-        self.lengths = lengths
-        self._name, self._sd, self._nu = name, sd, nu
+    def __init__(self, name: str, anisotropy: Anisotropy, sd: float, nu: float | None) -> None:
+        self.lengths = anisotropy.along_axes
+        self._name, self._anisotropy, self._sd, self._nu = name, anisotropy, sd, nu
 
     def definition(self, probe: Floats) -> Definition:
-        nu: Definition = {"nu": self._nu} if self._name == "matern" else {}
-        return {"kernel": self._name, "length": self.lengths, "sd": self._sd, **nu}
+        nu: Definition = {"nu": self._nu} if self._name == "matern" and self._nu else {}
+        return {"kernel": self._name, **self._anisotropy.definition(), "sd": self._sd, **nu}
 
     def _evaluate(self, x: Floats, y: Floats) -> Floats:
-        from scipy.spatial.distance import cdist  # Slow to import, and few ranks need it.
+        r = self._anisotropy.distances(x, y)
+        return self._sd**2 * (_spherical(r) if self._nu is None else _matern(r, self._nu))
 
-        # Shifting first keeps the digits of map coordinates, which are large and close together.
-        distance = cdist((x - y[0]) / self.lengths, (y - y[0]) / self.lengths)
-        return self._sd**2 * _matern(distance, self._nu)
+
+def _spherical(distance: Floats) -> Floats:
+    r = np.minimum(distance, 1)
+    return 1 - r * (1.5 - 0.5 * r * r)
 
 
 def _matern(distance: Floats, nu: float) -> Floats:
@@ -144,7 +141,7 @@ def _matern_spline(nu: float) -> Floats:
     return CubicSpline(knots, np.where(np.isfinite(correlation), correlation, 1.0)).c
 
 
-class _Function(Kernel):
+class FunctionKernel(Kernel):
     """A user's ``kernel(x, y)``, times sd squared."""
 
     def __init__(self, function: Callable[[Floats, Floats], Any], dimension: int, sd: float):
@@ -172,3 +169,15 @@ class _Function(Kernel):
         if not np.isfinite(matrix).all():
             raise InputError("The kernel gave NaN or infinity. Check it at distance zero.")
         return self._sd**2 * matrix
+
+
+def make_kernel(
+    kernel: KernelLike, dimension: int, length: ArrayLike | None, sd: float, nu: float | None
+) -> Kernel:
+    """Return a named kernel or a function's. `KernelOptions.make` supersedes this."""
+    sd = positive_number(sd, "sd")
+    if callable(kernel):
+        if length is not None or nu is not None:
+            raise InputError("length and nu belong to the named kernels. Put them in the function.")
+        return FunctionKernel(kernel, dimension, sd)
+    return named_kernel(kernel, dimension, length, sd, nu, None)
