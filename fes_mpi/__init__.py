@@ -10,7 +10,7 @@ from fes_mpi.driver.sampler import sample
 from fes_mpi.mcmc.warmup.start import Ball
 from fes_mpi.model.likelihoods import GaussianNoise, StudentTNoise
 from fes_mpi.model.problem import Problem
-from fes_mpi.priors import GaussianField, Kernel, Tied, Vector
+from fes_mpi.priors import Facies, GaussianField, Kernel, Tied, Vector
 from fes_mpi.solvers import (
     CommandSolver,
     DakotaSolver,
@@ -26,6 +26,7 @@ __all__ = [
     "Ball",
     "CommandSolver",
     "DakotaSolver",
+    "Facies",
     "FesError",
     "GaussianField",
     "GaussianNoise",

@@ -1,6 +1,7 @@
 """Priors, as maps from standard normal coordinates to physical parameters."""
 
 from fes_mpi.priors.derived import Tied
+from fes_mpi.priors.facies import Facies
 from fes_mpi.priors.field import GaussianField, restore_field
 from fes_mpi.priors.kernel_options import Kernel
 from fes_mpi.priors.kinds import as_prior
@@ -10,6 +11,7 @@ from fes_mpi.priors.vector import Vector
 
 __all__ = [
     "ArrayPrior",
+    "Facies",
     "GaussianField",
     "Kernel",
     "Prior",
