@@ -124,6 +124,8 @@ def chain_shape(stored: StoredRun) -> tuple[int, int]:
 
 def calls_per_draw(stored: StoredRun) -> float:
     """Return one walker's solver calls from one draw to the next, in a run that has draws."""
+    if stored.approximation:  # They take none, so their IAT counts draws.
+        return 1.0
     progress = stored.progress
     calls = progress.solver_calls - progress.warmup_calls
     return calls * stored.settings["thin"] / (chain_shape(stored)[1] * progress.iterations)

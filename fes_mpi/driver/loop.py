@@ -191,7 +191,7 @@ class Loop:
         return due
 
     def _measure_ess(self) -> float:
-        return float(smallest_ess(StoredRun(self._prepared.folder)))
+        return float(smallest_ess(StoredRun(self._prepared.folder, exact=True)))
 
     def _display(self, state: AnyState) -> ProgressDisplay | None:
         settings, prepared = self._settings, self._prepared

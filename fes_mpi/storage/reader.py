@@ -5,13 +5,15 @@ import contextlib
 import math
 import os
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from fes_mpi.core.arrays import Floats, NamedArrays
 from fes_mpi.core.errors import InputError, RunError, did_you_mean
-from fes_mpi.storage import files, segment
+from fes_mpi.storage import files, ledger, segment
+from fes_mpi.storage.approximation import ApproximateDraws
 from fes_mpi.storage.draws import Draws
 from fes_mpi.storage.index import Listing
 from fes_mpi.storage.segment import Entry, Header, Progress, segment_path
@@ -28,8 +30,15 @@ _ATTEMPTS = 20
 class StoredRun:
     """A run folder as of its last checkpoint. It stays readable while a job goes on.
 
+    Parameters
+    ----------
+    exact
+        Show the chain even if it has too few draws to take the place of approximate ones.
+
     Attributes
     ----------
+    approximation
+        If it is not None, the series and ``progress.draws`` are those of approximate draws.
     entries, last
         The good segments that the run still keeps, and the header of the last of them.
     lost
@@ -38,7 +47,9 @@ class StoredRun:
         chain.h5 lists exactly the good segments, and the files that it joins are there.
     """
 
-    def __init__(self, folder: str | os.PathLike[str], *, thorough: bool = False) -> None:
+    def __init__(
+        self, folder: str | os.PathLike[str], *, thorough: bool = False, exact: bool = False
+    ) -> None:
         self.folder = _run_folder(Path(folder))
         self._thorough = thorough
         self.entries: list[Entry] = []
@@ -57,8 +68,13 @@ class StoredRun:
         self.scalars = self.setup.scalars
         self.fields = {name: tuple(shape) for name, shape in self.setup.fields.items()}
         self._shapes = self.last.series if self.last else self.setup.series
-        self._draws = Draws(self.folder, self.setup, self._shapes, self.entries)
         self.keys = list(self._shapes)
+        held = None if exact else ApproximateDraws.standing(self.folder, self.setup, self.progress)
+        self._draws = held or Draws(self.folder, self.setup, self._shapes, self.entries)
+        self.approximation = held.facts if held else None
+        if held:
+            self.progress = replace(self.progress, draws=held.facts.draws)
+        self.calls_made = max(ledger.calls_made(self.folder) or 0, self.progress.solver_calls)
 
     def series(self, key: str) -> "Series":
         """One kept quantity; `keys` lists them."""
@@ -152,7 +168,7 @@ class StoredRun:
 class Series:
     """One kept quantity, of shape (draw, walker, ...), read in checked pieces."""
 
-    def __init__(self, draws: Draws, key: str, shape: tuple[int, ...]) -> None:
+    def __init__(self, draws: Draws | ApproximateDraws, key: str, shape: tuple[int, ...]) -> None:
         self._draws, self._key, self.shape = draws, key, shape
 
     def read(self, start: int = 0, stop: int | None = None, walkers: slice = slice(None)) -> Floats:

@@ -81,7 +81,7 @@ class Setup:
 
     def draws_per_row(self, key: str) -> int:
         """A series keeps one draw in so many."""
-        is_array = key.startswith("parameters/") and self.series.get(key)
+        is_array = key.startswith(("parameters/", "facies/")) and self.series.get(key)
         return self.settings["field_thin"] if is_array else 1
 
     def rows(self, key: str, draws: int) -> int:

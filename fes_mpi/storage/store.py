@@ -32,7 +32,7 @@ def existing_run(folder: Path, *, thorough: bool = False) -> StoredRun | None:
             f"{files.SETUP}, so it is no run that can go on. Choose another output folder, or "
             f"restore {files.SETUP}."
         )
-    return StoredRun(folder, thorough=thorough)
+    return StoredRun(folder, thorough=thorough, exact=True)
 
 
 class Store:
@@ -77,7 +77,7 @@ class Store:
 
     def remove_drafts(self) -> None:
         """Remove the unfinished files of jobs that were killed."""
-        for place in (".", files.SEGMENTS, files.DRAWS):
+        for place in (".", files.SEGMENTS, files.DRAWS, files.APPROXIMATE):
             for draft in (self.folder / place).glob(f".*.h5.*{files.DRAFT_SUFFIX}"):
                 with contextlib.suppress(OSError):
                     draft.unlink()
