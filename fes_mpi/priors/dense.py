@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from fes_mpi.core.arrays import Floats, NamedArrays
+from fes_mpi.core.arrays import Floats, Integers, NamedArrays
 from fes_mpi.core.errors import InputError
 from fes_mpi.core.memory import require_memory
 
@@ -53,6 +53,14 @@ class DenseBasis:
             piece = slice(start, start + rows)
             np.matvec(self.modes[piece], z, out=values[:, piece])
         return values
+
+    def transposed(self, values: Floats) -> Floats:
+        """Apply the transpose of the synthesis: values (n,) to coordinates (k,)."""
+        return np.vecmat(values, self.modes)
+
+    def rows(self, cells: Integers) -> Floats:
+        """Return the rows (m, k) of the synthesis that give the values at m points."""
+        return self.modes[cells]
 
     def fit(self, values: Floats, weights: Floats) -> Floats:
         """Return the coordinates (batch, k) whose fields are nearest to values (batch, n)."""

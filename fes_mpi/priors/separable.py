@@ -9,7 +9,7 @@ import math
 import numpy as np
 from scipy import linalg
 
-from fes_mpi.core.arrays import Floats, NamedArrays
+from fes_mpi.core.arrays import Floats, Integers, NamedArrays
 from fes_mpi.priors.dense import NEGLIGIBLE, decompose
 from fes_mpi.priors.embedding import LagTable, along_axes, outer
 
@@ -41,6 +41,22 @@ class SeparableBasis:
             coefficients.put(self._order, coordinates)
             values[row] = along_axes(axes, coefficients).ravel()
         return values
+
+    def transposed(self, values: Floats) -> Floats:
+        """Apply the transpose of the synthesis: values (cells,) to coordinates (size,)."""
+        axes = [modes.T for modes in self._axes.values()]
+        shape = [modes.shape[1] for modes in axes]
+        return along_axes(axes, values.reshape(shape)).take(self._order)
+
+    def rows(self, cells: Integers) -> Floats:
+        """Return the rows (m, size) of the synthesis that give the values at m cells."""
+        axes = list(self._axes.values())
+        places = np.unravel_index(cells, [len(modes) for modes in axes])
+        factors = np.unravel_index(self._order, [modes.shape[1] for modes in axes])
+        rows = np.ones((len(cells), len(self._order)))
+        for modes, place, factor in zip(axes, places, factors, strict=True):
+            rows *= modes[np.ix_(place, factor)]
+        return rows
 
     def fit(self, values: Floats, weights: Floats) -> Floats:
         """Return coordinates (batch, size) whose fields are nearest to values (batch, cells)."""

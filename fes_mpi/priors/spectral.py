@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from fes_mpi.core.arrays import Floats, NamedArrays
+from fes_mpi.core.arrays import Floats, Integers, NamedArrays
 from fes_mpi.priors.dense import leading_eigenvectors
 from fes_mpi.priors.embedding import Embedding, Waves, along_axes, outer
 
@@ -79,6 +79,23 @@ class SpectralBasis:
         parts = [_hartley(field, self._periods)]
         if self._long_waves:
             parts.append(along_axes([waves.T for waves in self._long_waves], field))
+        return self._coordinates(parts)
+
+    def rows(self, cells: Integers) -> Floats:
+        """Return the rows (m, size) of the synthesis that give the values at m cells."""
+        rows = np.empty((len(cells), len(self.eigenvalues)))
+        for row, place in zip(
+            rows, np.transpose(np.unravel_index(cells, self._shape)), strict=True
+        ):
+            turns = [x * np.arange(p) % p / p for x, p in zip(place, self._periods, strict=True)]
+            parts = [outer([_cas(2 * np.pi * turn) for turn in turns])]
+            if self._long_waves:
+                parts.append(outer([w[x] for w, x in zip(self._long_waves, place, strict=True)]))
+            row[:] = self._coordinates(parts)
+        return rows
+
+    def _coordinates(self, parts: list[Floats]) -> Floats:
+        """Finish the transpose, from a field's products with the short and the long waves."""
         coefficients = np.concatenate(parts, axis=None) * self._arrays["amplitudes"]
         rotated = self._arrays["rotated"]
         coefficients[rotated] = coefficients[rotated] @ self._arrays["rotation"]
@@ -96,7 +113,7 @@ def spectral_basis(embedding: Embedding, shape: tuple[int, ...], volume: float) 
         levels.append(_Level(embedding.long, counts, shape))
         for axis, frequencies in enumerate(levels[1].frequencies):
             phases = np.outer(np.arange(shape[axis]), frequencies)
-            arrays[f"long_waves_{axis}"] = np.cos(phases) + np.sin(phases)
+            arrays[f"long_waves_{axis}"] = _cas(phases)
     amplitudes = np.concatenate([level.amplitudes for level in levels])
     variances = amplitudes**2 * np.concatenate([level.norms for level in levels])
     # This many keep the rotation cheaper than the transform.
@@ -139,6 +156,10 @@ def _gram(levels: list[_Level], waves: Any, shape: tuple[int, ...]) -> Floats:
     for along_axis, count in zip(frequencies, shape, strict=True):
         gram *= _overlap(along_axis[:, None], along_axis, count)
     return gram
+
+
+def _cas(phases: Floats) -> Floats:
+    return np.cos(phases) + np.sin(phases)
 
 
 def _overlap(a: Floats, b: Floats, count: int) -> Floats:

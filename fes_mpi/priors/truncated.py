@@ -27,10 +27,10 @@ _ROWS = 2048
 
 def require_kernel_memory(count: int, modes: int | None) -> None:
     """Refuse `kernel_basis` on `count` points if it cannot fit."""
-    if modes is None or count <= _landmark_count(modes):
+    if modes is None or count <= landmark_count(modes):
         require_dense_memory(count)
         return
-    landmarks = _landmark_count(modes)
+    landmarks = landmark_count(modes)
     require_memory(
         8 * (count * modes + 5 * landmarks**2 + 3 * _ROWS * landmarks),
         f"A basis of {modes:,} modes on {count:,} points",
@@ -40,10 +40,10 @@ def require_kernel_memory(count: int, modes: int | None) -> None:
 
 def kernel_basis(kernel: Kernel, points: Floats, weights: Floats, modes: int | None) -> DenseBasis:
     """Return the leading `modes` of a kernel on points (n, d) with weights (n,), or all."""
-    if modes is None or len(points) <= _landmark_count(modes):
+    if modes is None or len(points) <= landmark_count(modes):
         return decompose(kernel(points, points), weights, modes)
     variances = kernel.variances(points)
-    chosen = _spread_out(points / kernel.lengths, _landmark_count(modes))
+    chosen = spread_out(points / kernel.lengths, landmark_count(modes))
     landmarks, factor = _independent(kernel, points[chosen])
     gram = np.zeros_like(factor, order="F")
     for rows, block in _blocks(kernel, points, landmarks):
@@ -60,11 +60,12 @@ def kernel_basis(kernel: Kernel, points: Floats, weights: Floats, modes: int | N
     return ordered_basis(columns, weights, float(weights @ variances))
 
 
-def _landmark_count(modes: int) -> int:
+def landmark_count(modes: int) -> int:
+    """Return the number of points on which this many modes are computed."""
     return max(2000, 4 * modes)
 
 
-def _spread_out(points: Floats, count: int) -> list[int]:
+def spread_out(points: Floats, count: int) -> list[int]:
     """Pick each point farthest from those before, so that a refined region gets no extra share."""
     axes = np.ascontiguousarray(points.T)
     gaps = np.full(len(points), np.inf)

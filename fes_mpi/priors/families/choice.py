@@ -1,0 +1,45 @@
+"""Choose the kind of family that suits a domain."""
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from fes_mpi.core.arrays import Floats
+from fes_mpi.priors.domain import Domain
+from fes_mpi.priors.families.family import Family
+from fes_mpi.priors.families.on_points import point_family
+from fes_mpi.priors.families.span import KernelAt, Span
+
+
+def make_family(
+    kernel_at: KernelAt,
+    quantiles: Floats,
+    domain: Domain,
+    modes: int | None,
+    tolerance: float,
+    *,
+    bound_truncation: bool = False,
+) -> Family:
+    """Return the family of a kernel over the whole range of its hyperparameters.
+
+    Parameters
+    ----------
+    kernel_at
+        From the values (p,) of positive hyperparameters to the kernel.
+    quantiles
+        Theirs at `LEVELS`, shape (p, 81).
+    modes
+        Keep only this many leading modes of the average covariance, or all.
+    tolerance
+        The largest error in a covariance, as a share of the variance.
+    bound_truncation
+        Whether what `modes` drops must be within the tolerance too. `Family.error` counts it
+        either way.
+    """
+    span = Span(np.sort(np.atleast_2d(quantiles), axis=1))
+    # The last bits of LAPACK's results depend on the number of threads.
+    with threadpool_limits(1):
+        points = domain.points
+        assert points is not None
+        return point_family(
+            kernel_at, span, points, domain.weights, modes, tolerance, bound_truncation
+        )
