@@ -1,24 +1,28 @@
 """The ``[parameters.NAME]`` tables: priors."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 
 from fes_mpi.config.calls import call, typed
-from fes_mpi.config.keys import KeyedError, as_table, blame, check_keys, choose
+from fes_mpi.config.fields import read_facies, read_field
+from fes_mpi.config.keys import KeyedError, as_table, blame, check_keys
 from fes_mpi.config.values import Values
 from fes_mpi.config.vectors import read_matrix, read_names, read_table
 from fes_mpi.core.errors import did_you_mean
-from fes_mpi.priors import GaussianField, Prior, Tied, Vector, as_prior
+from fes_mpi.priors import Prior, Tied, Vector, as_prior
 from fes_mpi.priors.element_table import in_order
 from fes_mpi.priors.scalar import argument_names, scipy_family
 
-FIELDS = {
-    name: getattr(GaussianField, name)
-    for name, member in vars(GaussianField).items()
-    if isinstance(member, classmethod) and not name.startswith("_")
-}
 _VECTOR_KEYS = ("names", "correlation", "transform")
+
+
+def read_priors(tables: Any, values: Values) -> dict[str, Prior]:
+    """Return the priors of all the parameters' tables, which may name each other."""
+    tables = as_table("parameters", tables)
+    values = dataclasses.replace(values, parameters=list(tables))
+    return {name: read_prior(name, table, values) for name, table in tables.items()}
 
 
 def read_prior(name: str, table: Any, values: Values) -> Prior:
@@ -38,15 +42,10 @@ def _kind(key: str, table: dict[str, Any]) -> str:
             key,
             'give exactly one of field = "from_kernel" (or another constructor), distribution = '
             '"uniform" (or another of scipy.stats), table = "elements.csv", elements, value, '
-            'tied_to and object = "file.py:name". '
+            'tied_to, facies and object = "file.py:name". '
             + next((hint for hint in hints if hint.startswith("Did")), ""),
         )
     return kinds[0]
-
-
-def _field(key: str, table: dict[str, Any], values: Values) -> Any:
-    constructor = choose(f"{key}.field", table.pop("field"), FIELDS)
-    return call(constructor, key, table, values, readers={"path": values.path})
 
 
 def _distribution(key: str, table: dict[str, Any], values: Values) -> Any:
@@ -130,7 +129,8 @@ def _tied(key: str, table: dict[str, Any], values: Values) -> Tied:
 
 #: For the key that marks each kind of prior, the function that reads its table.
 _KINDS = {
-    "field": _field,
+    "field": read_field,
+    "facies": read_facies,
     "distribution": _distribution,
     "table": read_table,
     "elements": _elements,

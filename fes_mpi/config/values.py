@@ -26,10 +26,13 @@ class Values:
         Where relative paths start.
     notes
         What the user should know about how the files were read.
+    parameters
+        The names that text in a prior's table may refer to.
     """
 
     folder: Path
     notes: list[str] = field(default_factory=list)
+    parameters: list[str] = field(default_factory=list)
 
     def array(self, key: str, value: Any, *, allow_missing: bool = False) -> Any:
         """Return a number, or the array that a list, a file or a ``linspace`` gives."""

@@ -15,7 +15,7 @@ from numpy.testing import assert_equal
 from scipy import stats
 
 import fes_mpi as fes
-from fes_mpi.config import load_config, models, noise_table, parameters, sampling
+from fes_mpi.config import fields, load_config, models, noise_table, sampling
 from fes_mpi.formats.file_source import FileSource
 from fes_mpi.model.evaluation import Evaluator
 from fes_mpi.priors import ScalarPrior
@@ -228,11 +228,11 @@ def test_every_option_of_sample_is_a_key():
 
 def test_every_key_is_documented():
     files = [kind for plain, _, pest in models.FILES.values() for kind in (plain, pest)]
-    targets = [*parameters.FIELDS.values(), *models.SOLVERS.values(), *noise_table.NOISES.values()]
+    targets = [*fields.FIELDS.values(), *models.SOLVERS.values(), *noise_table.NOISES.values()]
     keys = {
         key for each in [*targets, *files, fes.Ball] for key in inspect.signature(each).parameters
     }
-    keys |= {*sampling.KEYS, *parameters.FIELDS, *FileSource.model_fields}
+    keys |= {*sampling.KEYS, *fields.FIELDS, *FileSource.model_fields}
     text = (DOCS / "config.md").read_text() + (DOCS / "data-files.md").read_text()
     assert [key for key in keys if f"`{key}`" not in text] == []
     for block in re.findall(r"```toml\n(.*?)```", text, re.DOTALL):

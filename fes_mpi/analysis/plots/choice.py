@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fes_mpi.analysis.facies import latents
 from fes_mpi.analysis.quantities import (
     element_labels,
     find_element,
@@ -44,7 +45,7 @@ class Column:
 
 @dataclass(frozen=True)
 class Choice:
-    """The single numbers to draw, and the whole fields."""
+    """The single numbers to draw, and the whole fields and facies."""
 
     columns: list[Column]
     fields: list[str]
@@ -52,7 +53,8 @@ class Choice:
 
 def choose(stored: StoredRun, parameters: Sequence[str] = ()) -> Choice:
     """Resolve names of scalars, of fields and of their values, such as ``k[3]``; by default all."""
-    names = [*stored.scalars, *stored.fields]
+    facies = latents(stored)
+    names = [*stored.scalars, *stored.fields, *facies]
     scalars = [*stored.scalars, *tied_scalars(stored)]
     columns: list[Column] = []
     for name in parameters or names:
@@ -63,13 +65,15 @@ def choose(stored: StoredRun, parameters: Sequence[str] = ()) -> Choice:
             )
         elif name in stored.fields:
             columns += _of_field(stored, name)
+        elif name in facies:
+            continue
         elif element := find_element(stored, name):
             columns += _values(stored, element[0], [element[1]])
         elif (match := _ELEMENT.fullmatch(str(name))) and match[1] in stored.fields:
             columns += _values(stored, match[1], [_cell(stored, *match.groups())])
         else:
             raise InputError(f"The run has no parameter {name!r}. {did_you_mean(str(name), names)}")
-    fields = [name for name in stored.fields if name in (parameters or names)]
+    fields = [name for name in [*stored.fields, *facies] if name in (parameters or names)]
     return Choice(list({column.label: column for column in columns}.values()), fields)
 
 

@@ -1,14 +1,13 @@
 """A field's posterior, and the directions that the data inform."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 
+from fes_mpi.analysis.facies import latents
 from fes_mpi.analysis.fit_report import direction_values
-from fes_mpi.analysis.plots import vectors
-from fes_mpi.analysis.plots.maps import Line, Plane, views
+from fes_mpi.analysis.plots import facies, vectors
+from fes_mpi.analysis.plots.maps import Line, Plane, draw_map, panel_size, views
 from fes_mpi.analysis.plots.style import BAND_LEVELS, BLUE, ORANGE, Picture, draw_bands, panels
 from fes_mpi.analysis.quantities import field_points, method_of
 from fes_mpi.analysis.stored_priors import transform_of
@@ -24,6 +23,9 @@ def figures(stored: StoredRun, names: Sequence[str]) -> Iterator[tuple[str, Pict
     """Yield a picture of each named field, and of its informed directions if the run has them."""
     directions = direction_values(stored) if method_of(stored).learns else {}
     for name in names:
+        if name in latents(stored):
+            yield f"facies-{name}", facies.figure(stored, name)
+            continue
         if stored.field_arrays(name, only=("quantiles",)):
             yield f"vector-{name}", vectors.figure(stored, name)
             continue
@@ -67,10 +69,10 @@ def _band(name: str, series: Series, line: Line) -> Picture:
 
 def _mean_and_sd(name: str, series: Series, planes: list[Plane]) -> Picture:
     mean, sd = (each.ravel() for each in pointwise_moments(series))
-    figure, all_axes = panels(2 * len(planes), 2, _panel_size(planes))
+    figure, all_axes = panels(2 * len(planes), 2, panel_size(planes))
     for plane, left, right in zip(planes, all_axes[::2], all_axes[1::2], strict=True):
-        _map(left, plane, mean, f"mean of {name}", cmap="viridis")
-        _map(right, plane, sd, f"sd of {name}", cmap="magma")
+        draw_map(left, plane, mean, f"mean of {name}", cmap="viridis")
+        draw_map(right, plane, sd, f"sd of {name}", cmap="magma")
     return figure
 
 
@@ -83,23 +85,10 @@ def _directions(name: str, directions: Floats, view: Line | list[Plane]) -> Pict
         axes.margins(x=0)
         figure.legend(loc="outside lower center", ncols=len(directions))
     else:
-        figure, all_axes = panels(len(directions), 2, _panel_size(view[:1]))
+        figure, all_axes = panels(len(directions), 2, panel_size(view[:1]))
         for number, (axes, direction) in enumerate(zip(all_axes, directions, strict=True), 1):
             limit = np.abs(direction).max() or 1
             title = f"direction {number}"
-            _map(axes, view[0], direction, title, cmap="RdBu_r", vmin=-limit, vmax=limit)
+            draw_map(axes, view[0], direction, title, cmap="RdBu_r", vmin=-limit, vmax=limit)
     figure.suptitle(f"The directions of {name} that the data inform most")
     return figure
-
-
-def _panel_size(planes: list[Plane]) -> tuple[float, float]:
-    return 4.8, 0.4 + 3.4 * float(np.clip(max(plane.aspect for plane in planes), 0.4, 1.3))
-
-
-def _map(axes: Axes, plane: Plane, values: Floats, title: str, **style: Any) -> None:
-    artist = plane.paint(axes, values, **style)
-    axes.figure.colorbar(artist, cax=axes.inset_axes((1.03, 0, 0.04, 1)))
-    axes.set(xlabel=plane.labels[0], ylabel=plane.labels[1], title=title + plane.where)
-    axes.margins(0)
-    if 1 / 4 < plane.aspect < 4:  # beyond that, the axes may well differ in their units
-        axes.set_aspect("equal")

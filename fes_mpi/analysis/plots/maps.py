@@ -65,6 +65,21 @@ def views(shape: tuple[int, ...], points: Floats | None) -> Line | list[Plane]:
     return [_middle_cut(points, axis, names) for axis in (2, 1, 0)]
 
 
+def panel_size(planes: list[Plane]) -> tuple[float, float]:
+    """Return the inches of a panel that suits them all."""
+    return 4.8, 0.4 + 3.4 * float(np.clip(max(plane.aspect for plane in planes), 0.4, 1.3))
+
+
+def draw_map(axes: Axes, plane: Plane, values: Floats, title: str, **style: Any) -> None:
+    """Paint a field's flat values, with a colour bar."""
+    artist = plane.paint(axes, values, **style)
+    axes.figure.colorbar(artist, cax=axes.inset_axes((1.03, 0, 0.04, 1)))
+    axes.set(xlabel=plane.labels[0], ylabel=plane.labels[1], title=title + plane.where)
+    axes.margins(0)
+    if 1 / 4 < plane.aspect < 4:  # beyond that, the axes may well differ in their units
+        axes.set_aspect("equal")
+
+
 def _middle_cut(points: Floats, axis: int, names: list[str]) -> Plane:
     """Cut a volume at a layer of its grid, or take a slab of scattered points."""
     depth = points[:, axis]
