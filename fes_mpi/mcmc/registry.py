@@ -9,6 +9,7 @@ from fes_mpi.mcmc.methods.fes import Fes
 from fes_mpi.mcmc.methods.joint import FesJoint
 from fes_mpi.mcmc.methods.random_walk import Hybrid, Pcn
 from fes_mpi.mcmc.settings import Settings
+from fes_mpi.model.problem import Problem
 from fes_mpi.model.space import Space
 
 METHODS: dict[str, type[AnyMethod]] = {
@@ -37,6 +38,11 @@ def parse_settings(options: dict[str, Any]) -> Settings:
 def build_method(settings: Settings, space: Space, *, tempered: bool = True) -> AnyMethod:
     """Return the method that the settings name."""
     return method_named(settings.method)(settings, space, tempered=tempered)
+
+
+def method_for(settings: Settings, problem: Problem, *, tempered: bool = True) -> AnyMethod:
+    """Return the method that the settings name, as it samples this problem."""
+    return build_method(settings, problem.space, tempered=tempered)
 
 
 def refuse_foreign_options(settings: Settings) -> None:

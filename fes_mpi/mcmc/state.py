@@ -40,6 +40,10 @@ class State(Generic[Tuning, Records]):
         and since its end afterwards.
     calls, warmup_calls, failures
         This rank's part of the run's totals.
+    coarse_calls, coarse_failures
+        Likewise for the coarse solver, whose calls are not among the others.
+    coarse
+        What has been learned of the coarse solver, if there is one. It is like `tuning`.
     logbook
         Notes for the diagnostics; see `fes_mpi.mcmc.logbook`. Rebind it, never mutate.
     """
@@ -55,6 +59,9 @@ class State(Generic[Tuning, Records]):
     warmup_calls: int = 0
     failures: Counter[str] = field(default_factory=Counter)
     logbook: NamedArrays = field(default_factory=dict)
+    coarse_calls: int = 0
+    coarse_failures: int = 0
+    coarse: Any = None
 
     @property
     def z(self) -> Floats:

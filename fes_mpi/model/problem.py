@@ -7,9 +7,11 @@ from typing import Any
 from fes_mpi.core.arrays import Definition, Floats, Parameters
 from fes_mpi.core.errors import InputError, did_you_mean
 from fes_mpi.core.labels import Shape
+from fes_mpi.model.coarse import checked_coarse
 from fes_mpi.model.forecasts import Forecasts, checked_forecasts
 from fes_mpi.model.likelihoods import Likelihood
 from fes_mpi.model.matching import Matcher
+from fes_mpi.model.restriction import GridLike
 from fes_mpi.model.space import Space
 from fes_mpi.solvers.base import Solver
 
@@ -36,6 +38,14 @@ class Problem:
         The names of further outputs, numbers or arrays, to keep with each draw. A dict gives for
         each name the outputs that it joins into a series, or its length. Among outputs without
         names, forecasts follow the predictions.
+    coarse
+        A cheaper approximation of `forward` or `log_likelihood`, of any kind that those may be. It
+        only guides proposals, so the posterior is that of the fine solver however wrong it is.
+    coarse_cost
+        The time of a coarse call over that of a fine one; 0.1 by default.
+    coarse_grids
+        For some fields, the grid to which they are averaged for `coarse`: a shape, points, or a
+        function of one field.
     """
 
     def __init__(
@@ -47,12 +57,16 @@ class Problem:
         log_likelihood: Callable[[Parameters], Any] | None = None,
         vectorized: bool = False,
         forecasts: Forecasts = (),
+        coarse: Callable[[Parameters], Any] | None = None,
+        coarse_cost: float | None = None,
+        coarse_grids: Mapping[str, GridLike] | None = None,
     ) -> None:
         self.space = Space(parameters)
         self.solver = _the_solver(forward, likelihood, log_likelihood)
         self.likelihood = likelihood
         self.vectorized = vectorized
         self.forecasts = checked_forecasts(forecasts, self.space.priors)
+        self.coarse = checked_coarse(coarse, coarse_cost, coarse_grids, self.space)
         if vectorized and isinstance(self.solver, Solver):
             raise InputError(
                 f"A {type(self.solver).__name__} takes one set of parameters a call. "
@@ -104,6 +118,8 @@ class Problem:
         found |= {f"prior of {n}": prior.definition() for n, prior in self.space.priors.items()}
         if self.forecasts:
             found["parameters"]["forecasts"] = ", ".join(each.name for each in self.forecasts)
+        if self.coarse:
+            found["parameters"]["coarse_cost"] = self.coarse.cost
         if isinstance(self.likelihood, Likelihood):
             found["likelihood"] = self.likelihood.definition()
         else:

@@ -15,7 +15,7 @@ from fes_mpi.mcmc.registry import build_method
 from fes_mpi.mcmc.settings import Settings
 from fes_mpi.model.likelihoods import Likelihood
 from fes_mpi.model.problem import Problem
-from fes_mpi.priors import GaussianField
+from fes_mpi.priors import Facies, GaussianField
 from fes_mpi.storage.segment import Progress
 
 Lines: TypeAlias = Iterator[tuple[str, str]]
@@ -59,6 +59,9 @@ def inputs(
         low, middle, high = space.priors[name].to_physical(_CENTRAL_95)
         yield "Scalar", f"{name}: prior median {middle:.4g}, 95% within {low:.4g} to {high:.4g}"
     for name in space.derived:
+        if isinstance(facies := space.priors[name], Facies):
+            yield "Facies", f"{name}: {', '.join(facies.types)}, from low to high {facies.latent}"
+            continue
         parent = space.priors[name].parent
         yield ("Tied", f"{name}: follows {parent}") if parent else ("Constant", name)
     if isinstance(likelihood, Likelihood):
