@@ -151,11 +151,13 @@ def _checked_values(given: Any, types: list[str]) -> dict[str, Any]:
             f"values has {', '.join(values) or 'no type'}, but proportions has "
             f"{', '.join(types)}. Give one value for each type."
         )
-    ordered = {name: values[name] for name in types}
-    return {
-        name: value if isinstance(value, str) else finite_array(value, f"The value of {name}")
-        for name, value in ordered.items()
-    }
+    return {name: _checked_value(name, values[name]) for name in types}
+
+
+def _checked_value(name: str, value: Any) -> Any:
+    if isinstance(value, Prior) or hasattr(value, "cdf"):
+        raise InputError(f"The value of {name} is a prior. Make it a parameter, and give its name.")
+    return value if isinstance(value, str) else finite_array(value, f"The value of {name}")
 
 
 def _on_cells(by_type: dict[str, Any], shape: tuple[int, ...], label: str) -> dict[str, Any]:
