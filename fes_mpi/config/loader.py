@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
+from fes_mpi.config.coarse_table import read_coarse
 from fes_mpi.config.keys import KeyedError, as_table, blame, check_keys
 from fes_mpi.config.models import read_likelihood, read_solver
-from fes_mpi.config.parameters import read_prior
+from fes_mpi.config.parameters import read_priors
 from fes_mpi.config.sampling import KEYS as SAMPLE_KEYS
 from fes_mpi.config.sampling import read_options, read_start
 from fes_mpi.config.toml_file import read_toml
@@ -18,7 +19,7 @@ from fes_mpi.mcmc.warmup.start import checked_start
 from fes_mpi.model.problem import Problem
 from fes_mpi.priors import ScalarPrior
 
-TABLES = ("parameters", "forward", "likelihood", "log_likelihood", "sample")
+TABLES = ("parameters", "forward", "likelihood", "log_likelihood", "coarse", "sample")
 DEFAULT_OUTPUT = "out"
 
 Built = TypeVar("Built")
@@ -98,15 +99,14 @@ def _check_tables(tables: dict[str, Any]) -> None:
 
 
 def _problem(tables: dict[str, Any], values: Values) -> Problem:
-    priors = {
-        name: read_prior(name, table, values)
-        for name, table in as_table("parameters", tables["parameters"]).items()
-    }
+    priors = read_priors(tables["parameters"], values)
     role = "forward" if "forward" in tables else "log_likelihood"
     solver, options = read_solver(role, tables[role], values)
     parts = {role: solver, **options}
     if "likelihood" in tables:
         scalars = [name for name, prior in priors.items() if isinstance(prior, ScalarPrior)]
         parts["likelihood"] = read_likelihood(tables["likelihood"], scalars, values)
+    if "coarse" in tables:
+        parts |= read_coarse(tables["coarse"], values)
     with blame(""):
         return Problem(priors, **parts)

@@ -1,7 +1,7 @@
 """The ``[forward]``, ``[log_likelihood]`` and ``[likelihood]`` tables."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial
 from typing import Any
 
@@ -35,8 +35,13 @@ FILES = {
 }
 
 
-def read_solver(key: str, table: Any, values: Values) -> tuple[Callable[..., Any], dict[str, Any]]:
-    """Return the solver that a table describes, and the problem's options that stand in it."""
+def read_solver(
+    key: str, table: Any, values: Values, also_known: Collection[str] = ()
+) -> tuple[Callable[..., Any], dict[str, Any]]:
+    """Return the solver that a table describes, and the problem's options that stand in it.
+
+    `also_known` are keys that the caller has taken out, to suggest for a misspelt one.
+    """
     table = as_table(key, table)
     options = {
         name: typed(f"{key}.{name}", table.pop(name), annotation)
@@ -44,10 +49,12 @@ def read_solver(key: str, table: Any, values: Values) -> tuple[Callable[..., Any
         if name in table
     }
     if "function" in table:
-        return _user_callable(key, table, values, 1, list(OPTIONS)), options
+        return _user_callable(key, table, values, 1, [*OPTIONS, *also_known]), options
     if not table.keys() & {"type", "command", "url"}:
         known = [name for kind in SOLVERS.values() for name in inspect.signature(kind).parameters]
-        check_keys(key, table, dict.fromkeys(["function", "arguments", "type", *known]))
+        check_keys(
+            key, table, dict.fromkeys(["function", "arguments", "type", *known, *also_known])
+        )
         raise KeyedError(key, 'give function = "file.py:name", command = ["./solver"] or a url.')
     default = "umbridge" if "url" in table else "command"
     kind = choose(f"{key}.type", table.pop("type", default), SOLVERS)
@@ -55,7 +62,7 @@ def read_solver(key: str, table: Any, values: Values) -> tuple[Callable[..., Any
         table["base"] = str(values.path(f"{key}.base", table.get("base", ".")))
     readers = {name: partial(_files, name, values) for name in FILES}
     return call(
-        kind, key, table, values, readers=readers, also_known=["type", "forecasts"]
+        kind, key, table, values, readers=readers, also_known=["type", "forecasts", *also_known]
     ), options
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -11,6 +12,7 @@ from fes_mpi.core.arrays import Parameters
 from fes_mpi.core.errors import InputError, exit_as_error
 from fes_mpi.driver.preparation import PreparedRun
 from fes_mpi.mcmc.settings import Settings
+from fes_mpi.model.coarse_evaluation import CoarseEvaluator
 from fes_mpi.model.evaluation import Evaluator
 from fes_mpi.model.problem import Problem
 from fes_mpi.parallel.solver_group import SolverGroup
@@ -37,11 +39,15 @@ def check_solver_ranks(solver: Any, per_solver: int, ranks: int) -> None:
             f"ranks_per_solver = {per_solver} does not divide the job's {ranks} ranks. "
             f"Start a multiple of {per_solver}."
         )
-    if per_solver > 1 and (isinstance(solver, Solver) or not hasattr(solver, "setup")):
+    if per_solver > 1 and not _takes_ranks(solver):
         raise InputError(
             "ranks_per_solver is for a Python object whose setup(context) takes context.comm. For "
             "a parallel program, put its launcher in the command, as in ['mpirun', '-n', '4', ...]."
         )
+
+
+def _takes_ranks(solver: Any) -> bool:
+    return hasattr(solver, "setup") and not isinstance(solver, Solver)
 
 
 class Solving(Protocol):
@@ -81,10 +87,24 @@ class Role:
         interrupted: Callable[[], bool],
     ) -> Evaluator:
         """The problem's evaluator on this rank, not yet set up."""
-        around = self.around(prepared.problem.solver, threads)
-        return Evaluator(
-            prepared.problem, self.context(prepared.folder, interrupted), lambda: around
-        )
+        problem, context = prepared.problem, self.context(prepared.folder, interrupted)
+        around = self.around(problem.solver, threads)
+        evaluator = Evaluator(problem, context, lambda: around)
+        if problem.coarse:
+            around_coarse = self.around(problem.coarse.solver, threads)
+            self.add_coarse(evaluator, context, lambda: around_coarse)
+        return evaluator
+
+    def add_coarse(
+        self,
+        evaluator: Evaluator,
+        context: SolverContext,
+        around: Callable[[], contextlib.AbstractContextManager[Any]] = contextlib.nullcontext,
+    ) -> None:
+        """Give an evaluator that of its coarse solver, if this rank takes part in those calls."""
+        coarse = evaluator.problem.coarse
+        if coarse and (self._group.is_root or _takes_ranks(coarse.solver)):
+            evaluator.coarse = CoarseEvaluator(evaluator.problem, context, around)
 
     def context(self, folder: Path, interrupted: Callable[[], bool]) -> SolverContext:
         """What this rank's solver is told of a job that writes to a folder."""
@@ -108,8 +128,9 @@ class Role:
         if self._group.size == 1:
             yield
             return
-        group = SolverGroup(self._group, evaluator.solve, self._signals)
-        evaluator.solve = group
+        group = self._solver_group(evaluator)
+        for number, each in enumerate(_joint(evaluator)):
+            each.solve = partial(group, number)
         try:
             yield
         except BaseException as error:
@@ -121,7 +142,16 @@ class Role:
     def follow(self, evaluator: Solving) -> None:
         """Join the calls of the group's first rank, until it is done."""
         with exit_as_error("The solver"):
-            SolverGroup(self._group, evaluator.solve, self._signals).follow()
+            self._solver_group(evaluator).follow()
+
+    def _solver_group(self, evaluator: Solving) -> SolverGroup:
+        return SolverGroup(self._group, [each.solve for each in _joint(evaluator)], self._signals)
+
+
+def _joint(evaluator: Solving) -> list[Solving]:
+    """Those whose calls all ranks of a group make together."""
+    coarse = evaluator.coarse if isinstance(evaluator, Evaluator) else None
+    return [evaluator, coarse] if coarse and _takes_ranks(coarse.problem.solver) else [evaluator]
 
 
 class _AroundSolver:

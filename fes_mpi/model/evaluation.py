@@ -19,6 +19,7 @@ from fes_mpi.core.messages import log
 from fes_mpi.model.answers import AnswerReader
 from fes_mpi.model.batch import Batch
 from fes_mpi.model.likelihoods import Likelihood
+from fes_mpi.model.matching import Matcher
 from fes_mpi.model.named_answers import named_rows
 from fes_mpi.model.problem import Problem
 from fes_mpi.solvers.base import SolverContext
@@ -43,7 +44,11 @@ class Evaluator:
         Failed calls by cause, the last one's message, and the time spent in the solver.
     remarks
         What had to be guessed about the results. The first worker also logs each, once.
+    coarse
+        The evaluator of the coarse solver, if a job has given it one. It is set up and closed too.
     """
+
+    name = "The solver"
 
     def __init__(
         self,
@@ -55,7 +60,8 @@ class Evaluator:
         self.solve = problem.solver
         self.output_size = problem.output_size
         self._left_out = np.flatnonzero(np.isnan([] if problem.data is None else problem.data))
-        self._matcher = problem.matcher()
+        self.coarse: Evaluator | None = None
+        self._matcher = self._new_matcher()
         self._read_by_likelihood = list(problem.space.priors) if problem.likelihood else []
         if isinstance(problem.likelihood, Likelihood):
             self._read_by_likelihood = list(problem.likelihood.scalar_names)
@@ -71,7 +77,7 @@ class Evaluator:
         )
         self.remarks: list[str] = []
         reader = partial(AnswerReader, vectorized=problem.vectorized, remark=self._remark)
-        self._from_solver = reader("The solver", is_log_likelihood=problem.likelihood is None)
+        self._from_solver = reader(self.name, is_log_likelihood=problem.likelihood is None)
         self._from_likelihood = reader("The likelihood", is_log_likelihood=True)
         self.failures: Counter[str] = Counter()
         self.last_failure = ""
@@ -90,17 +96,23 @@ class Evaluator:
         """Set the solver up, if it wants that."""
         if setup := getattr(self.problem.solver, "setup", None):
             # After a stop request no call follows, so an unfinished setup does no harm.
-            with contextlib.suppress(Interrupted), exit_as_error("The solver's setup()"):
+            with contextlib.suppress(Interrupted), exit_as_error(f"{self.name}'s setup()"):
                 setup(self.context)
             self._is_set_up = True
+        if self.coarse:
+            self.coarse.setup()
 
     def close(self) -> None:
         """Close the solver, if it wants that."""
         wants_setup = hasattr(self.problem.solver, "setup")
         close = getattr(self.problem.solver, "close", None)
-        if close and (self._is_set_up or not wants_setup):
-            with exit_as_error("The solver's close()"):
-                close()
+        try:
+            if close and (self._is_set_up or not wants_setup):
+                with exit_as_error(f"{self.name}'s close()"):
+                    close()
+        finally:
+            if self.coarse:
+                self.coarse.close()
 
     @property
     def prediction_size(self) -> int:
@@ -130,14 +142,27 @@ class Evaluator:
         try:
             return self._evaluate(z)
         except SystemExit as error:
-            raise exited("The solver or the likelihood", error) from error
+            raise exited(f"{self.name} or the likelihood", error) from error
+
+    def log_likelihood(self, z: Floats, predictions: Floats) -> Floats:
+        """Return that of predictions (n, m) from elsewhere, at z. No failure is counted."""
+        counted = self.failures.copy(), self.last_failure
+        values = self._likelihood(predictions, self.problem.space.to_physical(z))
+        self.failures, self.last_failure = counted
+        return values
+
+    def _new_matcher(self) -> Matcher:
+        return self.problem.matcher()
+
+    def _handed(self, batch: Parameters) -> Parameters:
+        # The solver may work in place on what the likelihood is yet to read.
+        return batch | {name: batch[name].copy() for name in self._read_by_likelihood}
 
     def _evaluate(self, z: Floats) -> Batch:
         if not len(z):
             return self.unanswered(z)
         batch = self.problem.space.to_physical(z)
-        # The solver may work in place on what the likelihood is yet to read.
-        handed = batch | {name: batch[name].copy() for name in self._read_by_likelihood}
+        handed = self._handed(batch)
         begun = time.perf_counter()
         with self._around_solver():
             if self.problem.vectorized:
@@ -172,7 +197,7 @@ class Evaluator:
             return self._as_rows(self.solve(batch), len(z)), []
         except SolverError:
             # Which walkers share a batch depends on the rank count, so find the guilty rows.
-            return self._solve_each(self.problem.space.to_physical(z), len(z))
+            return self._solve_each(self._handed(self.problem.space.to_physical(z)), len(z))
 
     def _solve_each(self, batch: Parameters, rows: int) -> tuple[Floats, list[int]]:
         solver, clock = self.solve, time.perf_counter

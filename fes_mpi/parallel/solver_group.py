@@ -1,6 +1,6 @@
 """A solver that several ranks call together, led by the one that holds the walkers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from fes_mpi.cluster.stopping import StopSignals
@@ -10,37 +10,37 @@ from fes_mpi.parallel.team import Team
 
 
 class SolverGroup:
-    """On the group's first rank, stands in for the solver; the others `follow`."""
+    """On the group's first rank, stands in for the solvers; the others `follow`."""
 
     def __init__(
-        self, group: Team, solver: Callable[[Parameters], Any], signals: StopSignals
+        self, group: Team, solvers: Sequence[Callable[[Parameters], Any]], signals: StopSignals
     ) -> None:
         self._signals = signals
         self._group = group
-        self._solver = solver
+        self._solvers = solvers
 
-    def __call__(self, parameters: Parameters) -> Any:
-        """Return the first rank's result, unless any rank has no answer."""
-        result, failure = self._solve(self._group.broadcast(parameters))
+    def __call__(self, number: int, parameters: Parameters) -> Any:
+        """Return the first rank's result from one of the solvers, unless any rank has no answer."""
+        result, failure = self._solve(*self._group.broadcast((number, parameters)))
         if failure is not None:
             raise failure
         return result
 
     def follow(self) -> None:
         """Join the first rank's calls until it says `dismiss`."""
-        while (parameters := self._group.broadcast(None)) is not None:
-            self._solve(parameters)
+        while (call := self._group.broadcast(None)) is not None:
+            self._solve(*call)
 
     def dismiss(self) -> None:
         """Tell the followers that no more calls will come."""
         self._group.broadcast(None)
 
-    def _solve(self, parameters: Parameters) -> tuple[Any, BaseException | None]:
+    def _solve(self, number: int, parameters: Parameters) -> tuple[Any, BaseException | None]:
         """Only a bug skips the collective at the end, and that aborts the job."""
         result = None
         failure: BaseException | None = None
         try:
-            result = self._solver(parameters)
+            result = self._solvers[number](parameters)
         except SolverError as error:
             failure = SolverError(str(error), cause=error.cause)
         except FesError as error:
