@@ -9,17 +9,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fes_mpi.analysis.facies import facies_of, type_names
 from fes_mpi.analysis.noise import Noise, noise_of
 from fes_mpi.analysis.quantities import (
     chain_shape,
     field_points,
     forecast_shapes,
+    observation_names,
     observations_of,
     parameter_names,
     tied_scalars,
 )
 from fes_mpi.analysis.stored_priors import names_of
 from fes_mpi.analysis.streaming import Chunk, Series, chunks
+from fes_mpi.core.arrays import Floats
 from fes_mpi.core.version import VERSION
 from fes_mpi.model.forecasts import PREFIX
 from fes_mpi.model.observations import DATES
@@ -63,6 +66,7 @@ def groups_of(stored: StoredRun, *, fields: bool = True) -> dict[str, Group]:
     groups = {
         **_parameters(stored, fields),
         **_observations(stored),
+        "log_likelihood": _pointwise(stored),
         "forecasts": _forecasts(stored),
         "sample_stats": Group(dict(_sample_stats(stored))),
     }
@@ -107,6 +111,11 @@ def _parameters(stored: StoredRun, with_fields: bool) -> dict[str, Group]:
         if with_fields:
             group = posterior if field_thin == 1 else thinned
             group.variables[names[name]] = _from_series(stored.series(f"parameters/{name}"), *dims)
+            for each in facies_of(stored, name):
+                for kind, key in ("parameters", names[each]), ("facies", free(f"{each}_type")):
+                    group.variables[key] = _from_series(stored.series(f"{kind}/{each}"), *dims)
+                types = _from_array(np.array(type_names(stored, each)), free(f"{each}_type_number"))
+                constant.variables[free(f"{each}_type_names")] = types
             if len(shape) == 1 and (elements := names_of(stored, name)):
                 group.labels[dims[0]] = np.array(elements)
             if (points := field_points(stored, name)) is not None:
@@ -126,7 +135,7 @@ def _observations(stored: StoredRun) -> dict[str, Group]:
         series = stored.series("predictions")
         variables["predictions"] = _from_series(series, "observation")
         if noise := noise_of(stored.likelihood):
-            add_noise = _noise_adder(stored, noise)
+            add_noise = _with_levels(stored, noise, noise.added_to)
             variables["posterior_predictive"] = _from_series(series, "observation", rows=add_noise)
     described = observations_of(stored)
     labels = {"observation": np.array(described.names)} if described and described.names else {}
@@ -153,13 +162,32 @@ def _forecasts(stored: StoredRun) -> Group:
     return group
 
 
-def _noise_adder(stored: StoredRun, noise: Noise) -> Callable[[Chunk], NDArray[Any]]:
-    def add_noise(chunk: Chunk) -> NDArray[Any]:
+def _pointwise(stored: StoredRun) -> Group:
+    """The log-likelihood of each present observation, for cross-validation."""
+    noise = noise_of(stored.likelihood)
+    if noise is None or "predictions" not in stored.keys:
+        return Group()
+    present, names = np.flatnonzero(noise.observed), observation_names(stored)
+    rows = _with_levels(stored, noise, noise.log_densities)
+    variable = _from_series(
+        stored.series("predictions"), "observation", rows=rows, shape=present.shape
+    )
+    return Group(
+        {"data": variable}, {"observation": np.array(names)[present] if names else present}
+    )
+
+
+def _with_levels(
+    stored: StoredRun, noise: Noise, method: Callable[[Floats, Floats | None], Floats]
+) -> Callable[[Chunk], Floats]:
+    """Give a method of the noise a chunk of predictions, with the noise levels of its draws."""
+
+    def apply(chunk: Chunk) -> Floats:
         where = chunk.draws.start, chunk.draws.stop, chunk.walkers
         levels = [stored.series(f"parameters/{n}").read(*where).ravel() for n in noise.parameters]
-        return noise.added_to(chunk.rows, np.column_stack(levels) if levels else None)
+        return method(chunk.rows, np.column_stack(levels) if levels else None)
 
-    return add_noise
+    return apply
 
 
 def _sample_stats(stored: StoredRun) -> Iterator[tuple[str, Variable]]:
@@ -172,9 +200,12 @@ def _sample_stats(stored: StoredRun) -> Iterator[tuple[str, Variable]]:
 
 
 def _from_series(
-    series: Series, *dims: str, rows: Callable[[Chunk], NDArray[Any]] = lambda chunk: chunk.rows
+    series: Series,
+    *dims: str,
+    rows: Callable[[Chunk], NDArray[Any]] = lambda chunk: chunk.rows,
+    shape: tuple[int, ...] | None = None,
 ) -> Variable:
-    draws, walkers, *shape = series.shape
+    (draws, walkers), shape = series.shape[:2], shape or series.shape[2:]
 
     def copy_to(target: Any) -> None:
         for chunk in chunks(series):

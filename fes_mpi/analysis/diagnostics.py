@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 
 from fes_mpi.analysis.coverage import Estimates
+from fes_mpi.analysis.evidence import Evidence
+from fes_mpi.analysis.facies import RockType
 from fes_mpi.analysis.fit_report import FitReport
 from fes_mpi.analysis.misfit import Fit, WarmupCourse
 from fes_mpi.analysis.prior_conflict import PriorConflict
@@ -52,6 +54,8 @@ class Diagnostics(Estimates):
     ----------
     fields
         Empty before the first draw.
+    facies
+        For each `Facies`, the posterior of each type.
     acceptance
         The rate of each move, after warm-up.
     failures
@@ -64,10 +68,13 @@ class Diagnostics(Estimates):
         What the informed method learned.
     fit, warmup, prior_conflicts
         The fit to the data, its course in warm-up, and where the posterior is at the prior's edge.
+    evidence, why_no_evidence
+        One of them is None.
     """
 
     run: RunFacts
     fields: dict[str, FieldMoments]
+    facies: dict[str, dict[str, RockType]]
     acceptance: dict[str, float]
     failures: dict[str, int]
     time_shares: dict[str, float]
@@ -79,3 +86,5 @@ class Diagnostics(Estimates):
     fit: Fit | None
     warmup: WarmupCourse | None
     prior_conflicts: list[PriorConflict]
+    evidence: Evidence | None
+    why_no_evidence: str | None

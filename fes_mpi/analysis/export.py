@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from fes_mpi.analysis.arviz_groups import Group, attributes_of, groups_of
+from fes_mpi.analysis.facies import facies_maps, latents
 from fes_mpi.analysis.optional import require
 from fes_mpi.analysis.quantities import field_points, require_draws
 from fes_mpi.analysis.stored_priors import sampled_elements
@@ -90,7 +91,7 @@ def export_mesh(
         A mesh file, and whether the values lie at its "nodes" or "cells". The default is the
         prior's own grid, mesh or points.
     """
-    name = _choose_field(stored, field)
+    name = _choose_field(stored, latents(stored).get(field or "", field))
     require_draws(stored)
     import_meshio()
     if mesh is None and field_points(stored, name) is None:
@@ -99,7 +100,7 @@ def export_mesh(
         mean, sd = pointwise_moments(stored.series(f"parameters/{name}"))
         geometry = restore_field(stored.field_arrays(name)) if mesh is None else mesh
         arrays = {f"{name}_mean": mean.ravel(), f"{name}_sd": sd.ravel()}
-        write_mesh(temporary, geometry, arrays, at=at)
+        write_mesh(temporary, geometry, arrays | facies_maps(stored, name), at=at)
     return Path(path)
 
 

@@ -1,6 +1,7 @@
 """A run's observation noise: to measure residuals by, and to add to predictions."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -70,6 +71,20 @@ class Noise:
             return np.copysign(special.ndtri(np.maximum(self.tail(residuals), 1e-300)), residuals)
         return residuals
 
+    def log_densities(self, predictions: Floats, levels: Floats | None = None) -> Floats:
+        """Return the log-density of each present observation given the others, (row, observed).
+
+        They add up to the log-likelihood unless the noise is correlated.
+        """
+        residuals, scales = self.residuals(predictions, levels), self._size(levels)
+        if self._factor is not None:
+            roots = np.sqrt(self._precision.diagonal())
+            residuals, scales = residuals @ self._precision / roots, scales / roots
+        if np.isfinite(dof := self._dof):
+            constant = -0.5 * math.log(dof) - special.betaln(0.5, dof / 2)
+            return constant - (dof + 1) / 2 * np.log1p(residuals**2 / dof) - np.log(scales)
+        return -(residuals**2) / 2 - np.log(math.sqrt(2 * math.pi) * scales)
+
     def tail(self, residuals: ArrayLike) -> Floats:
         """Return the chance that noise of unit scale exceeds the size of each residual."""
         return special.stdtr(self._dof, -np.abs(residuals))
@@ -89,6 +104,11 @@ class Noise:
         scales = self._size(None) * (1 if self._factor is None else self._factor.diagonal())
         best = -np.log(math.sqrt(2 * math.pi) * scales).sum()
         return np.sqrt(np.maximum(2 * (best - log_likelihood), 0) / len(scales))
+
+    @cached_property
+    def _precision(self) -> Floats:
+        """The inverse of the correlation."""
+        return linalg.cho_solve((self._factor, True), np.eye(len(self.sides)))
 
     def _size(self, levels: ArrayLike | None) -> Floats:
         if not self.parameters:

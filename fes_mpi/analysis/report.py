@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from fes_mpi.analysis.coverage import MOST_ELEMENTS
 from fes_mpi.analysis.diagnostics import Diagnostics, RunFacts
 from fes_mpi.analysis.estimates import Estimate
+from fes_mpi.analysis.facies import describe_shares
 from fes_mpi.analysis.misfit import Fit, WarmupCourse
 from fes_mpi.analysis.model_verdict import describe
 from fes_mpi.analysis.quantities import LOG_LIKELIHOOD, is_mode_label
@@ -27,10 +28,10 @@ _WRITERS = {"mpio": "mpio (parallel HDF5, all ranks)", "serial": "serial (throug
 def render(summary: Diagnostics, verdict: Verdict) -> str:
     """Return the text of a summary, which ends with the verdict."""
     sections = [
-        _labelled(_about_run(summary.run)),
+        labelled(_about_run(summary.run)),
         _table(summary),
-        _labelled(_details(summary)),
-        _labelled(
+        labelled(_details(summary)),
+        labelled(
             [
                 ("Verdict", f"{verdict.status.upper()}. {verdict.text}"),
                 *(("Warning", warning) for warning in verdict.warnings),
@@ -130,6 +131,8 @@ def _details(summary: Diagnostics) -> Iterator[tuple[str, str]]:
         if field.is_vector and field.mean.size > MOST_ELEMENTS:
             text += ". The table has the first sampled ones; --json and a CSV export have all."
         yield "Vector" if field.is_vector else "Field", text
+    for name, types in summary.facies.items():
+        yield "Facies", describe_shares(name, types)
     if summary.informed:
         yield "Informed", str(summary.informed)
     if summary.acceptance:
@@ -152,6 +155,10 @@ def _details(summary: Diagnostics) -> Iterator[tuple[str, str]]:
     if summary.fit and len(groups := summary.fit.groups) > 1:
         worst = sorted(groups, key=groups.__getitem__, reverse=True)
         yield "Fit by group", listing([f"{g} {rounded(groups[g])}" for g in worst], _GROUPS_SHOWN)
+    if summary.evidence:
+        yield "Evidence", str(summary.evidence)
+    elif summary.run.draws and method_named(summary.run.method).learns:
+        yield "Evidence", f"None. {summary.why_no_evidence}"
     for name, share in summary.forecast_gaps.items():
         yield (
             "Forecast",
@@ -206,7 +213,8 @@ def _observations(total: int, missing: list[int], names: Sequence[str] | None) -
     return text
 
 
-def _labelled(items: Iterable[tuple[str, str]]) -> list[str]:
+def labelled(items: Iterable[tuple[str, str]]) -> list[str]:
+    """Return a paragraph for each label and its text."""
     return [
         textwrap.fill(
             text,

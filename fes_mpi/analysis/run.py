@@ -8,7 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from fes_mpi.analysis import plots
+from fes_mpi.analysis.comparison import Comparison, compare_runs
 from fes_mpi.analysis.draw import Draw, best_draw
+from fes_mpi.analysis.evidence import Evidence
+from fes_mpi.analysis.facies import latents
 from fes_mpi.analysis.quantities import (
     acceptance_rates,
     element_names,
@@ -19,7 +22,7 @@ from fes_mpi.analysis.quantities import (
     tuned_number,
 )
 from fes_mpi.analysis.streaming import Mapped
-from fes_mpi.analysis.summary import Summary, summarize
+from fes_mpi.analysis.summary import Summary, evidence_of, summarize
 from fes_mpi.core.arrays import Floats
 from fes_mpi.core.errors import InputError, did_you_mean
 from fes_mpi.core.memory import require_memory
@@ -35,6 +38,12 @@ def open_run(path: str | os.PathLike[str]) -> "Run":
     if stored.lost:
         warnings.warn(fallback_notice(stored.lost), stacklevel=2)
     return Run(stored)
+
+
+def compare(*runs: "Run | str | os.PathLike[str]") -> Comparison:
+    """Rank runs, or their folders, by their evidence. They must have the same data."""
+    opened = [run if isinstance(run, Run) else open_run(run) for run in runs]
+    return compare_runs([(str(run.path), run.stored) for run in opened])
 
 
 class Run:
@@ -146,6 +155,13 @@ class Run:
             raise InputError(f"The run has no field {name!r}. {hint}".rstrip())
         return self._read(f"coefficients/{name}", start, stop)
 
+    def facies(self, name: str, *, start: int = 0, stop: int | None = None) -> Floats:
+        """Each cell's type in a `Facies`, counted from 0: (draw, walker, *shape), as a field."""
+        if name not in (known := latents(self.stored)):
+            hint = did_you_mean(name, known) if known else ""
+            raise InputError(f"The run has no facies {name!r}. {hint}".rstrip())
+        return self._read(f"facies/{name}", start, stop)
+
     def log_likelihood(self, *, start: int = 0, stop: int | None = None) -> Floats:
         """The log-likelihood of the draws: (draw, walker)."""
         return self._read("log_likelihood", start, stop)
@@ -170,6 +186,16 @@ class Run:
     def summary(self) -> Summary:
         """Estimates, diagnostics and a verdict. Print it, or call its ``to_dict()``."""
         return summarize(self.stored)
+
+    def evidence(self) -> Evidence:
+        """The model's evidence: `log_z`, its `error`, and whether they are `reliable`.
+
+        It needs ``method="informed"``, and calls no solver. It warns if it cannot be trusted.
+        """
+        found = evidence_of(self.stored)
+        if not found.reliable:
+            warnings.warn(f"The evidence of {self.path}: {found}", stacklevel=2)
+        return found
 
     def plot(
         self,

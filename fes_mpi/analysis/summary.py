@@ -8,6 +8,8 @@ import numpy as np
 
 from fes_mpi.analysis.coverage import estimate_run
 from fes_mpi.analysis.diagnostics import Diagnostics, FieldMoments, RunFacts
+from fes_mpi.analysis.evidence import Evidence, estimate_evidence, why_no_evidence
+from fes_mpi.analysis.facies import summarize_facies
 from fes_mpi.analysis.fit_report import FitReport, describe_fit
 from fes_mpi.analysis.misfit import measure_fit, warmup_course
 from fes_mpi.analysis.prior_conflict import find_conflicts
@@ -22,6 +24,7 @@ from fes_mpi.analysis.report import render
 from fes_mpi.analysis.stored_priors import names_of, sampled_elements
 from fes_mpi.analysis.streaming import pointwise_moments
 from fes_mpi.analysis.verdict import Verdict, judge
+from fes_mpi.core.errors import InputError
 from fes_mpi.storage.reader import StoredRun
 from fes_mpi.storage.store import fallback_notice
 
@@ -37,7 +40,7 @@ class Summary(Diagnostics):
     def to_dict(self) -> dict[str, Any]:
         """Return everything as plain values for strict JSON: None stands for unknown."""
         informed = self.informed and self.informed.to_dict()
-        return _plain({**vars(self), "informed": informed, "verdict": self.verdict})
+        return plain({**vars(self), "informed": informed, "verdict": self.verdict})
 
     def __repr__(self) -> str:
         return render(self, self.verdict)
@@ -47,7 +50,7 @@ class Summary(Diagnostics):
 def summarize(stored: StoredRun) -> Summary:
     """Diagnose a run, live or finished, in memory that does not grow with its length."""
     facts, found, data = _facts(stored), estimate_run(stored), stored.data
-    fields = {}
+    fields, learned = {}, _learned(stored)
     for name in found.coefficients:
         series = stored.series(f"parameters/{name}")
         fields[name] = FieldMoments(
@@ -60,6 +63,7 @@ def summarize(stored: StoredRun) -> Summary:
         **vars(found),
         run=facts,
         fields=fields,
+        facies=summarize_facies(stored),
         acceptance=acceptance_rates(stored),
         failures={cause: count for cause, count in stored.progress.failures.items() if count},
         time_shares=_time_shares(stored.progress.seconds),
@@ -67,11 +71,23 @@ def summarize(stored: StoredRun) -> Summary:
         observation_names=observation_names(stored),
         missing_observations=[] if data is None else np.flatnonzero(np.isnan(data)).tolist(),
         notes=[*stored.progress.notes, *([fallback_notice(stored.lost)] if stored.lost else [])],
-        informed=_learned(stored),
+        informed=learned,
         fit=measure_fit(stored) if facts.draws else None,
         warmup=warmup_course(stored),
         prior_conflicts=find_conflicts(stored, found),
+        evidence=estimate_evidence(stored, found, learned),
+        why_no_evidence=why_no_evidence(stored),
     )
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def evidence_of(stored: StoredRun) -> Evidence:
+    """Return the summary's evidence, or raise `InputError` with the reason why there is none."""
+    if reason := why_no_evidence(stored):
+        raise InputError(f"The run in {stored.folder} has no evidence. {reason}")
+    found = estimate_evidence(stored, estimate_run(stored), _learned(stored))
+    assert found is not None
+    return found
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -118,16 +134,16 @@ def _time_shares(seconds: dict[str, float]) -> dict[str, float]:
     return {**shares, "sampler": max(1 - sum(shares.values()), 0.0)}
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """Convert to what JSON can hold, with None for NaN and infinity."""
     if dataclasses.is_dataclass(value):
-        return _plain(vars(value))
+        return plain(vars(value))
     if isinstance(value, dict):
-        return {str(key): _plain(item) for key, item in value.items()}
+        return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     if isinstance(value, np.ndarray):
         return np.ma.masked_invalid(value).tolist()
     if isinstance(value, np.generic):
-        return _plain(value.item())
+        return plain(value.item())
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -12,7 +12,7 @@ from fes_mpi.cli.example import example
 from fes_mpi.cli.exits import one_message, plain_warnings
 from fes_mpi.cli.import_case import import_case
 from fes_mpi.cli.predict import predict
-from fes_mpi.cli.results import export, plot, summary
+from fes_mpi.cli.results import compare, export, plot, summary
 from fes_mpi.cli.run import run
 from fes_mpi.core.messages import plain_messages
 from fes_mpi.core.version import VERSION
@@ -42,6 +42,7 @@ class _Commands(click.Group):
         check,
         run,
         summary,
+        compare,
         plot,
         export,
         best,

@@ -1,4 +1,4 @@
-"""The commands that read a run: `summary`, `plot` and `export`. None of them starts MPI."""
+"""The commands that read a run: `summary`, `compare`, `plot` and `export`. None starts MPI."""
 
 import json
 from pathlib import Path
@@ -26,6 +26,20 @@ def summary(run: Path, as_json: bool) -> None:
     from fes_mpi.analysis.summary import summarize
 
     found = summarize(_open(run))
+    click.echo(json.dumps(found.to_dict(), indent=2, allow_nan=False) if as_json else str(found))
+
+
+@click.command()
+@click.argument("runs", nargs=-1, required=True, type=_PATH, metavar="RUN...")
+@click.option("--json", "as_json", is_flag=True, help="Print the ranking as JSON.")
+def compare(runs: tuple[Path, ...], as_json: bool) -> None:
+    """Rank models of the same data by their evidence.
+
+    Each RUN is the output folder of a run with method = "informed". No solver is called.
+    """
+    from fes_mpi.analysis.comparison import compare_runs
+
+    found = compare_runs([(str(run), _open(run)) for run in runs])
     click.echo(json.dumps(found.to_dict(), indent=2, allow_nan=False) if as_json else str(found))
 
 

@@ -7,8 +7,11 @@ import numpy as np
 from fes_mpi.core.arrays import Floats, Integers
 from fes_mpi.mcmc.ensemble import Ensemble, Outcome
 from fes_mpi.mcmc.informed import tails
+from fes_mpi.mcmc.informed.evidence import tally
+from fes_mpi.mcmc.informed.evidence.passages import Passages
 from fes_mpi.mcmc.informed.mixture import moves
 from fes_mpi.mcmc.informed.surrogate.corrected_move import CorrectedMove
+from fes_mpi.mcmc.informed.surrogate.crest import stiff_axes
 from fes_mpi.mcmc.informed.surrogate.landscape import Landscape
 from fes_mpi.mcmc.informed.surrogate.move import TRAJECTORIES, Modelled, SurrogateMove
 from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
@@ -19,10 +22,11 @@ from fes_mpi.model.batch import Batch
 
 _STUCK_BELOW_BEYOND = 4.0  # nats; from there on a walker takes mostly short steps
 _LEAST_POWER = 1e-300  # at which a failed call is still a rejection
+_WATCHED = 32  # leading coordinates, in which a proposal's memory of its start is measured
 
 
 class Sweeps:
-    """Only `of_fes` is collective."""
+    """Only `of_fes` is collective, and after warm-up the first sweep that serves the evidence."""
 
     def __init__(self) -> None:
         self._fes = FesIteration()
@@ -47,10 +51,14 @@ class Sweeps:
             proposal, fitted = moves.step(
                 state.z, mixture, at, uniforms, normals, size, current, level
             )
+        at_start, beta = current - fitted, max(tuning.power.beta, _LEAST_POWER)
+        calls = ensemble.step(state, kind, proposal, beta=beta, repeat=repeat).proposed
         if state.warm:
-            tails.count_beyond_fit(state, current - fitted)
-        beta = max(tuning.power.beta, _LEAST_POWER)
-        return ensemble.step(state, kind, proposal, beta=beta, repeat=repeat).proposed
+            tails.count_beyond_fit(state, at_start)
+        if state.warm and kind == "jump":
+            at_end = calls.log_likelihood - mixture.weigh(calls.z.take(at, axis=1))[0]
+            tally.add_draws(ensemble.peers, state, at_start, at_end)
+        return calls
 
     def of_surrogate(
         self,
@@ -79,6 +87,8 @@ class Sweeps:
             radius=reach * math.sqrt(2 * len(move.dynamics.mean)),
         )
         outcome, errors, at_start = _carry_out(ensemble, state, modelled, leniency)
+        if _makes_all_moves(state):
+            Passages(move).advance(ensemble, state, _along(move, modelled.proposal.z))
         return outcome.proposed, errors, at_start
 
     def of_corrected(self, ensemble: Ensemble, state: InformedState) -> tuple[Batch, Floats]:
@@ -91,11 +101,16 @@ class Sweeps:
             shifts = move.rough_shifts(state.walkers)
         elif shifts is None:
             shifts = move.shifts(state.z)
-        numbers = _random_numbers(ensemble, state, self.surrogate_move(ensemble, state))
+        plain = self.surrogate_move(ensemble, state)
+        numbers = _random_numbers(ensemble, state, plain)
         modelled, new_shifts = move.propose(state.z, state.walkers.log_likelihood, shifts, *numbers)
         outcome, errors, _ = _carry_out(ensemble, state, modelled, 1.0)
         if state.warm:
             state.record(shifts=np.where(outcome.accepted[:, np.newaxis], new_shifts, shifts))
+        if _makes_all_moves(state):
+            unshifted = _along(plain, modelled.proposal.z)
+            unshifted[:, stiff_axes(plain.dynamics)] -= new_shifts
+            Passages(plain).advance(ensemble, state, unshifted)
         return outcome.proposed, errors
 
     def modelled_likelihood(self, ensemble: Ensemble, state: InformedState) -> Floats:
@@ -137,12 +152,23 @@ def _carry_out(
 ) -> tuple[Outcome, Floats, Floats]:
     proposal, before, after, full = modelled
     at_start = state.walkers.log_likelihood - before
+    watched = state.tuning.leading[:_WATCHED]
+    places = state.z.take(watched, axis=1), proposal.z.take(watched, axis=1)
     if leniency > 1:
         proposal = Proposal(proposal.z, proposal.log_ratio / leniency)
     beta = max(state.tuning.power.beta, _LEAST_POWER)
     outcome = ensemble.step(state, "surrogate", proposal, beta=beta / leniency)
     errors = np.where(full, outcome.proposed.log_likelihood - after, np.nan)
-    if state.warm and state.tuning.mix.surrogate_share == 1:
+    if _makes_all_moves(state):
         tails.count_beyond_fit(state, at_start)
         tails.keep_largest(state, errors)
+        tally.add_steps(ensemble.peers, state, (at_start, errors), places, full)
     return outcome, errors, at_start
+
+
+def _makes_all_moves(state: InformedState) -> bool:
+    return state.warm and state.tuning.mix.surrogate_share == 1
+
+
+def _along(move: SurrogateMove, z: Floats) -> Floats:
+    return move.blocks.unpack(move.along(z))

@@ -1,0 +1,84 @@
+"""Ratios of two laws' masses, from what the walkers noted: see `fes_mpi.mcmc.informed.evidence`."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from fes_mpi.core.arrays import Floats, NamedArrays
+from fes_mpi.mcmc.informed.evidence import tally
+
+# So far below the best cut, a proposal is as good as a failed one: no walker goes there.
+_VOID = 4.0
+_CHANCE_SLOPES = 3  # standard errors, which the largest of some dozen slopes reaches by chance
+
+
+class Bridge(NamedTuple):
+    """An estimate of the log of a ratio of masses.
+
+    Attributes
+    ----------
+    influence : (walker,)
+        Each walker's part in its error, to first order. They add up to zero.
+    overlap
+        About how many draws lie where the two laws meet.
+    bias
+        How far it may be off because proposals remember their start.
+    """
+
+    log_ratio: float
+    influence: Floats
+    overlap: float
+    bias: float = 0.0
+
+
+def to_posterior(book: NamedArrays) -> Bridge:
+    """Return the evidence over the fit's mass."""
+    cuts = book[tally.CUTS][0]
+    above, below = (book[key][:, 1:].sum(axis=0) for key in (tally.PROPOSALS, tally.WALKERS))
+    best = int(np.argmax(np.minimum(above, below)))
+    columns = [0, 1 + best]
+    found = _bridge(cuts[best], book[tally.PROPOSALS][:, columns], book[tally.WALKERS][:, columns])
+    if tally.RATIO_PAIRS not in book:
+        return found
+    # A proposal that remembers a share of its start has that share of the walkers' mean.
+    gaps = np.log((1 - below / book[tally.WALKERS][:, 0].sum()) / above)
+    gaps += np.log(book[tally.PROPOSALS][:, 0].sum())
+    void = int(np.searchsorted(cuts, cuts[best] - _VOID))
+    slopes = _slopes(book[tally.RATIO_PAIRS][..., [best]])[0], memory(book)
+    return found._replace(bias=math.hypot(*(slopes * gaps[[best, void]])))
+
+
+def to_surrogate(works: Floats) -> Bridge:
+    """Return the surrogate's mass, from the works of passages, (walker, passage, 2)."""
+    from scipy.optimize import brentq  # slow to import
+
+    def terms(cut: float) -> tuple[Floats, Floats]:
+        return special.expit(works[..., 0] - cut), special.expit(cut - works[..., 1])
+
+    finite = works[np.isfinite(works)]
+    cut = brentq(lambda cut: np.subtract(*terms(cut)).sum(), finite.min() - 50, finite.max() + 50)
+    counts = np.full(len(works), works.shape[1])
+    return _bridge(cut, *(np.column_stack([counts, each.sum(axis=1)]) for each in terms(cut)))
+
+
+def memory(book: NamedArrays) -> float:
+    """Return the largest share of a walker's place that its proposal keeps, beyond chance."""
+    if (pairs := book.get(tally.PLACE_PAIRS)) is None:
+        return 0.0
+    chance = _CHANCE_SLOPES / np.sqrt(pairs[:, 0, 0].sum())
+    return float(np.clip(_slopes(pairs).max() - chance, 0, 1))
+
+
+def _bridge(cut: float, above: Floats, below: Floats) -> Bridge:
+    """Apply Bennett's identity to each walker's counts and sums, (walker, 2), of its two sides."""
+    (draws, up), (others, down) = above.sum(axis=0), below.sum(axis=0)
+    influence = above @ [-1 / draws, 1 / up] - below @ [-1 / others, 1 / down]
+    return Bridge(float(cut + np.log(up / draws) - np.log(down / others)), influence, min(up, down))
+
+
+def _slopes(pairs: Floats) -> Floats:
+    """Return each quantity's regression slope, from sums of products, (walker, 5, quantity)."""
+    count, x, y, xx, xy = pairs.sum(axis=0)
+    return np.nan_to_num((xy - x * y / count) / (xx - x * x / count), posinf=0, neginf=0)

@@ -1,0 +1,122 @@
+"""The mass of prior x surrogate likelihood, from passages between it and a normal law.
+
+A passage is annealed importance sampling (Neal, 2001). One that goes *up* starts from a draw of the
+normal law, and one that goes *down* from a proposal of the surrogate's move. The sum of its log
+weights, its *work*, takes the place of u in the identity of `tally`. No passage starts from the
+prior: the surrogate may have mass there that the walkers' proposals never measure.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fes_mpi.core.arrays import Floats
+from fes_mpi.mcmc.ensemble import Ensemble
+from fes_mpi.mcmc.informed.surrogate.hamiltonian import Dynamics, Points, jitter, trajectory
+from fes_mpi.mcmc.informed.surrogate.move import SurrogateMove
+from fes_mpi.mcmc.state import AnyState
+
+#: (walker, passage, 2): the works of finished passages, up and down.
+WORKS = "evidence/works"
+#: (walker, 2): the trajectories in a passage, and the iterations since the first began.
+CLOCK = "evidence/clock"
+# (walker, 2, 1 + k): the work so far and the place, of the two passages under way.
+_UNDER_WAY = "evidence/under_way"
+
+# Up to this divergence of the two laws, many passages of no length beat fewer long ones.
+_DIRECT_DIVERGENCE = 16.0
+_LONGEST = 100
+# Over all walkers. After so many the error is small, and further iterations cost nothing.
+_ITERATIONS, _FEWEST_PASSAGES = 50_000, 4
+
+
+class NormalLaw:
+    """The law whose motion the trajectories integrate exactly: a linear model's posterior."""
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        self._mean = dynamics.mean
+        self._sds = (1 + dynamics.curvatures) ** -0.5 / dynamics.frequencies
+
+    def draws(self, normals: Floats) -> Floats:
+        """Map standard normals, (..., k), to it."""
+        return self._mean + self._sds * normals
+
+    def __call__(self, a: Floats) -> tuple[Floats, Floats]:
+        """Return the log of its density over the prior's, (...), and the gradient, (..., k)."""
+        white = (a - self._mean) / self._sds
+        value = (np.vecdot(a, a) - np.vecdot(white, white)) / 2 - np.log(self._sds).sum()
+        return value, a - white / self._sds
+
+
+class Passages:
+    """Carries two passages for each walker along, by at most one trajectory in an iteration."""
+
+    def __init__(self, move: SurrogateMove) -> None:
+        self._move, self._normal = move, NormalLaw(move.dynamics)
+
+    def advance(self, ensemble: Ensemble, state: AnyState, proposed: Floats) -> None:
+        """Go on, given the move's proposals along its axes, (n, k). Collective the first time."""
+        book = dict(state.logbook)
+        if CLOCK not in book:
+            length = self._length(ensemble, state, proposed)
+            book[CLOCK] = np.tile([length, 0], (len(proposed), 1))
+        length, elapsed = book[CLOCK][0].tolist()
+        period = max(2 * length, 1)
+        finished, tick = divmod(elapsed, period)
+        if finished >= max(_ITERATIONS / (period * ensemble.peers.walkers), _FEWEST_PASSAGES):
+            return
+        # The normal law's draws have the more uneven weights, so the first steps are the shortest.
+        shares = np.linspace(0, 1, length + 2) ** 1.5
+        ways = shares, shares[::-1]
+        if tick == 0:
+            starts = self._fresh(ensemble, state), proposed
+            pair = [self._weighed(0.0, a, way) for a, way in zip(starts, ways, strict=True)]
+        else:
+            pair = list(book.pop(_UNDER_WAY).swapaxes(0, 1))
+        if length:
+            step, which = divmod(tick, 2)
+            ahead = ways[which][step + 1 :]
+            a = self._moved(ensemble, state, pair[which][:, 1:], ahead[0])
+            pair[which] = self._weighed(pair[which][:, 0], a, ahead)
+        both = np.stack(pair, axis=1)
+        if tick + 1 < period:
+            book[_UNDER_WAY] = both
+        else:
+            earlier = book.get(WORKS, np.empty((len(both), 0, 2)))
+            book[WORKS] = np.concatenate([earlier, both[:, np.newaxis, :, 0]], axis=1)
+        state.logbook = book | {CLOCK: book[CLOCK] + [0, 1]}
+
+    def _length(self, ensemble: Ensemble, state: AnyState, proposed: Floats) -> int:
+        ends = [self._log_ratio(a) for a in (self._fresh(ensemble, state), proposed)]
+        low, high = np.median(ensemble.peers.gather(np.column_stack(ends)), axis=0)
+        return 0 if high - low < _DIRECT_DIVERGENCE else math.ceil(min((high - low) / 2, _LONGEST))
+
+    def _fresh(self, ensemble: Ensemble, state: AnyState) -> Floats:
+        size = len(self._move.dynamics.mean)
+        return self._normal.draws(ensemble.random.normals("passage", state.iteration, size))
+
+    def _weighed(self, work: Floats | float, a: Floats, shares: Floats) -> Floats:
+        """Add the work of going from the first of the surrogate's `shares` to the second."""
+        return np.column_stack([work + abs(shares[1] - shares[0]) * self._log_ratio(a), a])
+
+    def _log_ratio(self, a: Floats) -> Floats:
+        blocks = self._move.blocks
+        packed = blocks.pack(a)
+        modelled = np.fmax(Points.at(self._move.landscape, packed).log_likelihood, -np.inf)
+        return blocks.unpack(modelled - self._normal(packed)[0])
+
+    def _moved(self, ensemble: Ensemble, state: AnyState, a: Floats, share: float) -> Floats:
+        """Make a trajectory on normal law^(1 - share) x surrogate's posterior^share."""
+        move, random, pack = self._move, ensemble.random, self._move.blocks.pack
+
+        def blend(a: Floats) -> tuple[Floats, Floats]:
+            (value, gradient), (normal, slope) = move.landscape(a), self._normal(a)
+            return normal + share * (value - normal), slope + share * (gradient - slope)
+
+        lengths, chances = random.uniforms("passage", state.iteration, 2).T
+        momenta = random.normals("passage momenta", state.iteration, a.shape[1])
+        landscape: Any = blend
+        start, numbers = Points.at(landscape, pack(a)), (jitter(lengths), momenta, chances)
+        end, _ = trajectory(landscape, move.dynamics, 1.0, start, *map(pack, numbers))
+        return move.blocks.unpack(end.a)
