@@ -29,7 +29,7 @@ _OFFSETS = np.arange(-16.0, 4.0)
 
 
 def add_draws(peers: Peers, state: AnyState, at_walkers: Floats, at_proposals: Floats) -> None:
-    """Add u, (n,), at the walkers and at independent draws of the fit. Collective the first time."""
+    """Add u, (n,), at the walkers and at fresh draws of the fit. Collective the first time."""
     _add_ratios(peers, state, at_walkers, at_proposals, np.ones(len(at_walkers), dtype=bool))
 
 
