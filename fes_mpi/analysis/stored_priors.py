@@ -29,7 +29,7 @@ def with_descriptions(bases: dict[str, NamedArrays], space: Space) -> dict[str, 
 
 def _elements(basis: NamedArrays) -> NamedArrays:
     modes = basis.get("modes")
-    if modes is None or np.count_nonzero(modes) != modes.shape[1]:
+    if modes is None or "shaped" in basis or np.count_nonzero(modes) != modes.shape[1]:
         return {}
     columns, elements = modes.T.nonzero()
     one_each = len(set(columns)) == len(set(elements)) == modes.shape[1]
@@ -74,10 +74,10 @@ def element_priors(stored: StoredRun, name: str, cells: Sequence[int]) -> list[S
         pairs = zip(kept["quantiles"][list(cells)], kept["support"][list(cells)], strict=True)
         return [ScalarTable(each, bounds) if np.ptp(each) > 0 else None for each, bounds in pairs]
     arrays, transform = (
-        stored.field_arrays(name, only=("mean", "modes")),
+        stored.field_arrays(name, only=("mean", "modes", "shaped")),
         transform_of(stored, name),
     )
-    if transform is None or "modes" not in arrays:
+    if transform is None or "modes" not in arrays or "shaped" in arrays:
         return [None] * len(cells)
     means = np.broadcast_to(arrays["mean"].ravel(), len(arrays["modes"]))[list(cells)]
     sds = np.linalg.norm(arrays["modes"][list(cells)], axis=1)

@@ -13,6 +13,7 @@ from fes_mpi.mcmc.state import AnyState
 from fes_mpi.model.batch import Batch
 from fes_mpi.model.forecasts import PREFIX, slices_of
 from fes_mpi.model.space import Space
+from fes_mpi.priors import Facies
 from fes_mpi.storage.setup import Setup
 
 #: A rank that holds about this much asks for a checkpoint, whatever the clock says.
@@ -26,6 +27,8 @@ def series_shapes(
     space, leading = method.space, max(MOST_AUTO_MODES, method.most_modes)
     shapes = {f"parameters/{name}": list(prior.shape) for name, prior in space.priors.items()}
     shapes |= {f"coefficients/{n}": [min(leading, f.size)] for n, f in space.fields.items()}
+    facies = [name for name, prior in space.priors.items() if isinstance(prior, Facies)]
+    shapes |= {f"facies/{name}": shapes[f"parameters/{name}"] for name in facies}
     answers = Batch.unanswered(np.empty(0), predictions).answers()
     shapes |= {name: list(rows.shape[1:]) for name, rows in answers.items()}
     return shapes | {PREFIX + name: list(shape) for name, shape in forecasts.items()}
@@ -34,6 +37,7 @@ def series_shapes(
 def bytes_per_draw(shapes: dict[str, list[int]], space: Space, field_thin: int) -> float:
     """What one walker adds to the output with a draw, on average, checksums included."""
     thinned = {f"parameters/{name}": field_thin for name, p in space.priors.items() if p.shape}
+    thinned |= {key: field_thin for key in shapes if key.startswith("facies/")}
     return sum((8 * math.prod(shape) + 4) / thinned.get(key, 1) for key, shape in shapes.items())
 
 
@@ -114,4 +118,6 @@ class Recorder:
             return state.walkers.forecasts[:, self._forecasts[name]].reshape(-1, *self.shapes[key])
         if kind == "coefficients":
             return state.z[:, self._space.slices[name]][:, : self.shapes[key][0]]
+        if kind == "facies" and isinstance(prior := self._space.priors[name], Facies):
+            return prior.type_numbers(self._space.inputs_of(name, state.z)).astype(float)
         return self._space.values_of(name, state.z)

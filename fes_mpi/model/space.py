@@ -1,14 +1,17 @@
 """The layout of a walker: all parameters as one standard normal vector."""
 
+import copy
 import re
 from collections.abc import Collection, Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from fes_mpi.core.arrays import Floats, Integers, NamedArrays, Parameters
 from fes_mpi.core.errors import InputError, did_you_mean
+from fes_mpi.model.normal_integral import log_mean_exp
 from fes_mpi.priors import ArrayPrior, Prior, as_prior
 from fes_mpi.priors.prior import Siblings, joined, needs
 
@@ -82,8 +85,39 @@ class Space:
         self.check_names(batch)
         if missing := [name for name in self.sampled if name not in batch]:
             raise InputError(f"No values for {', '.join(missing)}. Give every parameter.")
-        parts = [self.priors[name].to_coordinates(batch[name]) for name in self.sampled]
-        return np.concatenate(parts, axis=1)
+        return self.placed(batch, len(np.atleast_1d(batch[self.sampled[0]])))
+
+    def placed(self, batch: Parameters, count: int) -> Floats:
+        """Return coordinates (count, size) with some parameters at given values, the rest at 0."""
+        z = np.zeros((count, self.size))
+        for name in self.sampled:  # The scalars come first, as fields may read them.
+            if name in batch:
+                z[:, self.slices[name]] = self.priors[name].coordinates_given(
+                    batch[name], self.read_by(name, z)
+                )
+        return z
+
+    def read_by(self, name: str, z: Floats) -> Floats:
+        """The columns of z that belong to the parameters that a prior reads."""
+        return joined([z[:, self.slices[n]] for n in self.priors[name].reads], len(z))
+
+    @cached_property
+    def weighted(self) -> list[str]:
+        """The fields whose point values inform their hyperparameters."""
+        return [name for name, prior in self.priors.items() if prior.is_weighted]
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether `log_weight` is to be added to the log-likelihood."""
+        return bool(self.weighted)
+
+    def log_weight(self, z: Floats) -> Floats:
+        """Return what the point values say of the hyperparameters at z, (n, at least scalars).
+
+        It is the log of their prior given the point values, over that without them.
+        """
+        weights = (self.priors[name].log_weight(self.read_by(name, z)) for name in self.weighted)
+        return sum(weights, np.zeros(len(z)))
 
     def check_names(self, names: Any) -> None:
         """Refuse any of `names` that is no sampled parameter."""
@@ -98,6 +132,20 @@ class Space:
         """The labels of all that is sampled in vain unless the solver gets it."""
         spared = {*read_elsewhere, *(n for prior in self.priors.values() for n in prior.reads)}
         return [x for n, prior in self.priors.items() if n not in spared for x in prior.inputs(n)]
+
+    def stored_arrays(self) -> dict[str, NamedArrays]:
+        """Return what a run computes once for each field, and check its point values."""
+        # On copies, which do not keep the bases that a node is about to share.
+        arrays = {name: copy.copy(field).stored_arrays() for name, field in self.fields.items()}
+        if self.weighted:
+            space = self.with_arrays(arrays)
+            read = {self.slices[n].start for name in self.weighted for n in self.priors[name].reads}
+            with threadpool_limits(1):
+                log_mean, best = log_mean_exp(space.log_weight, sorted(read), len(self.scalars))
+                for name in self.weighted:
+                    space.priors[name].check_weight(space.read_by(name, best[np.newaxis])[0])
+            arrays[self.weighted[0]]["known_evidence"] = np.array([log_mean])
+        return arrays
 
     def with_arrays(self, arrays: Mapping[str, NamedArrays]) -> "Space":
         """The same space, with each field on its stored basis."""

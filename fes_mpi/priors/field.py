@@ -1,34 +1,33 @@
-"""A Gaussian random field: mean + sum of sqrt(eigenvalue) z eigenfunction, then a transform."""
+"""The ways to describe a Gaussian random field."""
 
-import math
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Self
 
-import numpy as np
 from numpy.typing import ArrayLike
-from threadpoolctl import threadpool_limits
 
-from fes_mpi.core.arrays import Definition, Floats, NamedArrays
-from fes_mpi.core.checks import finite_array
-from fes_mpi.core.errors import InputError
+from fes_mpi.core.arrays import NamedArrays
 from fes_mpi.priors import recipes
-from fes_mpi.priors.basis_choice import Basis
-from fes_mpi.priors.domain import Domain, per_point
+from fes_mpi.priors.domain import Domain
+from fes_mpi.priors.field_prior import FieldPrior
+from fes_mpi.priors.hyperparameters import MeanLike
+from fes_mpi.priors.kernel_options import KernelOptions, LengthLike
 from fes_mpi.priors.kernels import KernelLike
 from fes_mpi.priors.mesh_file import Location
-from fes_mpi.priors.prior import ArrayPrior
-from fes_mpi.priors.recipes import Recipe
-from fes_mpi.priors.transforms import Transform, TransformLike
+from fes_mpi.priors.point_values import point_values
+from fes_mpi.priors.transforms import TransformLike
+from fes_mpi.priors.varying import USUAL_TOLERANCE
 
 
-class GaussianField(ArrayPrior):
+class GaussianField(FieldPrior):
     """A Gaussian prior on a function, in coordinates that are standard normal.
 
     Build one with a class method. They check their input at once, and compute the modes when
     these are first used. They share these options:
 
     mean
-        A number, or one for each point, before the transform.
+        Before the transform: a number, one for each point, or the name of a scalar parameter. A
+        dict from such names to covariates is a trend, the sum of their products.
     transform
         What the solver sees of the field: ``"exp"``, ``"exp10"``, ``"logistic"``, or a function
         of one field. Starting from given values needs a ``(function, inverse)`` pair.
@@ -41,26 +40,12 @@ class GaussianField(ArrayPrior):
         Keep only this many leading modes; see `variance_kept`.
     """
 
-    def __init__(self, recipe: Recipe, mean: ArrayLike, transform: TransformLike) -> None:
-        if not isinstance(recipe, Recipe):
-            raise InputError(
-                "Build a field with a class method, such as GaussianField.from_kernel."
-            )
-        self._recipe = recipe
-        self._mean = finite_array(mean, "mean")
-        if self._mean.size == 1:
-            self._mean = self._mean.reshape(1)
-        else:
-            self._mean = per_point(self._mean, self.shape, "mean")
-        self._transform = Transform(transform)
-        self._computed: Basis | None = None
-
     @classmethod
     def from_covariance(
         cls,
         covariance: ArrayLike,
         *,
-        mean: ArrayLike = 0.0,
+        mean: MeanLike = 0.0,
         points: ArrayLike | None = None,
         weights: ArrayLike | None = None,
         modes: int | None = None,
@@ -75,12 +60,15 @@ class GaussianField(ArrayPrior):
         points: ArrayLike,
         kernel: KernelLike,
         *,
-        length: ArrayLike | None = None,
-        sd: float = 1.0,
+        length: LengthLike = None,
+        sd: float | str = 1.0,
         nu: float | None = None,
-        mean: ArrayLike = 0.0,
+        angles: ArrayLike | None = None,
+        nugget: float | str = 0.0,
+        mean: MeanLike = 0.0,
         weights: ArrayLike | None = None,
         modes: int | None = None,
+        tolerance: float | None = None,
         transform: TransformLike = None,
     ) -> "GaussianField":
         """Return the field with a covariance kernel. With `modes`, no n x n matrix is needed.
@@ -88,17 +76,25 @@ class GaussianField(ArrayPrior):
         Parameters
         ----------
         kernel
-            ``"squared_exponential"``, ``"exponential"``, ``"matern"``, or a function from points
-            of shapes (n, d) and (m, d) to their (n, m) covariance.
+            ``"squared_exponential"``, ``"exponential"``, ``"matern"``, ``"spherical"``, a `Kernel`,
+            a GSTools model, or a function from points (n, d) and (m, d) to their (n, m) covariance.
         length
-            A named kernel's correlation length: one number, or one for each axis.
+            A named kernel's correlation length, one for all axes or for each. Like `sd` and
+            `nugget`, it may be the name of a scalar parameter.
         sd
-            The standard deviation at a point. It scales a function's covariance too.
+            The standard deviation at a point. It scales any other kernel's covariance too.
         nu
             The Matern kernel's smoothness, 1.5 by default.
+        angles
+            Radians that turn the axes of `length`: one in 2-D, and up to three in 3-D.
+        nugget
+            The share of the variance, 0 to 1, that is independent from point to point.
+        tolerance
+            If the kernel names parameters, the largest error in a covariance over their priors, as
+            a share of the variance. By default it is 0.001, and does not count what `modes` drops.
         """
-        options = recipes.KernelOptions(kernel, length, sd, nu)
-        return cls(recipes.kernel(points, weights, options, modes), mean, transform)
+        options = KernelOptions(kernel, length, sd, nu, angles, nugget)
+        return cls(recipes.kernel(points, weights, options, modes, tolerance), mean, transform)
 
     @classmethod
     def from_mesh(
@@ -106,20 +102,23 @@ class GaussianField(ArrayPrior):
         path: str | Path,
         kernel: KernelLike,
         *,
-        length: ArrayLike | None = None,
-        sd: float = 1.0,
+        length: LengthLike = None,
+        sd: float | str = 1.0,
         nu: float | None = None,
-        mean: ArrayLike = 0.0,
+        angles: ArrayLike | None = None,
+        nugget: float | str = 0.0,
+        mean: MeanLike = 0.0,
         at: Location = "nodes",
         modes: int | None = None,
+        tolerance: float | None = None,
         transform: TransformLike = None,
     ) -> "GaussianField":
         """Return `from_kernel` on the ``"nodes"`` or ``"cells"`` of a file that meshio reads.
 
         The values are in the file's order, and the weights are their volumes.
         """
-        options = recipes.KernelOptions(kernel, length, sd, nu)
-        return cls(recipes.mesh(path, at, options, modes), mean, transform)
+        options = KernelOptions(kernel, length, sd, nu, angles, nugget)
+        return cls(recipes.mesh(path, at, options, modes, tolerance), mean, transform)
 
     @classmethod
     def on_grid(
@@ -127,13 +126,15 @@ class GaussianField(ArrayPrior):
         shape: int | Sequence[int],
         kernel: KernelLike,
         *,
-        length: ArrayLike | None = None,
-        sd: float = 1.0,
+        length: LengthLike = None,
+        sd: float | str = 1.0,
         nu: float | None = None,
-        mean: ArrayLike = 0.0,
+        angles: ArrayLike | None = None,
+        nugget: float | str = 0.0,
+        mean: MeanLike = 0.0,
         extent: ArrayLike = 1.0,
         origin: ArrayLike = 0.0,
-        tolerance: float = 1e-3,
+        tolerance: float = USUAL_TOLERANCE,
         transform: TransformLike = None,
     ) -> "GaussianField":
         """Return a stationary field at the centres of a grid's cells, with every mode kept.
@@ -144,14 +145,14 @@ class GaussianField(ArrayPrior):
         ----------
         shape
             The number of cells along each of 1 to 3 axes.
-        kernel, length, sd, nu
+        kernel, length, sd, nu, angles, nugget
             As in `from_kernel`.
         extent, origin
             The sides and the lowest corner of the box: one number, or one for each axis.
         tolerance
             The largest error in the covariance of any two cells, as a share of the variance.
         """
-        options = recipes.KernelOptions(kernel, length, sd, nu)
+        options = KernelOptions(kernel, length, sd, nu, angles, nugget)
         return cls(recipes.grid(shape, origin, extent, options, tolerance), mean, transform)
 
     @classmethod
@@ -160,7 +161,7 @@ class GaussianField(ArrayPrior):
         eigenvalues: ArrayLike,
         eigenvectors: ArrayLike,
         *,
-        mean: ArrayLike = 0.0,
+        mean: MeanLike = 0.0,
         points: ArrayLike | None = None,
         weights: ArrayLike | None = None,
         transform: TransformLike = None,
@@ -177,117 +178,36 @@ class GaussianField(ArrayPrior):
         cls,
         times: ArrayLike,
         *,
-        sd: float = 1.0,
-        mean: ArrayLike = 0.0,
+        sd: float | str = 1.0,
+        mean: MeanLike = 0.0,
         modes: int | None = None,
         transform: TransformLike = None,
     ) -> "GaussianField":
         """Return Brownian motion at `times`, shape (n,): its covariance is sd^2 min(s, t)."""
         return cls(recipes.brownian_motion(times, sd, modes), mean, transform)
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The shape of the array that the solver gets."""
-        return self._recipe.domain.shape
+    def conditioned(self, points: ArrayLike, values: ArrayLike, sd: ArrayLike = 0.0) -> Self:
+        """Return the field given measurements of itself. They inform its named parameters too.
 
-    @property
-    def size(self) -> int:
-        """The number of standard normal coordinates."""
-        return len(self.eigenvalues)
-
-    @property
-    def points(self) -> Floats | None:
-        """Where the values lie, in C order, shape (n, d); None if that is not known."""
-        return self._recipe.domain.points
-
-    @property
-    def weights(self) -> Floats:
-        """The quadrature weights, shape (n,)."""
-        return self._recipe.domain.weights
-
-    @property
-    def eigenvalues(self) -> Floats:
-        """The variance of each mode, integrated over the domain: descending, shape (size,)."""
-        return self._basis.eigenvalues
-
-    @property
-    def variance_kept(self) -> float:
-        """The share of the prior's integrated variance that the modes hold."""
-        return self._basis.variance_kept
-
-    def deviation(self, z: Floats) -> Floats:
-        """Map coordinates (n, size) to fields (n, *shape), with no mean and no transform."""
-        z = np.ascontiguousarray(z, dtype=float)
-        basis = self._basis
-        if z.shape[1:] != basis.eigenvalues.shape:
-            raise InputError(f"Coordinates must have shape (n, {self.size}), not {z.shape}.")
-        return basis.synthesize(z).reshape(len(z), *self.shape)
-
-    def to_physical(self, z: Floats) -> Floats:
-        """Map coordinates (n, size) to what the solver sees, shape (n, *shape)."""
-        fields = self.deviation(z)
-        fields += self._mean
-        return self._transform(fields)
-
-    def to_coordinates(self, values: ArrayLike) -> Floats:
-        """Return the coordinates (n, size) of the fields nearest to values (n, *shape)."""
-        array = finite_array(values, "The field's values")
-        if array.shape[1:] != self.shape:
-            raise InputError(
-                f"Each value of this field must have shape {self.shape}, not {array.shape[1:]}."
-            )
-        wanted = (self._transform.invert(array) - self._mean).reshape(len(array), -1)
-        with threadpool_limits(1):
-            z = np.ascontiguousarray(self._basis.fit(wanted, self.weights))
-            missed = (self._basis.synthesize(z) - wanted) ** 2 @ self.weights
-        share = math.sqrt(missed.max() * self.variance_kept / self.eigenvalues.sum())
-        # A draw from the untruncated prior misses by the variance that was dropped.
-        if share > 0.05 + 4 * math.sqrt(1 - self.variance_kept):
-            raise InputError(
-                f"The prior cannot produce these values: the nearest field is {share:.2g} prior "
-                "standard deviations away. Give smoother values, which equal the mean wherever "
-                "the prior has no variance, or start from the prior."
-            )
-        return z
-
-    def definition(self) -> Definition:
-        """Return the inputs that define this prior, without computing its modes."""
-        return {
-            **self._recipe.definition,
-            "mean": float(self._mean[0]) if self._mean.size == 1 else self._mean,
-            "transform": self._transform.definition(self._mean, self.shape),
-        }
-
-    def description(self) -> NamedArrays:
-        """Return nothing: `stored_arrays` say it all."""
-        return {}
-
-    def stored_arrays(self) -> NamedArrays:
-        """Return the numeric arrays from which `restore_field` rebuilds the Gaussian field."""
-        return {"mean": self._mean, **self._recipe.domain.arrays(), **self._basis.arrays()}
-
-    def with_arrays(self, arrays: NamedArrays) -> "GaussianField":
-        """Return this field on the result of `stored_arrays`, which is used without a copy."""
-        field = restore_field(arrays)
-        field._recipe = field._recipe._replace(definition=self._recipe.definition)
-        field._transform = self._transform
+        Parameters
+        ----------
+        points
+            Shape (m, d), or (m,) on a line. Each stands for the field's nearest point.
+        values
+            Shape (m,), as the solver would see them: after the transform.
+        sd
+            Their errors' standard deviation, one for all or for each; 0 means exact. Like the
+            field's own `sd` it applies before the transform.
+        """
+        known = point_values(self._recipe.domain, self._transform, points, values, sd)
+        field = self._copy()
+        field._known, field._computed = known.joined(self._known), None
         return field
-
-    @property
-    def _basis(self) -> Basis:
-        if self._computed is None:
-            # The last bits of LAPACK's results depend on the number of threads.
-            with threadpool_limits(1):
-                self._computed = self._recipe.compute()
-        return self._computed
 
 
 def restore_field(arrays: NamedArrays) -> GaussianField:
-    """Return the field, less its transform, on the result of `GaussianField.stored_arrays`."""
-    field = GaussianField(recipes.stored(arrays), 0.0, None)
-    field._mean = arrays["mean"]
-    field._computed = field._recipe.compute()
-    return field
+    """Return the plain field on the mean and the basis of `GaussianField.stored_arrays`."""
+    return GaussianField(recipes.stored(arrays), 0.0, None).with_arrays(arrays)
 
 
 def domain_of(field: GaussianField) -> Domain:

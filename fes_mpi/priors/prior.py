@@ -56,6 +56,22 @@ class Prior(ABC):
         """Return the prior as it is under this name, beside the others, which are so too."""
         return self
 
+    def coordinates_given(self, values: ArrayLike, read: Floats) -> Floats:
+        """Return `to_coordinates`, given the coordinates of the parameters that it reads."""
+        return self.to_coordinates(values)
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether it holds measurements that inform the parameters that it reads."""
+        return False
+
+    def log_weight(self, z: Floats) -> Floats:
+        """Return their log density, (n,), from the coordinates that it reads alone."""
+        return np.zeros(len(z))
+
+    def check_weight(self, z: Floats) -> None:  # noqa: B027
+        """Raise `InputError` if they are impossible even at the likeliest coordinates, (reads,)."""
+
     def description(self) -> NamedArrays:
         """Return the arrays by which the summary and the plots know it; see docs/format.md."""
         return {}

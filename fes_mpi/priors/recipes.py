@@ -22,32 +22,31 @@ from fes_mpi.priors.basis_choice import Basis, grid_basis, require_stationary
 from fes_mpi.priors.dense import DenseBasis, decompose, require_dense_memory
 from fes_mpi.priors.domain import Domain, Scattered, make_grid, make_scattered, restore_domain
 from fes_mpi.priors.embedding import require_grid_memory
-from fes_mpi.priors.kernels import Kernel, KernelLike, make_kernel, probe_indices
+from fes_mpi.priors.kernel_options import KernelOptions
+from fes_mpi.priors.kernels import Kernel, probe_indices
 from fes_mpi.priors.mesh_file import Location, mesh_domain
 from fes_mpi.priors.separable import SeparableBasis
 from fes_mpi.priors.spectral import SpectralBasis
 from fes_mpi.priors.truncated import kernel_basis, require_kernel_memory
+from fes_mpi.priors.varying import Varying
 
 
 class Recipe(NamedTuple):
-    """Where a field lies, the inputs that define its covariance, and how to get its modes."""
+    """Where a field lies, the inputs that define its covariance, and how to get its modes.
+
+    Attributes
+    ----------
+    sd
+        The name of a parameter that scales the modes.
+    varying
+        The kernel, if its shape names parameters. It then takes the place of `compute`.
+    """
 
     domain: Domain
     definition: Definition
     compute: Callable[[], Basis]
-
-
-class KernelOptions(NamedTuple):
-    """A kernel as the user gave it."""
-
-    kernel: KernelLike
-    length: ArrayLike | None
-    sd: float
-    nu: float | None
-
-    def make(self, dimension: int) -> Kernel:
-        """Return the checked kernel."""
-        return make_kernel(self.kernel, dimension, self.length, self.sd, self.nu)
+    sd: str | None = None
+    varying: Varying | None = None
 
 
 def covariance(
@@ -63,15 +62,25 @@ def covariance(
 
 
 def kernel(
-    points: ArrayLike, weights: ArrayLike | None, options: KernelOptions, modes: int | None
+    points: ArrayLike,
+    weights: ArrayLike | None,
+    options: KernelOptions,
+    modes: int | None,
+    tolerance: float | None = None,
 ) -> Recipe:
     """A kernel on any points."""
-    return _kernel_on(make_scattered(points, weights), options, modes)
+    return _kernel_on(make_scattered(points, weights), options, modes, tolerance)
 
 
-def mesh(path: str | Path, at: Location, options: KernelOptions, modes: int | None) -> Recipe:
+def mesh(
+    path: str | Path,
+    at: Location,
+    options: KernelOptions,
+    modes: int | None,
+    tolerance: float | None,
+) -> Recipe:
     """A kernel on the nodes or the cells of a mesh file."""
-    return _kernel_on(mesh_domain(path, at), options, modes)
+    return _kernel_on(mesh_domain(path, at), options, modes, tolerance)
 
 
 def grid(
@@ -81,17 +90,16 @@ def grid(
     domain = make_grid(shape, origin, extent)
     cells = math.prod(domain.shape)
     require_grid_memory(domain.shape, cells)
-    tolerance = positive_number(tolerance, "tolerance")
-    if not 1e-10 <= tolerance <= 0.1:
-        raise InputError(f"tolerance must lie between 1e-10 and 0.1, not {tolerance:g}.")
-    checked = options.make(len(domain.shape))
+    tolerance = _checked_tolerance(tolerance)
+    checked = _example(options, len(domain.shape))
     probe = domain.centres(probe_indices(cells))
     definition = {**checked.definition(probe), **domain.definition(), "tolerance": tolerance}
     require_stationary(checked, domain, probe)
-    return Recipe(domain, definition, partial(grid_basis, checked, domain, tolerance))
+    basis_of = partial(grid_basis, grid=domain, tolerance=tolerance)
+    return _recipe(Varying(options, domain, None, tolerance, basis_of), checked, definition)
 
 
-def brownian_motion(times: ArrayLike, sd: float, modes: int | None) -> Recipe:
+def brownian_motion(times: ArrayLike, sd: float | str, modes: int | None) -> Recipe:
     """Brownian motion that starts from its mean at time zero."""
     checked = finite_array(times, "times")
     if checked.ndim == 0 or checked.size != len(checked) or not checked.any():
@@ -100,7 +108,8 @@ def brownian_motion(times: ArrayLike, sd: float, modes: int | None) -> Recipe:
         )
     require_all(checked >= 0, checked, "times", "zero or positive")
     recipe = kernel(checked.ravel(), None, KernelOptions(_earlier_time, None, sd, None), modes)
-    return recipe._replace(definition={**recipe.definition, "kernel": "brownian", "sd": float(sd)})
+    known = {"kernel": "brownian", "sd": recipe.sd or float(sd)}
+    return recipe._replace(definition=recipe.definition | known)
 
 
 def eigenpairs(
@@ -139,14 +148,53 @@ def _stored_basis(arrays: NamedArrays) -> Basis:
     return SpectralBasis(arrays) if "periods" in arrays else SeparableBasis(arrays)
 
 
-def _kernel_on(domain: Scattered, options: KernelOptions, modes: int | None) -> Recipe:
+def _kernel_on(
+    domain: Scattered, options: KernelOptions, modes: int | None, tolerance: float | None
+) -> Recipe:
     points = domain.points
     assert points is not None
-    checked = options.make(points.shape[1])
+    checked = _example(options, points.shape[1])
     probe = points[probe_indices(len(points))]
     definition = {**checked.definition(probe), **domain.definition(), **_truncation(modes)}
+    if tolerance is not None:
+        if not options._replace(sd=1.0).names:
+            raise InputError(
+                "tolerance applies to a kernel whose length names a parameter. Leave it out: with "
+                "a known length, the covariance is exact but for what modes drops."
+            )
+        definition["tolerance"] = tolerance = _checked_tolerance(tolerance)
     require_kernel_memory(len(points), modes)
-    return Recipe(domain, definition, partial(kernel_basis, checked, points, domain.weights, modes))
+    basis_of = partial(kernel_basis, points=points, weights=domain.weights, modes=modes)
+    return _recipe(Varying(options, domain, modes, tolerance, basis_of), checked, definition)
+
+
+def _example(options: KernelOptions, dimension: int) -> Kernel:
+    """The kernel with a different number for each name, which checks and identifies it."""
+    options = _without_named_sd(options)
+    numbers = {name: 1 / (2 + place) for place, name in enumerate(options.names)}
+    return (options.given(numbers) if numbers else options).make(dimension)
+
+
+def _recipe(kernel: Varying, example: Kernel, definition: Definition) -> Recipe:
+    sd, options = kernel.options.sd, _without_named_sd(kernel.options)
+    return Recipe(
+        kernel.domain,
+        definition,
+        partial(kernel.fixed, example),
+        sd if isinstance(sd, str) else None,
+        kernel._replace(options=options) if options.names else None,
+    )
+
+
+def _without_named_sd(options: KernelOptions) -> KernelOptions:
+    return options._replace(sd=1.0) if isinstance(options.sd, str) else options
+
+
+def _checked_tolerance(tolerance: float) -> float:
+    tolerance = positive_number(tolerance, "tolerance")
+    if not 1e-10 <= tolerance <= 0.1:
+        raise InputError(f"tolerance must lie between 1e-10 and 0.1, not {tolerance:g}.")
+    return tolerance
 
 
 def _truncation(modes: int | None) -> Definition:

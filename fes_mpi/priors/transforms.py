@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from fes_mpi.core.arrays import Floats
+from fes_mpi.core.arrays import Floats, Integers
 from fes_mpi.core.checks import known_name
 from fes_mpi.core.errors import InputError
 from fes_mpi.priors.rounding import rounded_for_definition
@@ -54,8 +54,8 @@ class Transform:
         """Return the Gaussian fields behind a batch of shape (n, *shape)."""
         if self._inverse is None:
             raise InputError(
-                "Starting from given values of this field needs the inverse of its transform. "
-                "Pass transform=(function, inverse), or start from the prior."
+                "Starting from given values of this field, or conditioning on them, needs the "
+                "inverse of its transform. Pass transform=(function, inverse)."
             )
         with np.errstate(all="ignore"):
             fields = self._inverse(values)
@@ -65,6 +65,28 @@ class Transform:
                 "Give the values as the solver sees them, after the transform."
             )
         return fields
+
+    def invert_at(self, cells: Integers, values: Floats, shape: tuple[int, ...]) -> Floats:
+        """Return the Gaussian values behind those (m,) that some cells of a field have."""
+        if self._name is not None or self._inverse is None:
+            return self.invert(values)
+        # A user's function sees whole fields, and may treat each cell in its own way.
+        usual = self(np.zeros((1, *shape)))
+        gaussian = np.empty(len(cells))
+        for index, (cell, value) in enumerate(zip(cells, values, strict=True)):
+            field = usual.copy()
+            field.flat[cell] = value
+            gaussian[index] = self.invert(field).flat[cell]
+        trial = np.sin(np.arange(1.0, usual.size + 1)).reshape(usual.shape)
+        trial.flat[cells[0]] = gaussian[0]
+        if not np.isclose(
+            self(trial).flat[cells[0]], values[0], rtol=1e-6, atol=1e-9 * np.abs(values).max()
+        ):
+            raise InputError(
+                "Conditioning needs a transform that acts on each value by itself, and its true "
+                "inverse. Check the pair, or give the measurements as data of the forward model."
+            )
+        return gaussian
 
     def definition(self, mean: Floats, shape: tuple[int, ...]) -> str | Floats:
         """Return the name, or the function's values on fields around the mean."""

@@ -144,8 +144,7 @@ def _center_and_radius(ensemble: Ensemble, start: Start) -> tuple[Floats, float]
     if start is None:
         return center, 1.0
     if isinstance(start, Ball):
-        for name, value in start.center.items():
-            center[:, space.slices[name]] = space.priors[name].to_coordinates(value[np.newaxis])
+        center[:] = space.placed({name: x[np.newaxis] for name, x in start.center.items()}, 1)
         return center, start.radius
     return space.to_coordinates({name: values[own] for name, values in start.items()}), 0.0
 

@@ -1,0 +1,152 @@
+"""From a field's point values and its hyperparameters to a `Kriging` of its coordinates."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from fes_mpi.core.arrays import Floats, Integers, NamedArrays
+from fes_mpi.core.errors import InputError
+from fes_mpi.priors.basis_choice import Basis
+from fes_mpi.priors.dense import DenseBasis
+from fes_mpi.priors.families import Family, Root
+from fes_mpi.priors.hyperparameters import Values
+from fes_mpi.priors.kriging import Block, Kriging, joint_root, whitened
+from fes_mpi.priors.point_values import PointValues
+
+#: Blocks of coordinates end at powers of two, from this one on.
+FIRST_EDGE = 16
+# A grid with more coordinates holds a matrix for the leading ones, and transforms for the rest.
+_MOST_IN_MATRIX, _LEADING = 4096, 1024
+# In the field's sds: the noise of an exact value, which keeps the map continuous; and a miss.
+_EXACT, _MISSED = 1e-7, 1e-4
+_SURPRISING = 6.0  # sds
+
+
+class Pinned(NamedTuple):
+    """The kriging at one value of the hyperparameters, and the point values' whitened misfit."""
+
+    kriging: Kriging
+    misfit: Floats
+
+
+def conditioning_arrays(basis: Basis, cells: Integers) -> NamedArrays:
+    """Return the leading modes at the cells, (m, k), and the other modes' covariance there."""
+    if isinstance(basis, DenseBasis) or len(basis.eigenvalues) <= _MOST_IN_MATRIX:
+        return {"known_modes": np.ascontiguousarray(basis.rows(cells))}
+    modes, rest = np.empty((len(cells), _LEADING)), np.empty((len(cells), len(cells)))
+    for index in range(len(cells)):
+        row = basis.rows(cells[index : index + 1])
+        modes[index], row[0, :_LEADING] = row[0, :_LEADING], 0
+        rest[index] = basis.synthesize(row)[0, cells]
+    return {"known_modes": modes, "known_rest": rest}
+
+
+class Conditioning:
+    """Point values of a field.
+
+    Parameters
+    ----------
+    arrays
+        The result of `conditioning_arrays`.
+    mean : (1 + coefficients, m)
+        Its fixed part at the points, and then the trend's covariates.
+    sd, cells
+        The field's usual sd, and its number of values.
+    """
+
+    def __init__(
+        self,
+        known: PointValues,
+        basis: Basis,
+        family: Family | None,
+        arrays: NamedArrays,
+        mean: Floats,
+        sd: float,
+        cells: int,
+    ) -> None:
+        self._known, self._basis, self._family = known, basis, family
+        self._modes, self._rest = arrays["known_modes"], arrays.get("known_rest")
+        self._mean, self._covariates, self._sd, self._cells = mean[0], mean[1:], sd, cells
+        count, width = self._modes.shape
+        self._leading, self._covariance = None, None
+        if family and self._rest is not None:
+            self._leading, self._covariance = family.leading(width), family.covariance(known.cells)
+        self._noise = np.maximum(known.sds, _EXACT * sd)
+        # A block costs as much as a square one, so none is narrower.
+        self._edges = [e for power in range(32) if (e := FIRST_EDGE << power) >= count]
+        self._latest: tuple[bytes, Kriging] | None = None
+
+    def at(self, values: Values, root: Root | None = None) -> Pinned:
+        """Return the conditioning, given the family's whole `root` if it is at hand."""
+        key = np.append(values.kernel, values.sd).tobytes()
+        if self._latest is None or self._latest[0] != key:
+            self._latest = key, self._kriging(values, root)
+        kriging = self._latest[1]
+        misfit = self._known.values - self._mean - values.coefficients @ self._covariates
+        return Pinned(kriging, whitened(kriging.root, misfit))
+
+    def noise_left(self, fields: Floats) -> Floats:
+        """Return the whitened errors of the noisy values, for a flat field before its transform."""
+        errors = self._known.values - fields[self._known.cells]
+        return np.where(self._known.sds > 0, errors / self._noise, 0)
+
+    def check(self, values: Values) -> None:
+        """Refuse exact values that the prior cannot meet, and warn of values that it finds odd."""
+        kriging, misfit = self.at(values)
+        left = kriging.apply(np.zeros(len(self._basis.eigenvalues)), misfit)[1]
+        misses = np.abs(left) * self._noise * (self._known.sds == 0)
+        if misses.max() > _MISSED * self._sd:
+            raise InputError(
+                f"No field of this prior has these exact point values: the nearest misses value "
+                f"{misses.argmax()}, counted from 0, by {misses.max():.2g}. Give them an sd, or "
+                "use a rougher kernel, a nugget or more modes."
+            )
+        if np.abs(misfit).max() > _SURPRISING:
+            warnings.warn(
+                f"Point value {np.abs(misfit).argmax()}, counted from 0, lies "
+                f"{np.abs(misfit).max():.3g} sds from what the prior and the earlier ones predict. "
+                "Check its units and the mean, or give it an sd, or use a rougher kernel.",
+                stacklevel=2,
+            )
+
+    def _kriging(self, values: Values, root: Root | None) -> Kriging:
+        rows, noise = self._modes, np.diag(self._noise)
+        if self._leading:
+            rows = self._leading.at(values.kernel).transposed(rows)
+        elif self._family:
+            rows = (root or self._family.at(values.kernel)).transposed(rows)
+        if self._rest is None:
+            return Kriging.of(values.sd * rows, noise, self._edges)
+        rest = self._covariance(values.kernel) - rows @ rows.T if self._covariance else self._rest
+        variances, axes = np.linalg.eigh(rest)
+        rest_root = joint_root(values.sd * axes * np.sqrt(np.maximum(variances, 0)), noise)
+        kriging = Kriging.of(values.sd * rows, rest_root, self._edges)
+        columns = slice(rows.shape[1], len(self._basis.eigenvalues))
+        seen = self._rest_seen(values, root, rest_root, columns)
+        kriging.blocks.append(Block.of(columns, seen, whitened(rest_root, noise)))
+        return kriging
+
+    def _rest_seen(
+        self, values: Values, root: Root | None, rest_root: Floats, columns: slice
+    ) -> object:
+        """Return the whitened effect of the other modes on the cells, as a linear operator."""
+        from scipy.sparse.linalg import LinearOperator  # Slow to import.
+
+        basis, family, cells = self._basis, self._family, self._known.cells
+
+        def whole() -> Root | None:
+            return root or (family.at(values.kernel) if family else None)
+
+        def forth(x: Floats) -> Floats:
+            z = np.concatenate([np.zeros(columns.start), x])
+            z = scaling.apply(z) if (scaling := whole()) else z
+            return values.sd * whitened(rest_root, basis.synthesize(z[np.newaxis])[0, cells])
+
+        def back(pull: Floats) -> Floats:
+            weights = values.sd * np.linalg.solve(rest_root.T, pull)
+            z = basis.transposed(np.bincount(cells, weights, self._cells))
+            return (scaling.transposed(z) if (scaling := whole()) else z)[columns]
+
+        shape = len(cells), columns.stop - columns.start
+        return LinearOperator(shape, forth, back, dtype=float)

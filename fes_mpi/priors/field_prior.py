@@ -1,0 +1,332 @@
+"""What a Gaussian field does once it is described: mean + basis x coefficients, and a transform."""
+
+import copy
+import math
+from collections.abc import Callable
+from functools import cached_property, lru_cache
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
+
+from fes_mpi.core.arrays import Definition, Floats, NamedArrays
+from fes_mpi.core.checks import finite_array
+from fes_mpi.core.errors import InputError
+from fes_mpi.priors import recipes
+from fes_mpi.priors.basis_choice import Basis
+from fes_mpi.priors.conditioning import Conditioning, conditioning_arrays
+from fes_mpi.priors.dense import DenseBasis
+from fes_mpi.priors.families import Family, restore_family
+from fes_mpi.priors.hyperparameters import Hyperparameters, MeanLike, Named, Values, split_mean
+from fes_mpi.priors.point_values import PointValues
+from fes_mpi.priors.prior import ArrayPrior, Siblings
+from fes_mpi.priors.recipes import Recipe
+from fes_mpi.priors.shaping import Shaping
+from fes_mpi.priors.transforms import Transform, TransformLike
+
+
+class Computed(NamedTuple):
+    """The costly parts: the basis, a family if the kernel names parameters, and further arrays."""
+
+    basis: Basis
+    family: Family | None
+    extra: NamedArrays
+
+
+class FieldPrior(ArrayPrior):
+    """The workings of `GaussianField`, which adds the ways to describe one."""
+
+    def __init__(self, recipe: Recipe, mean: MeanLike, transform: TransformLike) -> None:
+        if not isinstance(recipe, Recipe):
+            raise InputError(
+                "Build a field with a class method, such as GaussianField.from_kernel."
+            )
+        self._recipe = recipe
+        self._mean, trend = split_mean(mean, self.shape)
+        self._named = Named(trend, recipe.sd, recipe.varying.names if recipe.varying else ())
+        self._transform = Transform(transform)
+        self._known: PointValues | None = None
+        self._placed: Hyperparameters | None = None
+        self._computed: Computed | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the array that the solver gets."""
+        return self._recipe.domain.shape
+
+    @property
+    def size(self) -> int:
+        """The number of standard normal coordinates."""
+        return len(self.eigenvalues)
+
+    @property
+    def points(self) -> Floats | None:
+        """Where the values lie, in C order, shape (n, d); None if that is not known."""
+        return self._recipe.domain.points
+
+    @property
+    def weights(self) -> Floats:
+        """The quadrature weights, shape (n,)."""
+        return self._recipe.domain.weights
+
+    @property
+    def eigenvalues(self) -> Floats:
+        """The variance of each mode, integrated over the domain: descending, shape (size,)."""
+        return self._parts.basis.eigenvalues
+
+    @property
+    def variance_kept(self) -> float:
+        """The share of the prior's integrated variance that the modes hold."""
+        return self._parts.basis.variance_kept
+
+    @property
+    def covariance_error(self) -> float | None:
+        """If the kernel names parameters, its worst error over their priors, over the variance."""
+        return family.error if (family := self._parts.family) else None
+
+    @property
+    def is_weighted(self) -> bool:
+        """See `Prior`."""
+        return self._known is not None and bool(self.reads)
+
+    def among(self, name: str, priors: Siblings) -> Self:
+        """See `Prior`."""
+        if not self._named.names:
+            return self
+        placed = self._copy()
+        placed._placed = Hyperparameters(name, self._named, priors)
+        placed.reads = placed._placed.reads
+        return placed
+
+    def deviation(self, z: Floats) -> Floats:
+        """Map coordinates (n, size) to fields (n, *shape), with no mean and no transform.
+
+        With named parameters they are those of the fixed basis; with point values, their effect on
+        the conditioned field.
+        """
+        z = self._checked(z, self.size)
+        if self.shaping and not self.reads:
+            shape = self.shaping.at(self._hyperparameters.at(np.empty(0)))
+            z = np.array([shape.apply(row) for row in z]).reshape(z.shape)
+            z -= shape.apply(np.zeros(self.size))
+        return self._synthesized(z)
+
+    def to_physical(self, z: Floats) -> Floats:
+        """Map coordinates (n, size), and then those that it `reads`, to shape (n, *shape)."""
+        fields, values = self._centred(z)
+        fields += self._mean
+        for field, own in zip(fields, values, strict=False):
+            field += self._trend(own)
+        if known := self._known:  # The kriging leaves a faint noise even on exact values.
+            exact = known.sds == 0
+            fields[:, *np.unravel_index(known.cells[exact], self.shape)] = known.values[exact]
+        return self._transform(fields)
+
+    def standardized(self, z: Floats) -> Floats:
+        """Return the fields less their mean, over their sd before any conditioning."""
+        fields, values = self._centred(z)
+        for row, field in enumerate(fields):
+            sd = self._pointwise_sd(values[row]) if values else self._fixed_sd
+            field /= np.where(sd > 0, sd, np.inf)
+        return fields
+
+    def log_weight(self, z: Floats) -> Floats:
+        """See `Prior`: the log density of the point values given the hyperparameters."""
+        weights = [self._log_weight(row.tobytes()) for row in z]
+        return np.array(weights) - self._parts.extra.get("known_evidence", 0.0)
+
+    def check_weight(self, z: Floats) -> None:
+        """See `Prior`."""
+        assert self.shaping and self.shaping.conditioning
+        self.shaping.conditioning.check(self._hyperparameters.at(z))
+
+    def to_coordinates(self, values: ArrayLike) -> Floats:
+        """Return the coordinates (n, size) of the fields nearest to values (n, *shape)."""
+        return self.coordinates_given(
+            values, np.zeros((len(np.atleast_1d(values)), len(self.reads)))
+        )
+
+    def coordinates_given(self, values: ArrayLike, read: Floats) -> Floats:
+        """See `Prior`."""
+        array = finite_array(values, "The field's values")
+        if array.shape[1:] != self.shape:
+            raise InputError(
+                f"Each value of this field must have shape {self.shape}, not {array.shape[1:]}."
+            )
+        gaussian, shaping = self._transform.invert(array), self.shaping
+        if not shaping:
+            return self._fitted(gaussian - self._mean)
+        z = np.empty((len(array), self.size))
+        for row, field in enumerate(gaussian):
+            own = self._hyperparameters.at(read[row])
+            wanted = (field - self._mean - self._trend(own)) / self._hyperparameters.usual_sd
+            left = shaping.conditioning and shaping.conditioning.noise_left(field.ravel())
+            z[row] = shaping.at(own).solve(self._fitted(wanted[np.newaxis])[0], left)
+        return z
+
+    def definition(self) -> Definition:
+        """Return the inputs that define this prior, without computing its modes."""
+        return {
+            **self._recipe.definition,
+            "mean": float(self._mean[0]) if self._mean.size == 1 else self._mean,
+            "transform": self._transform.definition(self._mean, self.shape),
+            **self._named.definition(),
+            **(self._known.definition() if self._known else {}),
+        }
+
+    def description(self) -> NamedArrays:
+        """Return nothing: `stored_arrays` say it all."""
+        return {}
+
+    def stored_arrays(self) -> NamedArrays:
+        """Return the numeric arrays from which `restore_field` rebuilds the Gaussian field."""
+        basis, family, extra = self._parts
+        arrays = {"mean": self._mean, **self._recipe.domain.arrays(), **basis.arrays(), **extra}
+        return arrays | (family.arrays() if family else {})
+
+    def with_arrays(self, arrays: NamedArrays) -> Self:
+        """Return this field on the result of `stored_arrays`, which is used without a copy."""
+        field, stored = self._copy(), recipes.stored(arrays)
+        field._recipe = self._recipe._replace(domain=stored.domain, compute=stored.compute)
+        field._mean, basis = arrays["mean"], stored.compute()
+        family = restore_family(arrays, basis) if "family_error" in arrays else None
+        extra = {key: a for key, a in arrays.items() if key.startswith(("known_", "shaped"))}
+        field._computed = Computed(basis, family, extra)
+        return field
+
+    @cached_property
+    def shaping(self) -> Shaping | None:
+        """The map to the basis's coefficients, or None if they are the coordinates themselves."""
+        if not (self._named.names or self._known):
+            return None
+        (basis, family, extra), hyperparameters = self._parts, self._hyperparameters
+        conditioning = None
+        if known := self._known:
+            at_cells = [
+                np.broadcast_to(each, self.shape).flat[known.cells]
+                for each in (self._mean, *self._named.trend.values())
+            ]
+            usual = hyperparameters.usual_sd * math.sqrt(self._mean_variance)
+            mean, cells = np.array(at_cells), math.prod(self.shape)
+            conditioning = Conditioning(known, basis, family, extra, mean, usual, cells)
+        return Shaping(self.size, hyperparameters, family, conditioning)
+
+    @property
+    def _hyperparameters(self) -> Hyperparameters:
+        if self._placed is None and self._named.names:
+            raise InputError(
+                f"This field reads {', '.join(self._named.names)}, so it has values only as a "
+                "parameter of a Problem. Use problem.space.to_physical, or give numbers."
+            )
+        return self._placed or Hyperparameters("", self._named, Siblings({}))
+
+    @property
+    def _basis(self) -> Basis:
+        return self._parts.basis
+
+    @property
+    def _parts(self) -> Computed:
+        if self._computed is None:
+            # The last bits of LAPACK's results depend on the number of threads.
+            with threadpool_limits(1):
+                self._computed = self._compute()
+                if self._known and not self.reads:
+                    self._check_fixed_weight()
+        return self._computed
+
+    def _check_fixed_weight(self) -> None:
+        try:
+            self.check_weight(np.empty(0))
+        except InputError:
+            self._computed = None  # So that the next use is refused too.
+            raise
+
+    def _compute(self) -> Computed:
+        family, varying = None, self._recipe.varying
+        if varying:
+            own = self._hyperparameters
+            basis, family = varying.compute(own.kernel_values, own.kernel_quantiles())
+        else:
+            basis = self._recipe.compute()
+        extra = {"shaped": np.ones(1)} if self._named.names or self._known else {}
+        if self._known:
+            extra |= conditioning_arrays(basis, self._known.cells)
+        return Computed(basis, family, extra)
+
+    def _copy(self) -> Self:
+        field = copy.copy(self)
+        for derived in ("shaping", "_log_weight", "_fixed_sd"):
+            vars(field).pop(derived, None)
+        return field
+
+    def _checked(self, z: Floats, size: int) -> Floats:
+        z = np.ascontiguousarray(z, dtype=float)
+        if z.shape[1:] != (size,):
+            raise InputError(f"Coordinates must have shape (n, {size}), not {z.shape}.")
+        return z
+
+    def _synthesized(self, u: Floats) -> Floats:
+        fields = self._basis.synthesize(u).reshape(len(u), *self.shape)
+        if self._named.sd:
+            fields *= self._hyperparameters.usual_sd
+        return fields
+
+    def _centred(self, z: Floats) -> tuple[Floats, list[Values]]:
+        """Return the fields less their means, and their hyperparameters if they are shaped."""
+        shaping, size = self.shaping, self.size
+        z = self._checked(z, size + len(self.reads))
+        if not shaping:
+            return self._synthesized(z), []
+        values = [shaping.hyperparameters.at(row[size:]) for row in z]
+        u = np.empty((len(z), size))
+        for row, own in enumerate(values):
+            u[row] = shaping.at(own).apply(z[row, :size])
+        return self._synthesized(u), values
+
+    def _trend(self, values: Values) -> Floats | float:
+        terms = zip(values.coefficients, self._named.trend.values(), strict=True)
+        return sum(coefficient * covariate for coefficient, covariate in terms)
+
+    @cached_property
+    def _log_weight(self) -> Callable[[bytes], float]:
+        shaping = self.shaping
+        assert shaping is not None
+
+        @lru_cache(maxsize=1024)  # pCN leaves the hyperparameters where they were.
+        def of_coordinates(z: bytes) -> float:
+            return shaping.at(shaping.hyperparameters.at(np.frombuffer(z)), 1).log_weight
+
+        return of_coordinates
+
+    @property
+    def _mean_variance(self) -> float:
+        return float(self.eigenvalues.sum() / self.weights.sum())
+
+    @cached_property
+    def _fixed_sd(self) -> Floats:
+        if isinstance(basis := self._basis, DenseBasis):
+            return np.linalg.norm(basis.modes, axis=1).reshape(self.shape)
+        return np.array(math.sqrt(self._mean_variance))
+
+    def _pointwise_sd(self, values: Values) -> Floats:
+        if not (self._parts.family and (varying := self._recipe.varying)):
+            return values.sd * self._fixed_sd
+        sds = np.sqrt(varying.variances(self._hyperparameters.kernel_values(values.kernel)))
+        return values.sd * (sds if sds.size == 1 else sds.reshape(self.shape))
+
+    def _fitted(self, deviations: Floats) -> Floats:
+        """Return the basis's coefficients (n, size) that come nearest to fields (n, *shape)."""
+        wanted = deviations.reshape(len(deviations), -1)
+        with threadpool_limits(1):
+            z = np.ascontiguousarray(self._basis.fit(wanted, self.weights))
+            missed = (self._basis.synthesize(z) - wanted) ** 2 @ self.weights
+        share = math.sqrt(missed.max() * self.variance_kept / self.eigenvalues.sum())
+        # A draw from the untruncated prior misses by the variance that was dropped.
+        if share > 0.05 + 4 * math.sqrt(1 - self.variance_kept):
+            raise InputError(
+                f"The prior cannot produce these values: the nearest field is {share:.2g} prior "
+                "standard deviations away. Give smoother values, which equal the mean wherever "
+                "the prior has no variance, or start from the prior."
+            )
+        return z
