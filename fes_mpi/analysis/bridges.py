@@ -9,8 +9,8 @@ from scipy import special
 from fes_mpi.core.arrays import Floats, NamedArrays
 from fes_mpi.mcmc.informed.evidence import tally
 
-# So far below the best cut, a proposal is as good as a failed one: no walker goes there.
-_VOID = 4.0
+# So many cuts below the best one, a proposal is as good as a failed one: no walker goes there.
+_VOID = 4
 _CHANCE_SLOPES = 3  # standard errors, which the largest of some dozen slopes reaches by chance
 
 
@@ -40,14 +40,7 @@ def to_posterior(book: NamedArrays) -> Bridge:
     best = int(np.argmax(np.minimum(above, below)))
     columns = [0, 1 + best]
     found = _bridge(cuts[best], book[tally.PROPOSALS][:, columns], book[tally.WALKERS][:, columns])
-    if tally.RATIO_PAIRS not in book:
-        return found
-    # A proposal that remembers a share of its start has that share of the walkers' mean.
-    gaps = np.log((1 - below / book[tally.WALKERS][:, 0].sum()) / above)
-    gaps += np.log(book[tally.PROPOSALS][:, 0].sum())
-    void = int(np.searchsorted(cuts, cuts[best] - _VOID))
-    slopes = _slopes(book[tally.RATIO_PAIRS][..., [best]])[0], memory(book)
-    return found._replace(bias=math.hypot(*(slopes * gaps[[best, void]])))
+    return found._replace(bias=_bias(book, best)) if tally.RATIO_PAIRS in book else found
 
 
 def to_surrogate(works: Floats) -> Bridge:
@@ -68,7 +61,20 @@ def memory(book: NamedArrays) -> float:
     if (pairs := book.get(tally.PLACE_PAIRS)) is None:
         return 0.0
     chance = _CHANCE_SLOPES / np.sqrt(pairs[:, 0, 0].sum())
-    return float(np.clip(_slopes(pairs).max() - chance, 0, 1))
+    return float(np.maximum(_slopes(pairs).max() - chance, 0))
+
+
+def _bias(book: NamedArrays, cut: int) -> float:
+    """A proposal that keeps a share of its start has that share of the walkers' mean.
+
+    That share shows in the ratios themselves, except where no walker goes. There it is taken to be
+    that of the slowest coordinate.
+    """
+    proposals, walkers = (book[key].sum(axis=0) for key in (tally.PROPOSALS, tally.WALKERS))
+    gaps = np.log((1 - walkers[1:] / walkers[0]) / (proposals[1:] / proposals[0]))
+    void = gaps[max(cut - _VOID, 0)]
+    slope = _slopes(book[tally.RATIO_PAIRS])[cut]
+    return float(slope * (gaps[cut] - void) + memory(book) * void)
 
 
 def _bridge(cut: float, above: Floats, below: Floats) -> Bridge:
@@ -79,6 +85,6 @@ def _bridge(cut: float, above: Floats, below: Floats) -> Bridge:
 
 
 def _slopes(pairs: Floats) -> Floats:
-    """Return each quantity's regression slope, from sums of products, (walker, 5, quantity)."""
+    """Return each quantity's slope of y on x, within [0, 1], from its sums, (walker, 5, quantity)."""
     count, x, y, xx, xy = pairs.sum(axis=0)
-    return np.nan_to_num((xy - x * y / count) / (xx - x * x / count), posinf=0, neginf=0)
+    return np.nan_to_num((xy - x * y / count) / (xx - x * x / count)).clip(0, 1)

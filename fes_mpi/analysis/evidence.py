@@ -61,7 +61,7 @@ def why_no_evidence(stored: StoredRun) -> str | None:
         return f"The run has noted nothing yet from which the evidence follows. {_EXTEND}"
     if passages.CLOCK in book and passages.WORKS not in book:
         length, elapsed = book[passages.CLOCK][0]
-        return f"The evidence needs {2 * length - elapsed:,} more iterations, at least. {_EXTEND}"
+        return f"The evidence needs {length - elapsed:,} more iterations, at least. {_EXTEND}"
     return None
 
 

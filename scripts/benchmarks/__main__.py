@@ -8,6 +8,7 @@ import importlib
 import click
 
 from benchmarks import false_alarms
+from benchmarks.evidence import calibration
 from benchmarks.informed import busy, measure
 from benchmarks.paper import reproduce
 
@@ -42,6 +43,7 @@ def speed_command(name: str) -> click.Command:
         *map(speed_command, SPEED),
         measure.main,
         busy.main,
+        calibration.main,
         reproduce.main,
         false_alarms.main,
     ],

@@ -92,14 +92,14 @@ class Case:
 
 
 def _advection(folder: Path | None) -> Case:
-    data = _observations(folder, "advection")
+    data = observations(folder, "advection")
     return Case(
         advection.problem(data), lambda: _scalar_checks(advection.exact_posterior(data), ["c"])
     )
 
 
 def _langevin(folder: Path | None) -> Case:
-    data = _observations(folder, "langevin")
+    data = observations(folder, "langevin")
 
     def checks() -> list[Check]:
         exact, cuts = langevin.exact_posterior(data), langevin.BAND_CUTS
@@ -202,7 +202,8 @@ CASES: dict[str, Callable[[Path | None], Case]] = {
 }
 
 
-def _observations(folder: Path | None, name: str) -> Floats | None:
+def observations(folder: Path | None, name: str) -> Floats | None:
+    """Return the paper's data of an example from a folder; without one, None."""
     if folder is None:
         return None
     return np.loadtxt(folder / f"{name}.csv", delimiter=",", skiprows=1)[:, -1]

@@ -26,9 +26,9 @@ _UNDER_WAY = "evidence/under_way"
 
 # Up to this divergence of the two laws, many passages of no length beat fewer long ones.
 _DIRECT_DIVERGENCE = 16.0
-_LONGEST = 100
+_LONGEST = 80
 # Over all walkers. After so many the error is small, and further iterations cost nothing.
-_ITERATIONS, _FEWEST_PASSAGES = 50_000, 4
+_ITERATIONS, _FEWEST_PASSAGES = 30_000, 4
 
 
 class NormalLaw:
@@ -50,7 +50,7 @@ class NormalLaw:
 
 
 class Passages:
-    """Carries two passages for each walker along, by at most one trajectory in an iteration."""
+    """Carries two passages for each walker along, by at most a trajectory each in an iteration."""
 
     def __init__(self, move: SurrogateMove) -> None:
         self._move, self._normal = move, NormalLaw(move.dynamics)
@@ -62,25 +62,23 @@ class Passages:
             length = self._length(ensemble, state, proposed)
             book[CLOCK] = np.tile([length, 0], (len(proposed), 1))
         length, elapsed = book[CLOCK][0].tolist()
-        period = max(2 * length, 1)
-        finished, tick = divmod(elapsed, period)
+        period = max(length, 1)
+        finished, step = divmod(elapsed, period)
         if finished >= max(_ITERATIONS / (period * ensemble.peers.walkers), _FEWEST_PASSAGES):
             return
-        # The normal law's draws have the more uneven weights, so the first steps are the shortest.
+        # The normal law's draws have the more uneven weights, so the steps near it are short.
         shares = np.linspace(0, 1, length + 2) ** 1.5
-        ways = shares, shares[::-1]
-        if tick == 0:
-            starts = self._fresh(ensemble, state), proposed
-            pair = [self._weighed(0.0, a, way) for a, way in zip(starts, ways, strict=True)]
+        ways = {"up": shares, "down": shares[::-1]}
+        if step == 0:
+            starts = zip((self._fresh(ensemble, state), proposed), ways.values(), strict=True)
+            pair = [self._weighed(0.0, a, way) for a, way in starts]
         else:
             pair = list(book.pop(_UNDER_WAY).swapaxes(0, 1))
-        if length:
-            step, which = divmod(tick, 2)
-            ahead = ways[which][step + 1 :]
-            a = self._moved(ensemble, state, pair[which][:, 1:], ahead[0])
-            pair[which] = self._weighed(pair[which][:, 0], a, ahead)
+        for index, (name, way) in enumerate(ways.items() if length else ()):
+            a = self._moved(ensemble, state, name, pair[index][:, 1:], way[step + 1])
+            pair[index] = self._weighed(pair[index][:, 0], a, way[step + 1 :])
         both = np.stack(pair, axis=1)
-        if tick + 1 < period:
+        if step + 1 < period:
             book[_UNDER_WAY] = both
         else:
             earlier = book.get(WORKS, np.empty((len(both), 0, 2)))
@@ -106,7 +104,9 @@ class Passages:
         modelled = np.fmax(Points.at(self._move.landscape, packed).log_likelihood, -np.inf)
         return blocks.unpack(modelled - self._normal(packed)[0])
 
-    def _moved(self, ensemble: Ensemble, state: AnyState, a: Floats, share: float) -> Floats:
+    def _moved(
+        self, ensemble: Ensemble, state: AnyState, way: str, a: Floats, share: float
+    ) -> Floats:
         """Make a trajectory on normal law^(1 - share) x surrogate's posterior^share."""
         move, random, pack = self._move, ensemble.random, self._move.blocks.pack
 
@@ -114,8 +114,8 @@ class Passages:
             (value, gradient), (normal, slope) = move.landscape(a), self._normal(a)
             return normal + share * (value - normal), slope + share * (gradient - slope)
 
-        lengths, chances = random.uniforms("passage", state.iteration, 2).T
-        momenta = random.normals("passage momenta", state.iteration, a.shape[1])
+        lengths, chances = random.uniforms(f"passage {way}", state.iteration, 2).T
+        momenta = random.normals(f"passage {way}", state.iteration, a.shape[1])
         landscape: Any = blend
         start, numbers = Points.at(landscape, pack(a)), (jitter(lengths), momenta, chances)
         end, _ = trajectory(landscape, move.dynamics, 1.0, start, *map(pack, numbers))
