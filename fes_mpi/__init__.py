@@ -1,7 +1,7 @@
 """The functional ensemble sampler over MPI, for inverse problems with black-box solvers."""
 
 from fes_mpi.analysis.prediction import open_prediction
-from fes_mpi.analysis.run import Run, open_run
+from fes_mpi.analysis.run import Run, compare, open_run
 from fes_mpi.core.errors import FesError, InputError, RunError, SolverError
 from fes_mpi.core.version import VERSION as __version__
 from fes_mpi.driver.checking.checker import check
@@ -47,6 +47,7 @@ __all__ = [
     "Vector",
     "__version__",
     "check",
+    "compare",
     "open_prediction",
     "open_run",
     "predict",

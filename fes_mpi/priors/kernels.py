@@ -169,15 +169,3 @@ class FunctionKernel(Kernel):
         if not np.isfinite(matrix).all():
             raise InputError("The kernel gave NaN or infinity. Check it at distance zero.")
         return self._sd**2 * matrix
-
-
-def make_kernel(
-    kernel: KernelLike, dimension: int, length: ArrayLike | None, sd: float, nu: float | None
-) -> Kernel:
-    """Return a named kernel or a function's. `KernelOptions.make` supersedes this."""
-    sd = positive_number(sd, "sd")
-    if callable(kernel):
-        if length is not None or nu is not None:
-            raise InputError("length and nu belong to the named kernels. Put them in the function.")
-        return FunctionKernel(kernel, dimension, sd)
-    return named_kernel(kernel, dimension, length, sd, nu, None)
