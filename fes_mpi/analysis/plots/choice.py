@@ -66,7 +66,7 @@ def choose(stored: StoredRun, parameters: Sequence[str] = ()) -> Choice:
         elif name in stored.fields:
             columns += _of_field(stored, name)
         elif name in facies:
-            continue
+            columns += _of_field(stored, facies[name])
         elif element := find_element(stored, name):
             columns += _values(stored, element[0], [element[1]])
         elif (match := _ELEMENT.fullmatch(str(name))) and match[1] in stored.fields:
