@@ -14,8 +14,8 @@ from fes_mpi.priors.hyperparameters import Values
 from fes_mpi.priors.kriging import Block, Kriging, joint_root, whitened
 from fes_mpi.priors.point_values import PointValues
 
-#: Blocks of coordinates end at powers of two, from this one on.
-FIRST_EDGE = 16
+# Blocks of coordinates end at powers of two, from this one on.
+_FIRST_EDGE = 16
 # A grid with more coordinates holds a matrix for the leading ones, and transforms for the rest.
 _MOST_IN_MATRIX, _LEADING = 4096, 1024
 # In the field's sds: the noise of an exact value, which keeps the map continuous; and a miss.
@@ -74,7 +74,7 @@ class Conditioning:
             self._leading, self._covariance = family.leading(width), family.covariance(known.cells)
         self._noise = np.maximum(known.sds, _EXACT * sd)
         # A block costs as much as a square one, so none is narrower.
-        self._edges = [e for power in range(32) if (e := FIRST_EDGE << power) >= count]
+        self.edges = [e for power in range(32) if (e := _FIRST_EDGE << power) >= count]
         self._latest: tuple[bytes, Kriging] | None = None
 
     def at(self, values: Values, root: Root | None = None) -> Pinned:
@@ -117,11 +117,11 @@ class Conditioning:
         elif self._family:
             rows = (root or self._family.at(values.kernel)).transposed(rows)
         if self._rest is None:
-            return Kriging.of(values.sd * rows, noise, self._edges)
+            return Kriging.of(values.sd * rows, noise, self.edges)
         rest = self._covariance(values.kernel) - rows @ rows.T if self._covariance else self._rest
         variances, axes = np.linalg.eigh(rest)
         rest_root = joint_root(values.sd * axes * np.sqrt(np.maximum(variances, 0)), noise)
-        kriging = Kriging.of(values.sd * rows, rest_root, self._edges)
+        kriging = Kriging.of(values.sd * rows, rest_root, self.edges)
         columns = slice(rows.shape[1], len(self._basis.eigenvalues))
         seen = self._rest_seen(values, root, rest_root, columns)
         kriging.blocks.append(Block.of(columns, seen, whitened(rest_root, noise)))

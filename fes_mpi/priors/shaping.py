@@ -69,11 +69,16 @@ class Shaping:
         self._family = family
         self._leading = cache(family.leading) if family else None
 
+    def closed(self, count: int) -> int:
+        """Return the first count from this one on that cuts no block of the kriging."""
+        edges = self.conditioning.edges if self.conditioning else [count]
+        return min([self.size, *(edge for edge in edges if edge >= count)])
+
     def at(self, values: Values, count: int | None = None) -> Shape:
         """Return the map of all coordinates, or of the first `count`.
 
         Those depend on no later ones. A block of the kriging that `count` cuts is left out, so only
-        a power of two, or all, gives the field's own coefficients if it has point values.
+        a `closed` count gives the field's own coefficients.
         """
         values = values._replace(sd=max(values.sd, _SMALLEST_SCALE))
         count = self.size if count is None else min(count, self.size)

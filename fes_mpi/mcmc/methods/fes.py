@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 
 from fes_mpi.core.arrays import Integers
 from fes_mpi.mcmc.ensemble import ALL, Ensemble
 from fes_mpi.mcmc.method import Pace
 from fes_mpi.mcmc.methods import groups
 from fes_mpi.mcmc.methods.blocked import BlockedMethod, BlockedTuning
-from fes_mpi.mcmc.moves.accept import Proposal
+from fes_mpi.mcmc.methods.interweaving import Interweaving, Propose, modes_to_hold
 from fes_mpi.mcmc.moves.pcn import pcn
 from fes_mpi.mcmc.moves.stretch import stretch
 from fes_mpi.mcmc.peers import PendingRows
@@ -18,12 +19,10 @@ from fes_mpi.mcmc.warmup.adapter import Feedback
 from fes_mpi.model.space import Space
 
 
-def stretch_proposal(
-    ensemble: Ensemble, state: AnyState, block: Integers, turn: groups.Turn
-) -> Proposal:
+def stretch_of(ensemble: Ensemble, state: AnyState, block: Integers, turn: groups.Turn) -> Propose:
     """The stretch move of a turn's walkers."""
     uniforms = ensemble.random.uniforms("stretch", state.iteration, 2)[turn.rows]
-    return stretch(state.z[turn.rows], block, turn.partners, uniforms)
+    return lambda z: stretch(z, block, turn.partners, uniforms)
 
 
 class FesIteration:
@@ -32,6 +31,7 @@ class FesIteration:
     def __init__(self, *, sequential: bool = False) -> None:
         self._sequential = sequential
         self._groups = groups.TwoGroups()
+        self._interweaving = Interweaving()
         self._sent_ahead: PendingRows | None = None
 
     def __call__(
@@ -54,19 +54,26 @@ class FesIteration:
 
         def move_block(turns: Iterable[groups.Turn]) -> None:
             for turn in turns:
-                proposal = stretch_proposal(ensemble, state, block, turn)
+                propose = stretch_of(ensemble, state, block, turn)
+                if len(block) < size:
+                    proposal = propose(state.z[turn.rows])
+                else:
+                    proposal = self._interweaving(ensemble, state, turn.rows, propose, size)
                 ensemble.step(state, "stretch", proposal, turn.rows, beta)
 
         def move_rest(rows: groups.Rows) -> None:
             if len(block) < size:
-                proposal = pcn(state.z[rows], omega, normals[rows], held=block)
+                propose = partial(pcn, omega=omega, normals=normals[rows], held=block)
+                held = modes_to_hold(len(block), omega)
+                proposal = self._interweaving(ensemble, state, rows, propose, held)
                 ensemble.step(state, "pcn", proposal, rows, beta)
 
         if self._sequential or not len(block):
             move_block(groups.one_at_a_time(state, block) if len(block) else ())
             move_rest(ALL)
             return
-        # pCN leaves the block alone, so one group does it while the other's blocks travel.
+        # One group does its pCN while the other's blocks travel. Interweaving moves its block too,
+        # but only between that block's use and its next sending.
         a, b = self._groups.of(ensemble, state, block)
         from_b = self._sent_ahead or groups.send(ensemble, state, b, block)
         move_block(groups.turn_of(a, from_b))

@@ -3,14 +3,16 @@
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeVar
 
-from fes_mpi.core.arrays import Integers
+from fes_mpi.core.arrays import Floats, Integers
 from fes_mpi.mcmc.ensemble import ALL, Ensemble
 from fes_mpi.mcmc.method import Pace
 from fes_mpi.mcmc.methods import groups
 from fes_mpi.mcmc.methods.blocked import BlockedMethod, BlockedTuning
-from fes_mpi.mcmc.methods.fes import stretch_proposal
+from fes_mpi.mcmc.methods.fes import stretch_of
+from fes_mpi.mcmc.methods.interweaving import Interweaving, Propose, modes_to_hold
 from fes_mpi.mcmc.moves.accept import Proposal
 from fes_mpi.mcmc.moves.pcn import pcn
 from fes_mpi.mcmc.settings import Settings
@@ -19,7 +21,7 @@ from fes_mpi.mcmc.warmup.adapter import Feedback
 from fes_mpi.mcmc.warmup.steps import TARGET_ACCEPTANCE, AcceptanceRate, Estimate
 from fes_mpi.model.space import Space
 
-BlockProposals = Iterator[tuple[groups.Rows, Proposal]]
+BlockProposals = Iterator[tuple[groups.Rows, Propose]]
 
 #: A walk on the block alone is tuned to this rate, and pCN brings it down to the usual one.
 BLOCK_ACCEPTANCE = 0.35
@@ -47,11 +49,15 @@ class JointMethod(BlockedMethod[Tuning]):
     moves = ("block", "joint")
     _block_acceptance = AcceptanceRate("block", first=BLOCK_ACCEPTANCE)
 
+    def __init__(self, settings: Settings, space: Space, *, tempered: bool = True) -> None:
+        super().__init__(settings, space, tempered=tempered)
+        self._interweaving = Interweaving()
+
     @abstractmethod
     def propose_block(
         self, ensemble: Ensemble, state: State[Tuning, Nothing], block: Integers
     ) -> BlockProposals:
-        """Yield rows and their proposals; each is carried out before the next is asked for."""
+        """Yield rows and their moves; each is carried out before the next is asked for."""
 
     def initial_tuning(self, **more: Any) -> Tuning:
         """See `Method`."""
@@ -65,10 +71,18 @@ class JointMethod(BlockedMethod[Tuning]):
         alone = not state.warm and len(block) > 0 and state.iteration % 3 == 0
         with_rest = not alone and len(block) < size
         normals = ensemble.random.normals("pcn", state.iteration, size) if with_rest else None
-        unmoved = [(ALL, Proposal(state.z, 0.0))]
-        for rows, proposal in self.propose_block(ensemble, state, block) if len(block) else unmoved:
-            if normals is not None:
-                proposal = proposal._replace(z=pcn(proposal.z, omega, normals[rows], block).z)
+        held = modes_to_hold(len(block), omega) if len(block) < size else size
+
+        def jointly(of_block: Propose, rows: groups.Rows, z: Floats) -> Proposal:
+            proposal = of_block(z)
+            if normals is None:
+                return proposal
+            return proposal._replace(z=pcn(proposal.z, omega, normals[rows], block).z)
+
+        unmoved = [(ALL, partial(Proposal, log_ratio=0.0))]
+        for rows, of_block in self.propose_block(ensemble, state, block) if len(block) else unmoved:
+            propose = partial(jointly, of_block, rows)
+            proposal = self._interweaving(ensemble, state, rows, propose, held)
             ensemble.step(state, "block" if alone else "joint", proposal, rows, beta)
 
     def tune(self, tuning: Tuning, feedback: Feedback) -> Tuning:
@@ -93,7 +107,7 @@ class FesJoint(JointMethod[JointTuning]):
     def propose_block(self, ensemble: Ensemble, state: AnyState, block: Integers) -> BlockProposals:
         """See `JointMethod`."""
         for turn in self._turns(ensemble, state, block):
-            yield turn.rows, stretch_proposal(ensemble, state, block, turn)
+            yield turn.rows, stretch_of(ensemble, state, block, turn)
 
     def _turns(self, ensemble: Ensemble, state: AnyState, block: Integers) -> Iterator[groups.Turn]:
         if self.settings.order == "sequential":

@@ -60,9 +60,10 @@ class Hybrid(JointMethod[WalkTuning]):
         self, ensemble: Ensemble, state: State[WalkTuning, Nothing], block: Integers
     ) -> BlockProposals:
         """See `JointMethod`."""
-        assert state.tuning.walk_factor is not None
+        factor = state.tuning.walk_factor
+        assert factor is not None
         normals = ensemble.random.normals("walk", state.iteration, len(block))
-        yield ALL, walk(state.z, block, state.tuning.walk_factor, normals)
+        yield ALL, lambda z: walk(z, block, factor, normals)
 
     def tune(self, tuning: WalkTuning, feedback: Feedback) -> WalkTuning:
         """See `BlockedMethod`."""

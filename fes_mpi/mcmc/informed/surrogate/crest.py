@@ -17,8 +17,8 @@ _STEPS_TO_CREST, _STEPS_TO_SHIFT = 12, 4
 
 
 def stiff_axes(dynamics: Dynamics) -> Flags:
-    """Return which axes are stiff, (k,)."""
-    return dynamics.curvatures > _STIFF
+    """Return which axes are stiff, (k,). None are, if they turn with the hyperparameters."""
+    return (dynamics.curvatures > _STIFF) & (dynamics.guide is None)
 
 
 class Crest:

@@ -10,7 +10,9 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from fes_mpi.core.arrays import Floats
-from fes_mpi.mcmc.informed.surrogate.landscape import Landscape
+from fes_mpi.mcmc.informed.surrogate.dragging import Dragging
+from fes_mpi.mcmc.informed.surrogate.guide import Guide
+from fes_mpi.mcmc.informed.surrogate.landscape import Landscape, pieces
 from fes_mpi.mcmc.stored import Key
 
 
@@ -28,6 +30,9 @@ class Dynamics:
         Of the motion that is integrated exactly.
     step, steps
         The integrator's step, where 1 is a radian of that motion, and their number.
+    guide
+        If fields have hyperparameters, it takes the place of the masses, the mean and the
+        frequencies. Those then describe the posterior at the usual hyperparameters.
     """
 
     axes: Annotated[Floats, Key("{}_axes")]
@@ -36,6 +41,7 @@ class Dynamics:
     frequencies: Annotated[Floats, Key("{}_frequencies")]
     step: Annotated[float, Key("{}_step")]
     steps: Annotated[int, Key("{}_steps")]
+    guide: Annotated[Guide | None, Key("{}_guide")] = None
 
     @property
     def informed(self) -> int:
@@ -94,6 +100,9 @@ def trajectory(
     -------
     The points after it, and each one's probability of having moved.
     """
+    if dynamics.guide:
+        dragging = Dragging(landscape, dynamics.guide, beta)
+        return dragged(dragging, dynamics, start, lengths, normals, uniforms)
     widths = (1 + beta * dynamics.curvatures) ** -0.5
     rates, step = dynamics.frequencies, dynamics.step * lengths[..., np.newaxis]
     cosines, sines = np.cos(step * rates), np.sin(step * rates)
@@ -113,7 +122,40 @@ def trajectory(
         a = dynamics.mean + widths * place
         end = Points(a, *landscape(a))
         momentum += (step if left else step / 2) * force(end, place)
-    chances = np.exp(np.minimum(energy(start, normals) - energy(end, momentum), 0))
+    return _accepted(start, end, energy(start, normals) - energy(end, momentum), uniforms)
+
+
+@np.errstate(all="ignore")
+def dragged(
+    dragging: Dragging,
+    dynamics: Dynamics,
+    start: Points,
+    lengths: Floats,
+    normals: Floats,
+    uniforms: Floats,
+) -> tuple[Points, Floats]:
+    """Make the `trajectory` of a problem with hyperparameters. It has no use for the gradients."""
+    a, values, log_ratios = (
+        np.empty(start.a.shape),
+        np.empty(lengths.shape),
+        np.empty(lengths.shape),
+    )
+    for some in pieces(a):
+        x, values[some], log_ratios[some] = dragging.propose(
+            start.a[some] @ dynamics.axes.T,
+            dynamics.step,
+            dynamics.steps,
+            lengths[some],
+            normals[some],
+        )
+        a[some] = x @ dynamics.axes
+    return _accepted(start, Points(a, values, np.full(a.shape, np.nan)), log_ratios, uniforms)
+
+
+def _accepted(
+    start: Points, end: Points, log_ratios: Floats, uniforms: Floats
+) -> tuple[Points, Floats]:
+    chances = np.exp(np.minimum(log_ratios, 0))
     moved = uniforms < chances
     rows = moved[..., np.newaxis]
     chosen = (np.where(*each) for each in zip((rows, moved, rows), end, start, strict=True))

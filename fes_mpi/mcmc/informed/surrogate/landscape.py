@@ -1,20 +1,33 @@
 """The surrogate's likelihood, on the few axes along which it varies."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cache
+from typing import Any
 
 import numpy as np
 
 from fes_mpi.core.arrays import Floats
 from fes_mpi.mcmc.informed.surrogate.model import Surrogate
 from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
+from fes_mpi.model.centring import Centred
 
 _JACOBIAN_ROWS, _FEWEST_JACOBIANS = 4096, 12
+_ROWS_AT_ONCE = 16
+
+
+def pieces(a: Floats) -> Iterator[tuple[Any, ...]]:
+    """Yield indices that cut places (..., n, k) into a few rows each, whose maps fit in memory."""
+    for lead in np.ndindex(a.shape[:-2]):
+        for start in range(0, a.shape[-2], _ROWS_AT_ONCE):
+            yield (*lead, slice(start, start + _ROWS_AT_ONCE))
 
 
 def spanning_axes(model: Surrogate, noise: SmoothNoise) -> Floats:
     """Return orthonormal columns, (width, k), outside whose span the likelihood is constant."""
     frame = model.frame
+    if noise.centring:
+        return np.eye(frame.width)
     parts = [frame.linear, frame.inputs]
     if frame.texture:
         sites = frame.texture.sites
@@ -25,11 +38,20 @@ def spanning_axes(model: Surrogate, noise: SmoothNoise) -> Floats:
 
 
 class Landscape:
-    """The surrogate's log-likelihood as a function of a = x @ axes, (..., k)."""
+    """The surrogate's log-likelihood as a function of a = x @ axes, (..., k).
+
+    Attributes
+    ----------
+    centring
+        If there is one, the model reads the centred coordinates of x, and the axes span them all.
+        The hyperparameters then have no gradient; see `Dragging`.
+    """
 
     def __init__(self, model: Surrogate, noise: SmoothNoise, axes: Floats) -> None:
         self.model, self.noise, self.axes = model, noise, axes
         frame, network = model.frame, model.network
+        self.centring = noise.centring and noise.centring.leading(frame.width)
+        axes = np.eye(frame.width) if self.centring else axes
         self._centre = frame.centre @ axes
         self._levels = axes[noise.coordinates]
         inputs = axes.T @ frame.inputs
@@ -45,6 +67,37 @@ class Landscape:
 
         `errors`, (..., outputs), are added to the model's outputs.
         """
+        if not self.centring:
+            return self.at_inputs(a, errors)
+        values, gradients = np.empty(a.shape[:-1]), np.empty(a.shape)
+        for some in pieces(a):
+            maps, u = self.centred(a[some])
+            values[some], slopes = self.at_inputs(u, None if errors is None else errors[some])
+            values[some] += [each.log_weight for each in maps]
+            pulled = np.array(list(map(Centred.transposed, maps, slopes)))
+            pulled[:, self.centring.hyperparameters] = 0
+            gradients[some] = pulled @ self.axes
+        return values, gradients
+
+    def centred(self, a: Floats) -> tuple[list[Centred], Floats]:
+        """Return the maps at places (n, k), and the model's inputs there."""
+        assert self.centring is not None
+        x = a @ self.axes.T
+        at = cache(lambda key: self.centring.at(np.frombuffer(key)))  # Padding is all alike.
+        maps = [at(row.tobytes()) for row in x]
+        return maps, np.array(list(map(Centred.apply, maps, x)))
+
+    def inputs(self, a: Floats) -> Floats:
+        """Return what `at_inputs` takes for places (..., k)."""
+        if not self.centring:
+            return a
+        u = np.empty(a.shape)
+        for some in pieces(a):
+            u[some] = self.centred(a[some])[1]
+        return u
+
+    def at_inputs(self, a: Floats, errors: Floats | None = None) -> tuple[Floats, Floats]:
+        """Return the same at `inputs`, with the gradient in those, and without the prior's weight."""
         outputs, pull_back = self._outputs(a)
         if errors is not None:
             outputs += errors
@@ -57,16 +110,16 @@ class Landscape:
 
     def errors(self, a: Floats, residuals: Floats) -> Floats:
         """Return what the outputs lack of the solver's whitened residuals, (..., observations)."""
-        return residuals @ self.model.frame.basis - self._outputs(a)[0]
+        return residuals @ self.model.frame.basis - self._outputs(self.inputs(a))[0]
 
     def information(self, a: Floats) -> Floats:
-        """Return the Gauss-Newton curvature, (k, k), averaged over some of the points (n, k)."""
+        """Return the Gauss-Newton curvature in `inputs`, (k, k), over some of the points (n, k)."""
         outputs = self._linear.shape[1]
         count = min(len(a), max(_JACOBIAN_ROWS // outputs, _FEWEST_JACOBIANS))
         a = a[np.linspace(0, len(a) - 1, count).astype(int)]
         x, every = a @ self.axes.T, np.eye(outputs)
         total = self.noise.level_information(x, self._levels)
-        for point, place in zip(a, x, strict=True):
+        for point, place in zip(self.inputs(a), x, strict=True):
             jacobian = self._outputs(point[np.newaxis])[1](every)
             jacobian = self.noise.over_noise(jacobian, self.model.frame.basis, place)
             total += jacobian.T @ jacobian / count

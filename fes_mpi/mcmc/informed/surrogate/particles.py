@@ -6,6 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from fes_mpi.core.arrays import Floats
+from fes_mpi.mcmc.informed.surrogate.dragging import is_still
+from fes_mpi.mcmc.informed.surrogate.guide import guide_of
 from fes_mpi.mcmc.informed.surrogate.hamiltonian import Dynamics, Points, jitter, trajectory
 from fes_mpi.mcmc.informed.surrogate.landscape import Landscape, spanning_axes
 from fes_mpi.mcmc.informed.surrogate.model import Surrogate
@@ -13,6 +15,8 @@ from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
 from fes_mpi.mcmc.warmup.tempering import next_power, parents_for
 
 _ACCEPTANCE = 0.9
+# Moving the hyperparameters keeps this share of that rate. Beyond the stride, all draw afresh.
+_DRAGGED, _LONGEST_STRIDE = 0.6, 1.5
 _MOST_STEPS = 40
 _QUARTER_TURN = math.pi / 2  # after which a normal law's draws are independent
 _WIDE = 1.5  # a spread over what the curvature suggests, beyond which it is believed
@@ -49,7 +53,7 @@ class Particles:
             self.dynamics, self.points = shape, Points.at(self._landscape, a)
             self._pace(step)
         else:
-            self._shape(a, step)
+            self._shape(a, step, 1.0)
 
     @property
     def a(self) -> Floats:
@@ -61,9 +65,15 @@ class Particles:
         count, dynamics = len(self.a), self.dynamics
         lengths, uniforms = self._rng.random((2, count))
         normals = self._rng.standard_normal(self.a.shape)
+        lengths = jitter(lengths)
         points, chances = trajectory(
-            self._landscape, dynamics, self._beta, self.points, jitter(lengths), normals, uniforms
+            self._landscape, dynamics, self._beta, self.points, lengths, normals, uniforms
         )
+        if (guide := dynamics.guide) and 0 < (still := is_still(lengths)).sum() < count:
+            shortfall = chances[~still].mean() - _DRAGGED * chances[still].mean()
+            stride = min(guide.stride * math.exp(2 * shortfall), _LONGEST_STRIDE)
+            self.dynamics = replace(dynamics, guide=replace(guide, stride=stride))
+            chances = chances[still]
         self._pace(dynamics.step * math.exp(2 * (chances.mean() - _ACCEPTANCE)))
         self.points = points
 
@@ -77,7 +87,8 @@ class Particles:
             self._beta, self.points = new, Points._make(rows[parents] for rows in self.points)
             if new > _RISE_PER_SHAPE * shaped:
                 shaped = new
-                self._shape(self.a, self.dynamics.step)
+                guide = self.dynamics.guide
+                self._shape(self.a, self.dynamics.step, guide.stride if guide else 1.0)
             self._pace(self.dynamics.step)
             self.move()
         self.move()
@@ -110,14 +121,20 @@ class Particles:
         products = np.linalg.norm(first, axis=0) * np.linalg.norm(last, axis=0)
         return bool((np.vecdot(first.T, last.T) < _REMEMBERED * products).all())
 
-    def _shape(self, a: Floats, step: float) -> None:
+    def _shape(self, a: Floats, step: float, stride: float) -> None:
         old = self._landscape
-        curvatures, turn = np.linalg.eigh(old.information(a))
+        information, guide = old.information(a), None
+        if centring := old.centring:
+            usual = centring.at(np.median(a @ old.axes.T, axis=0))
+            guide, curvatures, axes = guide_of(information, usual, centring.hyperparameters, stride)
+            turn = old.axes.T @ axes
+        else:
+            curvatures, turn = np.linalg.eigh(information)
         self._landscape = Landscape(old.model, old.noise, old.axes @ turn)
         self.points = Points.at(self._landscape, a @ turn)
         unset = np.zeros(0)
         self.dynamics = Dynamics(
-            self._landscape.axes, np.maximum(curvatures, 0), unset, unset, 0, 0
+            self._landscape.axes, np.maximum(curvatures, 0), unset, unset, 0, 0, guide
         )
         self._pace(step)
 
@@ -128,6 +145,8 @@ class Particles:
         mean = np.median(a + np.nan_to_num(self._beta * gradient - a) / masses, axis=0)
         spreads = np.sqrt(a.var(axis=0) * masses)
         frequencies = 1 / np.where(spreads > _WIDE, spreads, 1)
+        if self.dynamics.guide:
+            mean, spreads = np.median(a, axis=0), self._refit_guide()
         length = self._lengthening * _QUARTER_TURN * max(spreads.max(), 1)
         step = min(step, _QUARTER_TURN)
         steps = min(max(round(length / step), 1), _MOST_STEPS)
@@ -138,3 +157,13 @@ class Particles:
             step=step,
             steps=steps,
         )
+
+    def _refit_guide(self) -> Floats:
+        """Fit it to the points, and return their spreads along its rows over what it expects."""
+        landscape, guide = self._landscape, self.dynamics.guide
+        assert guide and landscape.centring
+        u = landscape.inputs(self.a)
+        guide = guide.fitted(u, landscape.at_inputs(u)[1], landscape.centring.hyperparameters)
+        self.dynamics = replace(self.dynamics, guide=guide)
+        expected = guide.strengths / (1 + self._beta * guide.strengths)
+        return np.sqrt((u @ guide.rows.T).var(axis=0) / np.maximum(expected, 1e-300))

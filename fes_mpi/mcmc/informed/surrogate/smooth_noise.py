@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fes_mpi.core.arrays import Floats
+from fes_mpi.mcmc.informed.leading import Layout
+from fes_mpi.model.centring import Centring, shapings_of
 from fes_mpi.model.likelihoods import Likelihood, StudentTNoise
 from fes_mpi.model.problem import Problem
 from fes_mpi.model.space import Space
@@ -31,10 +33,14 @@ class SmoothNoise:
     ----------
     coordinates
         The indices in z of the sampled noise levels.
+    centring
+        If fields have hyperparameters, the other known part of the problem: the map from all
+        leading coordinates to the model's inputs.
     """
 
     def __init__(self, noise: Likelihood, space: Space) -> None:
         self._noise = noise
+        self.centring = Centring(space, Layout.of(space).leading) if shapings_of(space) else None
         self._dof = float(noise.definition()["dof"]) if isinstance(noise, StudentTNoise) else None
         self.coordinates = [space.slices[name].start for name in noise.scalar_names]
         self._members = 1.0 * (noise.level_of[:, np.newaxis] == np.arange(len(self.coordinates)))
@@ -58,6 +64,12 @@ class SmoothNoise:
         """Return that of a problem whose likelihood is a noise model."""
         assert isinstance(problem.likelihood, Likelihood)
         return cls(problem.likelihood, problem.space)
+
+    def inputs(self, x: Floats) -> Floats:
+        """Return what the model reads at all leading coordinates, (n, width)."""
+        if not (centring := self.centring):
+            return x
+        return np.array([centring.at(row).apply(row) for row in x]).reshape(x.shape)
 
     def residuals(self, predictions: Floats) -> Floats:
         """Whiten predictions (n, data) to (n, observed)."""

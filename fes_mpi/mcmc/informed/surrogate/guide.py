@@ -1,0 +1,133 @@
+"""A linear fit of the surrogate in centred coordinates, by which hyperparameters can move.
+
+With unknown hyperparameters the posterior of z is a thin, curved ridge. But given them, a linear
+fit has a normal posterior. In the coordinates that whiten it, the ridge is gone.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Annotated
+
+import numpy as np
+from scipy import linalg
+
+from fes_mpi.core.arrays import Floats, Integers
+from fes_mpi.mcmc.stored import Key
+from fes_mpi.model.centring import Centred, Centring
+from fes_mpi.priors.kriging import Kriging, whitened
+
+# Of the data's precision over the prior's. The trajectories' forces make up for weaker rows.
+_WEAKEST = 0.1
+_WIDENING = 1.2  # of the hyperparameters' spread
+_LEAST_SPREAD = 1e-3
+
+
+@dataclass(frozen=True)
+class Guide:
+    """The log-likelihood as about -|rows @ u - targets|^2 / 2, and a law of the hyperparameters.
+
+    Attributes
+    ----------
+    rows, targets : (r, width), (r,)
+    strengths : (r,)
+        The rows' precisions over the prior's at usual hyperparameters, descending.
+    centre, spread : (p,), (p, p)
+        The hyperparameters' mean, and the lower Cholesky factor of their covariance.
+    stride
+        Their step, where 1 is a fresh draw of that law.
+    """
+
+    rows: Annotated[Floats, Key("{}_rows")]
+    targets: Annotated[Floats, Key("{}_targets")]
+    strengths: Annotated[Floats, Key("{}_strengths")]
+    centre: Annotated[Floats, Key("{}_centre")]
+    spread: Annotated[Floats, Key("{}_spread")]
+    stride: Annotated[float, Key("{}_stride")]
+
+    def at(self, beta: float) -> tuple[Floats, Floats]:
+        """Return the rows that matter at a power of the likelihood, and their targets."""
+        count = max(int((beta * self.strengths > _WEAKEST).sum()), 1)
+        return np.sqrt(beta) * self.rows[:count], np.sqrt(beta) * self.targets[:count]
+
+    def standard(self, hyperparameters: Floats) -> Floats:
+        """Map the hyperparameters' coordinates, (p,), to standard normals under their law."""
+        return whitened(self.spread, hyperparameters - self.centre)
+
+    def fitted(self, u: Floats, gradient: Floats, hyperparameters: Integers) -> "Guide":
+        """Return the targets and the law that suit points u, (n, width), with these gradients."""
+        rows, own = self.rows, u[:, hyperparameters]
+        pulls = np.linalg.lstsq(rows @ rows.T, rows @ np.nan_to_num(gradient).T)[0]
+        covariance = np.atleast_2d(np.cov(own.T)) + _LEAST_SPREAD**2 * np.eye(own.shape[1])
+        return replace(
+            self,
+            targets=np.median(rows @ u.T + pulls, axis=1),
+            centre=own.mean(axis=0),
+            spread=_WIDENING * np.linalg.cholesky(covariance),
+        )
+
+
+def guide_of(
+    information: Floats, usual: Centred, hyperparameters: Integers, stride: float
+) -> tuple[Guide, Floats, Floats]:
+    """Return a guide, yet to be `fitted`, from the curvature in u, (width, width).
+
+    Also return the curvatures of z at the `usual` hyperparameters, ascending, and their axes.
+    """
+    factor, pivots, rank, _ = linalg.lapack.dpstrf(information)
+    rows = np.triu(factor)[: max(rank, 1), np.argsort(pivots)] * (rank > 0)
+    seen = usual.transposed(rows)
+    turn, sizes, _ = linalg.svd(seen, full_matrices=False)
+    count = max(int((sizes**2 > _WEAKEST).sum()), 1)
+    unset = np.zeros(0)
+    guide = Guide(turn.T[:count] @ rows, unset, sizes[:count] ** 2, unset, unset, stride)
+    width = len(information)
+    others = np.setdiff1d(np.arange(width), hyperparameters)
+    values, vectors = np.linalg.eigh(seen[:, others].T @ seen[:, others])
+    axes, first = np.zeros((width, width)), len(hyperparameters)
+    axes[hyperparameters, np.arange(first)] = 1
+    axes[others, first:] = vectors
+    return guide, np.concatenate([np.zeros(first), values]), axes
+
+
+class Chart:
+    """Coordinates that are standard normal under prior x linear fit, given the hyperparameters.
+
+    They have the shape of x, and are zero where that has the hyperparameters.
+
+    Attributes
+    ----------
+    log_evidence
+        Of the linear fit, given the hyperparameters.
+    """
+
+    def __init__(self, centring: Centring, fit: tuple[Floats, Floats], hyperparameters: Floats):
+        self.hyperparameters, self._places = hyperparameters, centring.hyperparameters
+        self._rows, self._targets = fit
+        origin = np.zeros(len(centring.indices))
+        origin[self._places] = hyperparameters
+        self.centred = centring.at(origin)
+        seen = self.centred.transposed(self._rows)
+        seen[:, self._places] = 0
+        self._kriging = Kriging.of(seen, np.eye(len(seen)))
+        self._misfit = whitened(self._kriging.root, self._left(self.centred.apply(origin)))
+        self.log_evidence = self._kriging.log_density(self._misfit)
+
+    def x(self, white: Floats) -> Floats:
+        """Return the leading coordinates, (width,)."""
+        x = self._kriging.apply(white, self._misfit)[0]
+        x[self._places] = self.hyperparameters
+        return x
+
+    def white(self, x: Floats) -> Floats:
+        """Invert `x`."""
+        white = self._kriging.undo(x, self._left(self.centred.apply(x)))
+        white[self._places] = 0
+        return white
+
+    def pulled(self, gradient: Floats) -> Floats:
+        """Turn a gradient in u into one in these coordinates."""
+        pulled = self._kriging.undo(self.centred.transposed(gradient))
+        pulled[self._places] = 0
+        return pulled
+
+    def _left(self, u: Floats) -> Floats:
+        return self._targets - self._rows @ u
