@@ -28,6 +28,16 @@ class Outcome(NamedTuple):
     accepted: Flags
 
 
+class Candidates(NamedTuple):
+    """A move's proposals for some of the rank's walkers, and the numbers of their accept step."""
+
+    move: str
+    proposal: Proposal
+    rows: slice | Integers
+    beta: float
+    uniforms: Floats
+
+
 class Ensemble:
     """Carries out proposals on this rank's walkers.
 
@@ -42,6 +52,8 @@ class Ensemble:
         The solver is no longer called, and all is rejected. The rank still goes through the
         iteration's collectives, so that no other rank is left waiting; the iteration is dropped.
         A request to stop brings that about, and so does an outage that `watch` has found.
+    judge
+        If set, it calls the solvers and decides in `step`, in place of the plain accept step.
     """
 
     def __init__(
@@ -52,6 +64,7 @@ class Ensemble:
         self.problem = evaluator.problem
         self.random = Randomness(seed, peers.ids.tolist())
         self.halted = False
+        self.judge: Callable[[AnyState, Candidates], Outcome] | None = None
         self.signalled = signalled
         self.watch = OutageWatch(evaluator)
         self._rows = np.arange(len(peers.ids))
@@ -68,6 +81,18 @@ class Ensemble:
             state.failures = state.failures + failures
         return evaluated
 
+    def evaluate_coarse(self, state: AnyState, z: Floats) -> Batch:
+        """The same for the coarse solver. No failure of it is an outage, as none harms the chain."""
+        coarse = self.evaluator.coarse
+        assert coarse is not None
+        evaluated = self._unless_halted(lambda: coarse(z))
+        if evaluated is None:
+            return coarse.unanswered(z)
+        state.coarse_calls += len(z)
+        state.coarse_failures += coarse.failures.total()
+        coarse.failures.clear()
+        return evaluated
+
     def step(
         self,
         state: AnyState,
@@ -82,13 +107,15 @@ class Ensemble:
         `move` names the counts and the random numbers, so a walker may take one step under each
         name in an iteration, and one more for each other value of `repeat`.
         """
-        proposed = self.evaluate(state, proposal.z)
-        if not self.halted:
-            self._refuse_broken_solver(state)
         purpose = f"accept {move} {repeat}" if repeat else f"accept {move}"
         uniforms = self.random.uniforms(purpose, state.iteration, 1)[rows, 0]
-        current = state.walkers.log_likelihood[rows]
-        accepted = accept(proposal, proposed.log_likelihood, current, beta, uniforms)
+        if self.judge:
+            proposed, accepted = self.judge(state, Candidates(move, proposal, rows, beta, uniforms))
+        else:
+            proposed, current = self.evaluate(state, proposal.z), state.walkers.log_likelihood[rows]
+            accepted = accept(proposal, proposed.log_likelihood, current, beta, uniforms)
+        if not self.halted:
+            self._refuse_broken_solver(state)
         chosen = accepted.nonzero()[0]
         movers = self._rows[rows][chosen]
         if move not in state.counts:

@@ -149,7 +149,11 @@ class Evaluator:
         counted = self.failures.copy(), self.last_failure
         values = self._likelihood(predictions, self.problem.space.to_physical(z))
         self.failures, self.last_failure = counted
-        return values
+        return self._weighted(values, z)
+
+    def _weighted(self, values: Floats, z: Floats) -> Floats:
+        space = self.problem.space
+        return values + space.log_weight(z) if space.is_weighted else values
 
     def _new_matcher(self) -> Matcher:
         return self.problem.matcher()
@@ -180,6 +184,7 @@ class Evaluator:
             values = self._likelihood(outputs, batch)
         else:
             values = self._likelihood_of_finite(outputs, batch, failed)
+        values = self._weighted(values, z)
         if failed:
             values[failed] = -np.inf
         if not values.max() < np.inf:

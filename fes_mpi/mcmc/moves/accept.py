@@ -26,10 +26,15 @@ def accept(
 
     `beta` is positive, so a proposal with no finite log-likelihood is never accepted.
     """
+    return np.log1p(-uniforms) < log_ratio_of(proposal, proposed, current, beta)
+
+
+def log_ratio_of(proposal: Proposal, proposed: Floats, current: Floats, beta: float) -> Floats:
+    """Return the whole log acceptance ratio, (n,)."""
     log_ratio = beta * (proposed - current) + proposal.log_ratio
     if proposal.late_term:
         log_ratio += proposal.late_term(proposed)
-    return np.log1p(-uniforms) < log_ratio
+    return log_ratio
 
 
 def with_block(z: Floats, block: np.ndarray, old: Floats, new: Floats) -> Proposal:
