@@ -21,7 +21,7 @@ from fes_mpi.mcmc import logbook
 from fes_mpi.mcmc.ensemble import Ensemble
 from fes_mpi.mcmc.method import AnyMethod
 from fes_mpi.mcmc.outages import Outage, outage_error
-from fes_mpi.mcmc.registry import build_method
+from fes_mpi.mcmc.registry import method_for
 from fes_mpi.mcmc.state import AnyState
 from fes_mpi.mcmc.warmup.start import first_state
 from fes_mpi.model.forecasts import shapes_in
@@ -125,8 +125,8 @@ class Loop:
         return state, stop
 
     def _new_method(self) -> AnyMethod:
-        space = self._prepared.problem.space
-        return build_method(self._settings, space, tempered=self._request.start is None)
+        problem = self._prepared.problem
+        return method_for(self._settings, problem, tempered=self._request.start is None)
 
     def _carries_on_after_outage(self, iteration: int) -> bool:
         """Get ready to go on if an outage is over; if it lasts, keep its error. Collective."""

@@ -51,6 +51,8 @@ class Progress:
     notes: list[str] = field(default_factory=list)
     writer: str = ""
     ranks: int = 0
+    coarse_calls: int = 0
+    coarse_failures: int = 0
 
 
 @dataclass(frozen=True)

@@ -197,8 +197,8 @@ class Learner:
         residuals = self._noise.residuals(calls.predictions)
         usable = np.isfinite(calls.log_likelihood)
         usable &= np.abs(residuals).max(axis=1) < _LARGEST_RESIDUAL
-        x = calls.z.take(self._layout.leading, axis=1)
-        return np.hstack([x[usable], residuals[usable]], dtype=np.float32)
+        x = self._noise.inputs(calls.z[usable].take(self._layout.leading, axis=1))
+        return np.hstack([x, residuals[usable]], dtype=np.float32)
 
 
 def _learning(state: InformedState) -> Learning:

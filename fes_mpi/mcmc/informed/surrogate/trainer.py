@@ -81,34 +81,32 @@ class Trainer:
             return old, archive
         is_full = sum(rows.size for rows in archive.values()) > MOST_VALUES
         is_due = old is None or is_full or walkers.calls >= _FRAME_GROWTH * old.framed_at
-        archive = _merged(archive) if is_due else archive
+        archive = merged(archive) if is_due else archive
         with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
             new = self._improved(old, archive, walkers, rng, refit=is_due)
             if np.isfinite(new.dynamics.mean).all():
                 return new, archive
         return old, archive
 
-    def _improved(
+    def fitted(
         self,
-        old: Learned | None,
+        old: Surrogate | None,
         archive: NamedArrays,
         walkers: Walkers,
         rng: np.random.Generator,
         *,
         refit: bool,
-    ) -> Learned:
-        x, beta, calls, new_calls = walkers
+    ) -> Surrogate:
+        """Train the network. With `refit`, or no `old`, fit the frame to the `merged` archive."""
+        x, beta, _, new_calls = walkers
         variance = float(np.median(self._noise.levels(x))) ** 2
         negligible = NEGLIGIBLE * variance
-        if old is None:
-            model, shape = self._framed(None, archive, negligible, negligible, rng), None
-        else:
-            model, shape = old.model, old.dynamics
+        model = old or self._framed(None, archive, negligible, negligible, rng)
         # When most calls were wild, their error is not the one to aim at.
         needed = variance * TRUSTED_SPREAD**2 / beta if beta else np.inf
         scale = min(self._error(model, archive, new_calls), needed)
         if old and refit and scale > negligible:
-            model, shape = self._framed(model, archive, scale, negligible, rng), None
+            model = self._framed(model, archive, scale, negligible, rng)
         if scale > negligible and self._error(model, archive, new_calls) > negligible:
             inputs, targets = self._all_lessons(model.frame, archive)
             steps = min(_STEPS_PER_CALL * new_calls, len(inputs))
@@ -119,6 +117,20 @@ class Trainer:
                 model.network, inputs[recent], targets[recent], math.sqrt(scale), decay, steps, rng
             )
             model = replace(model, network=network)
+        return model
+
+    def _improved(
+        self,
+        old: Learned | None,
+        archive: NamedArrays,
+        walkers: Walkers,
+        rng: np.random.Generator,
+        *,
+        refit: bool,
+    ) -> Learned:
+        x, beta, calls, _ = walkers
+        model = self.fitted(old.model if old else None, archive, walkers, rng, refit=refit)
+        shape = old.dynamics if old and model.frame is old.model.frame else None
         some = x[np.linspace(0, len(x), _PARTICLES, endpoint=False).astype(int)]
         step = old.dynamics.step if old else np.inf
         particles = Particles(model, self._noise, some, beta, step, rng, shape)
@@ -170,7 +182,7 @@ def _squares(model: Surrogate, inputs: Singles, targets: Singles) -> Floats:
     return np.square(errors, dtype=float).sum(axis=1)
 
 
-def _merged(archive: NamedArrays) -> NamedArrays:
+def merged(archive: NamedArrays) -> NamedArrays:
     """Join the chunks, and drop the calls that do not fit."""
     rows = np.vstack([archive[name] for name in sorted(archive)])
     return {f"{max(archive)}_joined": rows[-int(MOST_VALUES / _FRAME_GROWTH / rows.shape[1]) :]}
