@@ -60,21 +60,24 @@ def memory(book: NamedArrays) -> float:
     """Return the largest share of a walker's place that its proposal keeps, beyond chance."""
     if (pairs := book.get(tally.PLACE_PAIRS)) is None:
         return 0.0
+    xx, xy, _ = _centred(pairs)
     chance = _CHANCE_SLOPES / np.sqrt(pairs[:, 0, 0].sum())
-    return float(np.maximum(_slopes(pairs).max() - chance, 0))
+    return float(np.clip(np.nan_to_num(xy / xx).max() - chance, 0, 1))
 
 
 def _bias(book: NamedArrays, cut: int) -> float:
-    """A proposal that keeps a share of its start has that share of the walkers' mean.
+    """Return how much too high the estimate is, since a proposal keeps a share of its start.
 
-    That share shows in the ratios themselves, except where no walker goes. There it is taken to be
-    that of the slowest coordinate.
+    The proposals' mean then has that share of the walkers' mean. It shows in the ratios themselves,
+    except where no walker goes; there it is taken to be that of the slowest coordinate.
     """
     proposals, walkers = (book[key].sum(axis=0) for key in (tally.PROPOSALS, tally.WALKERS))
-    gaps = np.log((1 - walkers[1:] / walkers[0]) / (proposals[1:] / proposals[0]))
-    void = gaps[max(cut - _VOID, 0)]
-    slope = _slopes(book[tally.RATIO_PAIRS])[cut]
-    return float(slope * (gaps[cut] - void) + memory(book) * void)
+    excess = (1 - walkers[1:] / walkers[0]) / (proposals[1:] / proposals[0]) - 1
+    void = excess[max(cut - _VOID, 0)]
+    xx, xy, yy = _centred(book[tally.RATIO_PAIRS])[:, cut]
+    kept = np.clip([xy / np.sqrt(xx * yy) if min(xx, yy) > 0 else 0, memory(book)], 0, 1)
+    spurious = np.abs(kept / (1 - kept) @ [excess[cut] - void, void])
+    return -math.log1p(-spurious) if spurious < 1 else math.inf
 
 
 def _bridge(cut: float, above: Floats, below: Floats) -> Bridge:
@@ -84,7 +87,7 @@ def _bridge(cut: float, above: Floats, below: Floats) -> Bridge:
     return Bridge(float(cut + np.log(up / draws) - np.log(down / others)), influence, min(up, down))
 
 
-def _slopes(pairs: Floats) -> Floats:
-    """Return each quantity's slope of y on x, within [0, 1], from its sums, (walker, 5, quantity)."""
-    count, x, y, xx, xy = pairs.sum(axis=0)
-    return np.nan_to_num((xy - x * y / count) / (xx - x * x / count)).clip(0, 1)
+def _centred(pairs: Floats) -> Floats:
+    """Return the sums of x x, x y and y y about the means, (3, quantity), from those of `tally`."""
+    count, x, y, *products = pairs.sum(axis=0)
+    return np.array(products) - np.array([x * x, x * y, y * y]) / count

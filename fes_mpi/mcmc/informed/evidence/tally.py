@@ -20,8 +20,8 @@ CUTS = "evidence/cuts"
 WALKERS = "evidence/walkers"
 #: (walker, 1 + cut): a count, and the sums of expit(u - c) at its proposals.
 PROPOSALS = "evidence/proposals"
-#: (walker, 5, quantity): the sums of 1, x, y, x x and x y, for a quantity that is x at the walker
-#: and y at its proposal. In the first entry the quantities are expit(u - c); in the second, places.
+#: (walker, 6, quantity): the sums of 1, x, y, x x, x y and y y, for a quantity that is x at the
+#: walker and y at its proposal. The quantities are expit(u - c), and some leading coordinates.
 RATIO_PAIRS, PLACE_PAIRS = "evidence/ratio_pairs", "evidence/place_pairs"
 
 # From the walkers' median u, which exceeds the best cut by about the fit's divergence.
@@ -69,7 +69,7 @@ def _add_ratios(
 
 
 def _products(x: Floats, y: Floats, counted: Flags) -> Floats:
-    products = np.stack([np.ones_like(x), x, y, x * x, x * y], axis=1)
+    products = np.stack([np.ones_like(x), x, y, x * x, x * y, y * y], axis=1)
     return np.where(counted[:, np.newaxis, np.newaxis], products, 0.0)
 
 
