@@ -5,7 +5,8 @@ A family is one fixed basis and an invertible map T(values) of its coordinates, 
 """
 
 from fes_mpi.priors.families.choice import make_family
-from fes_mpi.priors.families.family import Family, LeadingFamily, restore_family, restore_leading
+from fes_mpi.priors.families.family import Family, restore_family
+from fes_mpi.priors.families.maps import LeadingFamily
 from fes_mpi.priors.families.roots import Root
 
-__all__ = ["Family", "LeadingFamily", "Root", "make_family", "restore_family", "restore_leading"]
+__all__ = ["Family", "LeadingFamily", "Root", "make_family", "restore_family"]

@@ -4,8 +4,10 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from fes_mpi.core.arrays import Floats
-from fes_mpi.priors.domain import Domain
+from fes_mpi.priors.basis_choice import ALWAYS_DENSE, DENSE_IF_NEEDED
+from fes_mpi.priors.domain import Domain, Grid
 from fes_mpi.priors.families.family import Family
+from fes_mpi.priors.families.on_grid import grid_family, refusal
 from fes_mpi.priors.families.on_points import point_family
 from fes_mpi.priors.families.span import KernelAt, Span
 
@@ -38,6 +40,11 @@ def make_family(
     span = Span(np.sort(np.atleast_2d(quantiles), axis=1))
     # The last bits of LAPACK's results depend on the number of threads.
     with threadpool_limits(1):
+        if isinstance(domain, Grid) and modes is None and len(domain.weights) > ALWAYS_DENSE:
+            if family := grid_family(kernel_at, span, domain, tolerance):
+                return family
+            if len(domain.weights) > DENSE_IF_NEEDED:
+                raise refusal(kernel_at, span, domain, tolerance)
         points = domain.points
         assert points is not None
         return point_family(

@@ -1,6 +1,5 @@
 """A family as it is used and stored."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -8,32 +7,12 @@ import numpy as np
 
 from fes_mpi.core.arrays import Floats, Integers, NamedArrays
 from fes_mpi.priors.basis_choice import Basis
-from fes_mpi.priors.families.roots import Root, TriangularRoot
+from fes_mpi.priors.families.maps import LeadingFamily, TriangularMaps, WaveMaps
+from fes_mpi.priors.families.roots import Root
 from fes_mpi.priors.families.spline import Spline
-
-
-class TriangularMaps:
-    """The map T at any values, as interpolated Cholesky factors."""
-
-    def __init__(self, spline: Spline) -> None:
-        self._spline = spline
-        self.size = math.isqrt(2 * spline.coefficients.shape[-1])
-
-    def arrays(self) -> NamedArrays:
-        """Return what `restore_leading` needs."""
-        return self._spline.arrays()
-
-    def at(self, values: Floats) -> Root:
-        """Return T at values (p,); beyond the range that it covers, T stays as at the end."""
-        return TriangularRoot(self._spline(values))
-
-    def leading(self, count: int) -> "TriangularMaps":
-        """Return the maps of the first `count` coordinates."""
-        kept = self._spline.coefficients[..., : count * (count + 1) // 2]
-        return TriangularMaps(Spline(self._spline.nodes, np.ascontiguousarray(kept)))
-
-
-LeadingFamily = TriangularMaps
+from fes_mpi.priors.spectral import SpectralBasis
+from fes_mpi.priors.waves.folding import Folding
+from fes_mpi.priors.waves.wave_set import WaveSet
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,8 +41,8 @@ class Family:
         return self.maps.at(values)
 
     def leading(self, count: int) -> LeadingFamily:
-        """Return the maps of `count` or more leading coordinates, which depend on no others."""
-        return self.maps.leading(count)
+        """Return the maps of the first `count` coordinates, which depend on no others."""
+        return self.maps if count >= self.maps.size else self.maps.leading(count)
 
     def covariance(self, cells: Integers) -> Callable[[Floats], Floats]:
         """Return a function from values (p,) to the family's covariance (m, m) among m cells."""
@@ -76,11 +55,45 @@ class Family:
         return among_cells
 
 
-def restore_leading(arrays: NamedArrays) -> LeadingFamily:
-    """Return the maps on the result of their `arrays`, without copying it."""
-    return TriangularMaps(Spline.restore(arrays))
+@dataclass(frozen=True, eq=False)
+class WaveFamily(Family):
+    """A family of waves on a grid, which is stationary but for its triangle's small error."""
+
+    basis: SpectralBasis
+    maps: WaveMaps
+    #: Those of the long waves, from zero up along each axis.
+    frequencies: list[Floats]
+
+    def arrays(self) -> NamedArrays:
+        """See `Family`."""
+        named = {f"family_frequencies_{axis}": f for axis, f in enumerate(self.frequencies)}
+        return super().arrays() | named
+
+    def covariance(self, cells: Integers) -> Callable[[Floats], Floats]:
+        """See `Family`. A call takes one transform, however many the cells."""
+        basis, maps, stored = self.basis, self.maps, self.basis.arrays()
+        folding = Folding(len(basis.shape), "oblique" in stored)
+        waves = WaveSet(folding, [int(p) for p in stored["periods"] if p], self.frequencies)
+        variances = np.zeros(maps.table_size)
+        variances[maps.places[stored["ranks"]]] = stored["amplitudes"] ** 2
+        variances[maps.places[maps.block]] = 0
+        places = np.array(np.unravel_index(cells, basis.shape))
+        stationary = waves.at_lags(places[:, :, None] - places[:, None])
+        rows = basis.rotated_rows(cells)
+
+        def among_cells(values: Floats) -> Floats:
+            ratios, triangle = maps.parts(values)
+            factor = triangle.transposed(rows)
+            ratios *= variances
+            return stationary(ratios) + factor @ factor.T
+
+        return among_cells
 
 
 def restore_family(arrays: NamedArrays, basis: Basis) -> Family:
     """Return the family on the result of `Family.arrays`, without copying it."""
-    return Family(basis, restore_leading(arrays), float(arrays["family_error"][0]))
+    spline, error = Spline.restore(arrays), float(arrays["family_error"][0])
+    if not isinstance(basis, SpectralBasis):
+        return Family(basis, TriangularMaps(spline), error)
+    frequencies = [arrays[name] for name in sorted(arrays) if name.startswith("family_frequencies")]
+    return WaveFamily(basis, WaveMaps.restore(spline, arrays), error, frequencies)

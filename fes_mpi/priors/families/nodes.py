@@ -15,6 +15,8 @@ from fes_mpi.priors.families.spline import Spline
 
 # In the logarithm of a value. A kernel changes wholly over a few such steps.
 _WIDEST_STEP = 0.8
+#: The closest that nodes may come.
+FINEST_STEP = 0.002
 _MOST_BYTES = 4e9
 _MOST_NODES = 20_000
 _SCATTERED_CHECKS = 100

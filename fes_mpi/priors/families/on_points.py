@@ -8,8 +8,9 @@ from scipy import linalg
 from fes_mpi.core.arrays import Definition, Floats, Integers
 from fes_mpi.core.errors import InputError
 from fes_mpi.priors.dense import DenseBasis
-from fes_mpi.priors.families.family import Family, TriangularMaps
-from fes_mpi.priors.families.nodes import tabulate
+from fes_mpi.priors.families.family import Family
+from fes_mpi.priors.families.maps import TriangularMaps
+from fes_mpi.priors.families.nodes import FINEST_STEP, tabulate
 from fes_mpi.priors.families.roots import TriangularRoot
 from fes_mpi.priors.families.span import KernelAt, Span, scatter
 from fes_mpi.priors.families.spline import Spline
@@ -18,7 +19,6 @@ from fes_mpi.priors.truncated import kernel_basis, landmark_count, require_kerne
 
 # White noise, as a share of the variance, that makes a smooth kernel's factor well defined.
 _JITTER = 1e-9
-_FINEST_STEP = 0.002
 _MOST_PROBED = 1024
 
 
@@ -39,7 +39,7 @@ def point_family(
         basis = kernel_basis(_Average(kernel_at, span, True), points, weights, modes)
         truncated = len(basis.eigenvalues) == modes and modes < len(points)
     factors = _Factors(kernel_at, basis, points, weights if truncated else None, span, tolerance)
-    fit = tabulate(factors, span, tolerance, _FINEST_STEP)
+    fit = tabulate(factors, span, tolerance, FINEST_STEP)
     if fit is None:
         raise InputError(
             f"The covariance cannot be interpolated over {span} to {tolerance:g} of its variance. "
@@ -52,7 +52,8 @@ def point_family(
         advice = span.advice(lambda part: factors.worst_error(fit.spline, part) <= tolerance)
         raise InputError(
             f"With {modes} modes the covariance is off by up to {error:.2g} of the variance over "
-            f"{span}, and tolerance is {tolerance:g}. {advice} Or keep more modes, or raise tolerance."
+            f"{span}, and tolerance is {tolerance:g}. {advice} Or keep more modes, or raise "
+            "tolerance."
         )
     return Family(basis, TriangularMaps(fit.spline), error)
 
@@ -61,11 +62,8 @@ class _Average(Kernel):
     """The prior's average kernel. With `whole`, its modes span those of the far tails too."""
 
     def __init__(self, kernel_at: KernelAt, span: Span, whole: bool) -> None:
-        typical = span.typical(16 if whole else 5)
-        tails = span.lattice([-5, 5]) if whole else []
-        self._kernels = [kernel_at(values) for values in (*typical, *tails)]
-        shares = np.append(np.ones(len(typical)), np.full(len(tails), 0.01))
-        self._shares = shares / shares.sum()
+        mixed, self._shares = span.mixture(16 if whole else 5, tails=whole)
+        self._kernels = list(map(kernel_at, mixed))
         self.lengths = kernel_at(span.lattice([0])[0]).lengths
 
     def definition(self, probe: Floats) -> Definition:
@@ -125,11 +123,7 @@ class _Factors:
 
     def worst_error(self, spline: Spline, span: Span) -> float:
         """Return a spline's largest error against the kernel itself, over a range."""
-        steps = np.linspace(0, 1, 17 if len(span.ends) == 1 else 3)
-        ends = np.log(span.ends)
-        axes = np.meshgrid(*(low + steps * (high - low) for low, high in ends))
-        places = np.exp(np.reshape(axes, (len(ends), -1)).T)
-        return max(self._kernel_error(values, spline(values)) for values in places)
+        return max(self._kernel_error(values, spline(values)) for values in span.throughout())
 
     def _entries(self, values: tuple[float, ...]) -> Floats:
         covariance = self._kernel_at(np.array(values))(self._landmarks, self._landmarks)

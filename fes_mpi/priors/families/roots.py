@@ -1,18 +1,19 @@
 """The map T at one value of the hyperparameters: a square root of the coordinates' covariance."""
 
 import math
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from fes_mpi.core.arrays import Floats
+from fes_mpi.core.arrays import Floats, Integers
 
 
 class Root(Protocol):
     """An invertible linear map of one vector (size,) or of rows (n, size).
 
-    A row gets the same bits whatever the other rows are.
+    In `apply` and `solve`, a row gets the same bits whatever the other rows are.
     """
 
     @property
@@ -65,8 +66,37 @@ class TriangularRoot:
 
     def transposed(self, w: Floats) -> Floats:
         """See `Root`."""
-        return np.vecmat(np.ascontiguousarray(w), self._unit) * self._scales
+        return w @ self._unit * self._scales
 
     def matrix(self) -> Floats:
         """Return T, shape (size, size)."""
         return self._unit * self._scales
+
+
+class WaveRoot:
+    """A diagonal matrix, but for a triangle among the coordinates listed in `block`."""
+
+    def __init__(self, scales: Floats, block: Integers, triangle: TriangularRoot) -> None:
+        scales[block] = 1
+        self._scales, self._block, self._triangle = scales, block, triangle
+
+    @property
+    def log_det(self) -> float:
+        """See `Root`."""
+        return float(np.log(self._scales).sum()) + self._triangle.log_det
+
+    def apply(self, z: Floats) -> Floats:
+        """See `Root`."""
+        return self._with_block(z * self._scales, self._triangle.apply)
+
+    def solve(self, w: Floats) -> Floats:
+        """See `Root`."""
+        return self._with_block(w / self._scales, self._triangle.solve)
+
+    def transposed(self, w: Floats) -> Floats:
+        """See `Root`."""
+        return self._with_block(w * self._scales, self._triangle.transposed)
+
+    def _with_block(self, scaled: Floats, mapping: Callable[[Floats], Floats]) -> Floats:
+        scaled[..., self._block] = mapping(scaled.take(self._block, axis=-1))
+        return scaled

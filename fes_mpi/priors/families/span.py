@@ -14,6 +14,9 @@ from fes_mpi.priors.prior import LEVELS
 
 KernelAt = Callable[[Floats], Kernel]
 
+# A corner's weight in a mixture, beside a typical value's: enough to keep the modes that it needs.
+_TAIL = 0.01
+
 
 @dataclass(frozen=True, eq=False)
 class Span:
@@ -46,11 +49,20 @@ class Span:
         combinations = itertools.product(levels, repeat=len(self.quantiles))
         return np.array([self.at(combination) for combination in combinations])
 
-    def typical(self, count: int) -> Floats:
-        """Return values (count, p) that stand for the prior, with equal weights."""
+    def throughout(self) -> Floats:
+        """Return values (m, p) on a lattice that is even in their logarithms, the longest first."""
+        count = {1: 17, 2: 4}.get(len(self.ends), 3)
+        axes = [np.geomspace(high, low, count) for low, high in self.ends]
+        return np.array(list(itertools.product(*axes)))
+
+    def mixture(self, count: int, tails: bool) -> tuple[Floats, Floats]:
+        """Return values (m, p) and shares (m,) that stand for the prior, and its far `tails`."""
         # Every column is a permutation of the same strata: a Latin hypercube.
         ranks = scatter(count, len(self.quantiles)).argsort(axis=0).argsort(axis=0)
-        return np.array([self.at(row) for row in special.ndtri((ranks + 0.5) / count)])
+        typical = [self.at(row) for row in special.ndtri((ranks + 0.5) / count)]
+        corners = self.lattice([-5, 5]) if tails else []
+        shares = np.append(np.ones(count), np.full(len(corners), _TAIL))
+        return np.array([*typical, *corners]), shares / shares.sum()
 
     def within(self, lowest: float, highest: float) -> "Span":
         """Return the part between two levels."""
@@ -59,13 +71,10 @@ class Span:
 
     def advice(self, holds: Callable[["Span"], bool]) -> str:
         """Name a wide part of the range of which something holds, as a sentence."""
-        parts = itertools.chain.from_iterable(
-            [(-5, level), (-level, 5), (-level, level)] for level in (4, 3, 2, 1)
-        )
-        for lowest, highest in [*parts, (-5, 0), (0, 5), (-5, -2), (2, 5)]:
-            if holds(part := self.within(lowest, highest)):
-                return f"A prior that is bounded to {part} would do."
-        return "No large part of that range would do either."
+        for levels in [(-5, 3), (-3, 5), (-3, 3), (-2, 2), (-1, 1), (0, 5), (-5, 0)]:
+            if holds(part := self.within(*levels)):
+                return f"Bound the prior to {part}."
+        return "Half of the prior's range is still too much."
 
 
 def scatter(count: int, dimension: int) -> Floats:

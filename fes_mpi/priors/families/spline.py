@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fes_mpi.core.arrays import Floats, NamedArrays
+from fes_mpi.core.arrays import Floats, Integers, NamedArrays
 
 
 class Spline:
@@ -45,6 +45,12 @@ class Spline:
         """Return what `restore` needs."""
         nodes = {f"family_nodes_{axis}": logs for axis, logs in enumerate(self.nodes)}
         return {"family_coefficients": self.coefficients, **nodes}
+
+    def of(self, entries: slice | Integers) -> "Spline":
+        """Return the spline of some entries."""
+        if isinstance(entries, slice):
+            return Spline(self.nodes, self.coefficients[..., entries])
+        return Spline(self.nodes, self.coefficients.take(entries, axis=-1))
 
     def __call__(self, values: Floats) -> Floats:
         """Return the vector (entries,) at values (p,)."""
