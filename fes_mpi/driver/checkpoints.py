@@ -8,6 +8,7 @@ import numpy as np
 
 from fes_mpi.driver.preparation import PreparedRun
 from fes_mpi.driver.recorder import Recorder
+from fes_mpi.mcmc.coarse.tuning import split_off
 from fes_mpi.mcmc.method import AnyMethod
 from fes_mpi.mcmc.state import AnyState, State
 from fes_mpi.mcmc.stored import from_arrays, to_arrays
@@ -26,7 +27,7 @@ def load_state(folder: Path, last: Header, shard: Shard, method: AnyMethod) -> A
             segment.read_state(file, last, f"state/{group}", shard.own)
             for group in ("walkers", "counts", "records", "logbook")
         )
-        tuning = segment.read_tuning(file, last, archive=shard.team.is_root)
+        tuning, coarse = split_off(segment.read_tuning(file, last, archive=shard.team.is_root))
     done = last.progress
     totals = done if shard.team.is_root else Progress()
     return State(
@@ -41,6 +42,9 @@ def load_state(folder: Path, last: Header, shard: Shard, method: AnyMethod) -> A
         warmup_calls=totals.warmup_calls,
         failures=Counter(totals.failures),
         logbook=logbook,
+        coarse_calls=totals.coarse_calls,
+        coarse_failures=totals.coarse_failures,
+        coarse=coarse,
     )
 
 
@@ -74,7 +78,7 @@ class Checkpoints:
         progress = self._progress(state, finished, ess)
         begun, waited = time.perf_counter(), self._team.waited
         own, first_rows = self._recorder.take(state)
-        tuning = to_arrays(state.tuning)
+        tuning = to_arrays(state.tuning) | to_arrays(state.coarse)
         groups = {
             "walkers": state.walkers.arrays(),
             "counts": self._counts(state),
@@ -108,14 +112,16 @@ class Checkpoints:
 
     def _progress(self, state: AnyState, finished: bool, ess: float) -> Progress:
         self._team.barrier()
+        coarse = self._evaluator.coarse
         seconds = {
-            "solver": self._evaluator.seconds,
+            "solver": self._evaluator.seconds + (coarse.seconds if coarse else 0.0),
             "waiting": self._team.waited,
             "output": self._output,
             "total": time.perf_counter() - self._begun,
         }
         warmup_calls = state.warmup_calls if state.warm else state.calls
-        reports = self._team.collect((state.calls, warmup_calls, state.failures, seconds))
+        counts = state.coarse_calls, state.coarse_failures
+        reports = self._team.collect((state.calls, warmup_calls, state.failures, seconds, *counts))
         return Progress(
             iterations=state.sampled,
             warmup_iterations=state.iteration - state.sampled,
@@ -125,6 +131,8 @@ class Checkpoints:
             ess=ess,
             solver_calls=sum(report[0] for report in reports),
             warmup_calls=sum(report[1] for report in reports),
+            coarse_calls=sum(report[4] for report in reports),
+            coarse_failures=sum(report[5] for report in reports),
             failures=dict(sum((report[2] for report in reports), Counter())),
             seconds={
                 k: self._earlier[k] + sum(report[3][k] for report in reports) for k in seconds

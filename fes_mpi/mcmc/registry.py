@@ -3,6 +3,8 @@
 from typing import Any
 
 from fes_mpi.core.errors import InputError, did_you_mean
+from fes_mpi.mcmc.coarse.informed_method import CoarseInformed
+from fes_mpi.mcmc.coarse.screened import Screened
 from fes_mpi.mcmc.informed.informed_method import Informed
 from fes_mpi.mcmc.method import AnyMethod
 from fes_mpi.mcmc.methods.fes import Fes
@@ -42,7 +44,10 @@ def build_method(settings: Settings, space: Space, *, tempered: bool = True) -> 
 
 def method_for(settings: Settings, problem: Problem, *, tempered: bool = True) -> AnyMethod:
     """Return the method that the settings name, as it samples this problem."""
-    return build_method(settings, problem.space, tempered=tempered)
+    kind = method_named(settings.method)
+    if problem.coarse:
+        kind = CoarseInformed if kind is Informed else type(kind.__name__, (Screened, kind), {})
+    return kind(settings, problem.space, tempered=tempered)
 
 
 def refuse_foreign_options(settings: Settings) -> None:

@@ -1,0 +1,74 @@
+"""The informed method with a coarse solver."""
+
+from dataclasses import replace
+
+from fes_mpi.mcmc.coarse import worth
+from fes_mpi.mcmc.coarse.journey import Journey
+from fes_mpi.mcmc.coarse.learning import CoarseLearner
+from fes_mpi.mcmc.coarse.teacher import Teacher
+from fes_mpi.mcmc.coarse.tuning import CoarseTuning
+from fes_mpi.mcmc.ensemble import Ensemble
+from fes_mpi.mcmc.informed.informed_method import Informed
+from fes_mpi.mcmc.informed.learning import Learner
+from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
+from fes_mpi.mcmc.informed.tuning import InformedState
+
+# So often the fine solver alone judges the surrogate's move. That bounds the harm that the coarse
+# one can do, and feeds the watch on the tails and the evidence.
+_PLAIN_EVERY = 8
+
+NO_SURROGATE = (
+    "The coarse solver is not used: the informed method needs it only to learn a surrogate, and "
+    "learns none with your own likelihood, surrogate = False or a very short warm-up. The other "
+    "methods use it in any case."
+)
+_NO_HELP = (
+    "The coarse solver was given up in warm-up: it is too far off or too costly, and the fine "
+    "calls alone taught as much for the same cost."
+)
+_MIXTURE = (
+    "The coarse solver was given up in warm-up: the surrogate did not suffice, and the mixture's "
+    "moves make no use of it."
+)
+
+
+class CoarseInformed(Informed):
+    """Its surrogate also learns from corrected coarse calls, and most of its moves are journeys."""
+
+    def advance(self, ensemble: Ensemble, state: InformedState) -> None:
+        """See `Method`."""
+        if state.warm and state.coarse.legs and state.sampled % _PLAIN_EVERY:
+            Journey(ensemble, state, self._sweeps.surrogate_move(ensemble, state)).make()
+        else:
+            super().advance(ensemble, state)
+
+    def adapt(self, ensemble: Ensemble, state: InformedState) -> None:
+        """See `Method`."""
+        if state.iteration == 0:
+            state.coarse = CoarseTuning(in_use=True)
+        was_in_use = state.coarse.in_use
+        super().adapt(ensemble, state)
+        coarse, tuning = state.coarse, state.tuning
+        if not coarse.in_use:
+            if was_in_use:
+                state.note(_NO_HELP)
+        elif tuning.learning is None and tuning.mix.surrogate_share < 1:
+            state.coarse = CoarseTuning(in_use=False)
+            state.note(_MIXTURE if state.iteration else NO_SURROGATE)
+        elif tuning.learning is None:
+            legs = worth.best_legs(coarse.spreads, _cost(ensemble))[0] if coarse.bias else 0
+            state.coarse = replace(coarse.without_archives(), rival=None, legs=legs)
+
+    def _learner_of(self, ensemble: Ensemble) -> Learner:
+        if self._learner is None:
+            parts = self.space, self._layout, SmoothNoise.of(ensemble.problem)
+            cost, walkers = _cost(ensemble), self.settings.walkers
+            self._learner = CoarseLearner(
+                Teacher(*parts, cost), cost, *parts, self._sweeps, walkers
+            )
+        return self._learner
+
+
+def _cost(ensemble: Ensemble) -> float:
+    assert ensemble.problem.coarse is not None
+    return ensemble.problem.coarse.cost

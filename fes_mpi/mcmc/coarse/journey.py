@@ -1,0 +1,78 @@
+"""Delayed acceptance on three levels: the surrogate, the corrected coarse solver, the fine one."""
+
+import numpy as np
+
+from fes_mpi.core.arrays import Floats
+from fes_mpi.mcmc.ensemble import Ensemble
+from fes_mpi.mcmc.informed.surrogate.model import Surrogate
+from fes_mpi.mcmc.informed.surrogate.move import TRAJECTORIES, SurrogateMove
+from fes_mpi.mcmc.informed.tuning import InformedState
+from fes_mpi.mcmc.moves.accept import Proposal, accept
+
+# Nats from the surrogate's log-likelihood. Further off, the coarse solver is more likely at fault.
+_IMPLAUSIBLE = 30.0
+
+
+def predicted(model: Surrogate, x: np.ndarray) -> Floats:
+    """Return a model's whitened residuals, (n, observed), at its inputs (n, at least width)."""
+    basis = model.frame.basis
+    inputs, left = model.frame.lessons(x, np.zeros((len(x), len(basis)), np.float32))
+    return (model.network.outputs(model.network.run(inputs)) - left) @ basis.T
+
+
+def believed(coarse: Floats, modelled: Floats) -> Floats:
+    """Return the coarse log-likelihood, or the surrogate's where that is NaN or far off."""
+    return np.where(np.abs(coarse - modelled) < _IMPLAUSIBLE, coarse, modelled)
+
+
+def random_numbers(
+    ensemble: Ensemble, state: InformedState, move: SurrogateMove, purpose: str
+) -> tuple[Floats, Floats, Floats]:
+    """Return the last three arguments of `SurrogateMove.propose`, for one of several proposals."""
+    random, iteration = ensemble.random, state.iteration
+    return (
+        random.uniforms(purpose, iteration, 1 + 2 * TRAJECTORIES),
+        random.normals(f"{purpose} momenta", iteration, TRAJECTORIES * len(move.dynamics.mean)),
+        random.normals(purpose, iteration, state.z.shape[1]),
+    )
+
+
+class Journey:
+    """Several of the surrogate's moves, the *legs*, and then one fine call that judges them all.
+
+    Each leg is reversible for prior x the middle likelihood, and all are drawn alike, so their
+    sequence is too. That likelihood is positive wherever the surrogate's is.
+    """
+
+    def __init__(self, ensemble: Ensemble, state: InformedState, move: SurrogateMove) -> None:
+        self._ensemble, self._state, self._move = ensemble, state, move
+
+    def make(self) -> None:
+        """Move the rank's walkers. One whose legs were all rejected makes no fine call."""
+        ensemble, state, move = self._ensemble, self._state, self._move
+        # The walkers' coarse answers are never kept, so none can be out of date.
+        z, first = state.z, self.middle(state.z)
+        last, moved = first, np.zeros(len(z), dtype=bool)
+        chances = ensemble.random.uniforms("accept legs", state.iteration, state.coarse.legs)
+        for leg, uniforms in enumerate(chances.T):
+            numbers = random_numbers(ensemble, state, move, f"leg {leg}")
+            proposal = move.propose(z, last, 1.0, *numbers).proposal
+            values = self.middle(proposal.z)
+            taken = accept(proposal, values, last, 1.0, uniforms)
+            z, last = np.where(taken[:, np.newaxis], proposal.z, z), np.where(taken, values, last)
+            moved |= taken
+        rows = np.flatnonzero(moved)
+        ensemble.step(state, "journey", Proposal(z[rows], (first - last)[rows]), rows)
+
+    @np.errstate(all="ignore")  # A wild answer is not believed.
+    def middle(self, z: Floats) -> Floats:
+        """Return the log-likelihood, (n,), of the corrected coarse solver at z, (n, size)."""
+        state, move = self._state, self._move
+        blocks, landscape, a = move.blocks, move.landscape, move.along(z)
+        answers = self._ensemble.evaluate_coarse(state, z)
+        x = blocks.pack(landscape.noise.inputs(z.take(state.tuning.leading, axis=1)))
+        residuals = blocks.pack(landscape.noise.residuals(answers.predictions))
+        residuals += [predicted(state.coarse.bias, block) for block in x]
+        values = blocks.unpack(landscape(a, landscape.errors(a, residuals))[0])
+        values[~np.isfinite(answers.log_likelihood)] = np.nan
+        return believed(values, move.log_likelihood(z))

@@ -1,0 +1,123 @@
+"""Learning the surrogate with the help of a coarse solver."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fes_mpi.core.arrays import Floats, NamedArrays
+from fes_mpi.mcmc.coarse import worth
+from fes_mpi.mcmc.coarse.journey import random_numbers
+from fes_mpi.mcmc.coarse.teacher import Teacher
+from fes_mpi.mcmc.coarse.tuning import CoarseTuning
+from fes_mpi.mcmc.ensemble import Ensemble
+from fes_mpi.mcmc.informed import rounds
+from fes_mpi.mcmc.informed.learning import Learner
+from fes_mpi.mcmc.informed.surrogate.trainer import Learned, Walkers
+from fes_mpi.mcmc.informed.tuning import InformedState
+from fes_mpi.model.batch import Batch
+
+_LARGEST_RESIDUAL = 1e15  # whose square single precision still holds
+_LEAST_POWER = 1e-300
+
+
+class CoarseLearner(Learner):
+    """The walkers, their fine calls and the archive of those are as without a coarse solver.
+
+    Beside each fine call goes a coarse one, for the bias. And each walker sends out some *scouts*:
+    further proposals, which only the coarse solver answers, and which the surrogate learns from.
+    """
+
+    def __init__(self, teacher: Teacher, cost: float, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._teacher, self._cost = teacher, cost
+        # Between `advance` and `learn`, as in `Learner`.
+        self._fresh: np.ndarray | None = None
+        self._taught: CoarseTuning | None = None
+
+    def advance(self, ensemble: Ensemble, state: InformedState) -> None:
+        """See `Learner`."""
+        super().advance(ensemble, state)
+        if state.coarse.in_use:
+            assert self._calls is not None
+            rows = [self._row(ensemble, state, self._calls.z, self._calls)]
+            if state.tuning.learned is not None:
+                rows += [self._row(ensemble, state, z) for z in self._scouts(ensemble, state)]
+            self._fresh = np.stack(rows, axis=1).reshape(-1, rows[0].shape[1])
+
+    def learn(self, ensemble: Ensemble, state: InformedState, **options: Any) -> rounds.Outcome:
+        """See `Learner`."""
+        if state.coarse.in_use and state.iteration:
+            chunk, self._fresh = ensemble.peers.collect(self._fresh), None
+            taught, self._taught = self._taught, None
+            shared = ensemble.peers.on_root(lambda: taught and taught.without_archives())
+            state.coarse = taught or shared or state.coarse
+            if chunk and state.coarse.in_use:
+                fresh = state.coarse.fresh | {f"{state.iteration:07d}": np.vstack(chunk)}
+                state.coarse = replace(state.coarse, fresh=fresh)
+        return super().learn(ensemble, state, **options)
+
+    def _improve(
+        self, ensemble: Ensemble, state: InformedState, x: Floats, beta: float
+    ) -> tuple[Learned | None, NamedArrays]:
+        old = state.tuning.learned
+        if old is None or not state.coarse.in_use:
+            return super()._improve(ensemble, state, x, beta)
+        alone = replace(state, tuning=replace(state.tuning, learned=state.coarse.rival or old))
+        rival, archive = super()._improve(ensemble, alone, x, beta)
+        assert rival is not None
+        walkers = Walkers(x, beta, self._made(state), self._round * self._walkers)
+        rng = ensemble.random.shared("teach", state.iteration)
+        learned, self._taught = self._teacher.improve(old, rival, state.coarse, walkers, rng)
+        return learned, archive
+
+    def _end_round(
+        self, ensemble: Ensemble, state: InformedState, *, may_try: bool
+    ) -> rounds.Outcome:
+        if not state.coarse.in_use:
+            return super()._end_round(ensemble, state, may_try=may_try)
+        assert state.tuning.learning is not None and state.tuning.learned is not None
+        kind = state.tuning.learning.round
+        # Journeys take the corrected move's place, and make the surrogate's error matter less.
+        super()._end_round(ensemble, state, may_try=False)
+        now, scales = (
+            state.tuning.learning,
+            [1, worth.best_legs(state.coarse.spreads, self._cost)[1], 1],
+        )
+        now = replace(now, curve=now.curve * scales, wide_curve=now.wide_curve * scales, round=kind)
+        return rounds.outcome_of(now, state.tuning.learned, state.tuning.power.beta)
+
+    def _scouts(self, ensemble: Ensemble, state: InformedState) -> list[Floats]:
+        """Return their places, each (n, size). At the posterior, a third look into its tails."""
+        move, learning = self._sweeps.surrogate_move(ensemble, state), state.tuning.learning
+        assert learning is not None
+        beta, modelled = max(state.tuning.power.beta, _LEAST_POWER), move.log_likelihood(state.z)
+        reach = learning.reach if learning.reach < 1 else math.inf
+        radius, count, places = (
+            reach * math.sqrt(2 * len(move.dynamics.mean)),
+            worth.scouts(self._cost),
+            [],
+        )
+        for scout in range(count):
+            is_wide = beta == 1 and (count * state.iteration + scout) % 3 == 0
+            numbers = random_numbers(ensemble, state, move, f"coarse scout {scout}")
+            power = rounds.WIDE_POWER if is_wide else beta
+            places.append(move.propose(state.z, modelled, power, *numbers, radius).proposal.z)
+        return places
+
+    def _row(
+        self, ensemble: Ensemble, state: InformedState, z: Floats, fine: Batch | None = None
+    ) -> np.ndarray:
+        """Call the coarse solver, and return fresh rows as `Teacher` has them."""
+        coarse = self._residuals(ensemble.evaluate_coarse(state, z))
+        first = np.full(coarse.shape, np.nan) if fine is None else self._residuals(fine)
+        x = self._noise.inputs(z.take(self._layout.leading, axis=1))
+        return np.hstack([x, first, coarse], dtype=np.float32)
+
+    @np.errstate(all="ignore")
+    def _residuals(self, calls: Batch) -> Floats:
+        residuals = self._noise.residuals(calls.predictions)
+        usable = np.abs(residuals).max(axis=1) < _LARGEST_RESIDUAL
+        usable &= np.isfinite(calls.log_likelihood)
+        return np.where(usable[:, np.newaxis], residuals, np.nan)

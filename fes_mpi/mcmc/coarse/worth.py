@@ -1,0 +1,64 @@
+"""What the coarse solver is worth to the informed method, by the errors on calls not yet seen."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fes_mpi.core.arrays import Floats
+
+#: Of a round's fine calls, the share that is spent again on coarse calls to learn from.
+SCOUTING_SHARE = 0.2
+_MOST_SCOUTS, _MOST_LEGS = 8, 16  # for each fine call; they cost the surrogate's arithmetic too
+_JUDGED_ROUNDS = 6
+_LARGEST_SPREAD = 5.0
+
+
+class Spreads(NamedTuple):
+    """Those of the logs of four ratios of likelihoods.
+
+    Attributes
+    ----------
+    whole, outer, inner
+        Fine / surrogate, fine / corrected coarse, and corrected coarse / surrogate.
+    rival
+        Fine / the surrogate that the fine calls alone give.
+    """
+
+    whole: float
+    outer: float
+    inner: float
+    rival: float
+
+
+def scouts(cost: float) -> int:
+    """Return how many coarse calls to learn from each walker makes in an iteration."""
+    return min(max(round(SCOUTING_SHARE / cost), 1), _MOST_SCOUTS)
+
+
+def pays(spreads: Floats, cost: float) -> bool:
+    """Whether the errors, (round, 4), are below what the coarse calls' cost would buy in fine ones.
+
+    A spread falls about in proportion to the calls.
+    """
+    if len(spreads) < _JUDGED_ROUNDS:
+        return True
+    whole, outer, _, rival = spreads[-max(len(spreads) // 2, _JUDGED_ROUNDS) :].T
+    return bool(np.median(np.minimum(whole, outer) / rival) * (1 + (1 + scouts(cost)) * cost) < 1)
+
+
+def best_legs(spreads: Floats, cost: float) -> tuple[int, float]:
+    """Return the legs of the cheapest journey, or 0 if the surrogate's own move is cheaper.
+
+    Also return the spread at which that move would cost as much, as a share of its present one.
+    """
+    if not len(spreads):
+        return 0, 1.0
+    recent = np.median(spreads[-_JUDGED_ROUNDS:], axis=0)
+    whole, outer, inner, _ = np.minimum(recent, _LARGEST_SPREAD)
+    # As in `calls_per_draw`, a move with a spread s renews a walker with the chance exp(-s^2).
+    legs = np.arange(1, _MOST_LEGS + 1)
+    renewed = math.exp(-(outer**2)) * (1 - (1 - math.exp(-(inner**2))) ** legs)
+    costs = (2 / renewed - 1) * (1 + (1 + legs) * cost)
+    equal = math.sqrt(math.log((costs.min() + 1) / 2))
+    return (int(legs[costs.argmin()]), equal / whole) if equal < whole else (0, 1.0)
