@@ -39,14 +39,15 @@ def check_solver_ranks(solver: Any, per_solver: int, ranks: int) -> None:
             f"ranks_per_solver = {per_solver} does not divide the job's {ranks} ranks. "
             f"Start a multiple of {per_solver}."
         )
-    if per_solver > 1 and not _takes_ranks(solver):
+    if per_solver > 1 and not takes_ranks(solver):
         raise InputError(
             "ranks_per_solver is for a Python object whose setup(context) takes context.comm. For "
             "a parallel program, put its launcher in the command, as in ['mpirun', '-n', '4', ...]."
         )
 
 
-def _takes_ranks(solver: Any) -> bool:
+def takes_ranks(solver: Any) -> bool:
+    """Whether all ranks of a group call this solver together."""
     return hasattr(solver, "setup") and not isinstance(solver, Solver)
 
 
@@ -90,21 +91,10 @@ class Role:
         problem, context = prepared.problem, self.context(prepared.folder, interrupted)
         around = self.around(problem.solver, threads)
         evaluator = Evaluator(problem, context, lambda: around)
-        if problem.coarse:
+        if problem.coarse and (self._group.is_root or takes_ranks(problem.coarse.solver)):
             around_coarse = self.around(problem.coarse.solver, threads)
-            self.add_coarse(evaluator, context, lambda: around_coarse)
+            evaluator.coarse = CoarseEvaluator(problem, context, lambda: around_coarse)
         return evaluator
-
-    def add_coarse(
-        self,
-        evaluator: Evaluator,
-        context: SolverContext,
-        around: Callable[[], contextlib.AbstractContextManager[Any]] = contextlib.nullcontext,
-    ) -> None:
-        """Give an evaluator that of its coarse solver, if this rank takes part in those calls."""
-        coarse = evaluator.problem.coarse
-        if coarse and (self._group.is_root or _takes_ranks(coarse.solver)):
-            evaluator.coarse = CoarseEvaluator(evaluator.problem, context, around)
 
     def context(self, folder: Path, interrupted: Callable[[], bool]) -> SolverContext:
         """What this rank's solver is told of a job that writes to a folder."""
@@ -151,7 +141,7 @@ class Role:
 def _joint(evaluator: Solving) -> list[Solving]:
     """Those whose calls all ranks of a group make together."""
     coarse = evaluator.coarse if isinstance(evaluator, Evaluator) else None
-    return [evaluator, coarse] if coarse and _takes_ranks(coarse.problem.solver) else [evaluator]
+    return [evaluator, coarse] if coarse and takes_ranks(coarse.problem.solver) else [evaluator]
 
 
 class _AroundSolver:

@@ -82,7 +82,7 @@ class Ensemble:
         return evaluated
 
     def evaluate_coarse(self, state: AnyState, z: Floats) -> Batch:
-        """The same for the coarse solver. No failure of it is an outage, as none harms the chain."""
+        """The same for the coarse solver. Its failures do the chain no harm, and stop nothing."""
         coarse = self.evaluator.coarse
         assert coarse is not None
         evaluated = self._unless_halted(lambda: coarse(z))

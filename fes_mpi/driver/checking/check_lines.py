@@ -54,6 +54,8 @@ def inputs(
             yield "Vector", f"{name}: {math.prod(field.shape):,} values, {field.size:,} coordinates"
             continue
         modes = f"{field.size:,} modes with {field.variance_kept:.1%} of the variance"
+        if (error := field.covariance_error) is not None:
+            modes += f", covariance right to {error:.1g} of the variance over the hyperparameters' priors"
         yield "Field", f"{name}: {' x '.join(map(str, field.shape))} values, {modes}"
     for name in space.scalars:
         low, middle, high = space.priors[name].to_physical(_CENTRAL_95)

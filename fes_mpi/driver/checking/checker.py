@@ -4,6 +4,7 @@ import contextlib
 import os
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,15 +16,17 @@ from fes_mpi.core.checks import whole_number
 from fes_mpi.core.errors import InputError
 from fes_mpi.driver import sizing
 from fes_mpi.driver.checking import check_lines
+from fes_mpi.driver.checking.coarse_trial import try_coarse
 from fes_mpi.driver.checking.outcome import CheckResult, PriorDraws
 from fes_mpi.driver.checking.trial import call_once, judge, trial_points
 from fes_mpi.driver.repeats import refuse_changed_solver
 from fes_mpi.driver.request import Request
-from fes_mpi.driver.roles import Role
+from fes_mpi.driver.roles import Role, takes_ranks
 from fes_mpi.driver.sampler import checked_request
 from fes_mpi.mcmc.registry import parse_settings
 from fes_mpi.mcmc.settings import Settings
 from fes_mpi.mcmc.warmup.start import Ball
+from fes_mpi.model.coarse_evaluation import CoarseEvaluator
 from fes_mpi.model.evaluation import Evaluator
 from fes_mpi.model.problem import Problem
 from fes_mpi.parallel import Team, world
@@ -114,15 +117,16 @@ class Checker:
     @property
     def can_run_alone(self) -> bool:
         """Login nodes often cannot start MPI, so only a solver that may use it should need it."""
-        solver = self._request.problem.solver
-        return not hasattr(solver, "setup") or type(solver).__module__.startswith(
-            "fes_mpi.solvers."
+        problem = self._request.problem
+        return all(
+            not hasattr(solver, "setup") or type(solver).__module__.startswith("fes_mpi.solvers.")
+            for solver in (problem.solver, problem.coarse and problem.coarse.solver)
         )
 
     def run_alone(self) -> CheckResult:
         """Check without MPI."""
         stored = self._check_inputs()
-        with _evaluator(self._request, None) as evaluator, evaluator:
+        with _evaluator(self._request, None, leads=True) as evaluator, evaluator:
             return self._try_solver(evaluator, stored)
 
     def run_on(self, team: Team) -> CheckResult:
@@ -139,7 +143,9 @@ class Checker:
             one_solver = Settings(walkers=1, ranks_per_solver=min(wanted, team.size))
             role = Role(team, one_solver, stack, StopSignals())
             group = stack.enter_context(team.split(role.is_idle))
-            evaluator = stack.enter_context(_evaluator(self._request, group.comm))
+            evaluator = stack.enter_context(
+                _evaluator(self._request, group.comm, leads=group.is_root)
+            )
             stack.callback(evaluator.close)
             team.together(lambda: None if role.is_idle else evaluator.setup())
 
@@ -162,6 +168,10 @@ class Checker:
         if self._has_folder:
             _check_folder(folder)
             stored, place = request.existing_run(), self._name_of(folder)
+        if problem.space.is_weighted:  # That refuses point values that cannot be.
+            space = problem.space.with_arrays(problem.space.stored_arrays())
+            problem = problem.replacing(space=space)
+            self._request = replace(request, problem=problem)
         notes = [*self._notes, *request.check_ensemble(problem.space)]
         if self._has_folder:
             done = stored.progress.iterations if stored else 0
@@ -182,6 +192,7 @@ class Checker:
         drawn = PriorDraws.of(problem, trial)
         self._say(drawn.lines() if drawn else ())
         done = stored.progress if stored else Progress()
+        self._say(try_coarse(evaluator, calls, settings))
         self._say(check_lines.forecast(problem, settings, trial, done))
         self._say(("Warning", text) for text in trial.warnings + (drawn.warnings if drawn else []))
         self._say([("Result", f"The {self._subject} is ready to run.")])
@@ -203,13 +214,16 @@ def _check_folder(folder: Path) -> None:
 
 
 @contextlib.contextmanager
-def _evaluator(request: Request, comm: Any) -> Iterator[Evaluator]:
+def _evaluator(request: Request, comm: Any, *, leads: bool) -> Iterator[Evaluator]:
     """An evaluator with a rank's BLAS threads, that keeps failed calls outside the run's folder."""
     scratch = Path(tempfile.mkdtemp(prefix="fes-mpi-check-"))
     context = SolverContext(comm=comm, failure_folder=scratch / "failures")
     try:
         with threadpool_limits(request.settings.blas_threads or 1, user_api="blas"):
-            yield Evaluator(request.problem, context)
+            evaluator, coarse = Evaluator(request.problem, context), request.problem.coarse
+            if coarse and (leads or takes_ranks(coarse.solver)):
+                evaluator.coarse = CoarseEvaluator(request.problem, context)
+            yield evaluator
     finally:
         with contextlib.suppress(OSError):  # It stays if it holds a failed call.
             scratch.rmdir()

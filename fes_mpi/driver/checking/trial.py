@@ -49,11 +49,11 @@ def trial_points(space: Space, start: Start, draws: int) -> Iterator[tuple[str, 
     """Yield labelled coordinates, shape (size,): the prior's centre, the start and some draws."""
     yield "prior mean", np.zeros(space.size)
     if start is not None:
-        z = np.zeros(space.size)
-        for name, value in (start.center if isinstance(start, Ball) else start).items():
-            first = value[np.newaxis] if isinstance(start, Ball) else value[:1]
-            z[space.slices[name]] = space.priors[name].to_coordinates(first)[0]
-        yield "start", z
+        if isinstance(start, Ball):
+            first = {name: value[np.newaxis] for name, value in start.center.items()}
+        else:
+            first = {name: values[:1] for name, values in start.items()}
+        yield "start", space.placed(first, 1)[0]
     random = np.random.default_rng(0)
     for number in range(1, draws + 1):
         yield f"{_DRAW} {number}", random.standard_normal(space.size)

@@ -32,6 +32,15 @@ class Trial(NamedTuple):
     pairs: Floats
 
 
+def check_same_size(coarse: int, fine: int) -> None:
+    """Refuse different numbers of predictions, which a user's own likelihood may not notice."""
+    if coarse != fine:
+        raise InputError(
+            f"The coarse solver returned {coarse} predictions, and the fine one {fine}. They must "
+            "predict the same things."
+        )
+
+
 class Screen:
     """Judges proposals in two stages, which together preserve the fine solver's posterior.
 
@@ -88,11 +97,7 @@ class Screen:
         if slopes is not None:
             bias = slopes[0] + np.vecmat(z.take(self._leading, axis=1), slopes[1:])
         if fine.problem.likelihood is not None and answered.any():
-            if predictions.shape[1] != fine.prediction_size:
-                raise InputError(
-                    f"The coarse solver returned {predictions.shape[1]} predictions, and the fine "
-                    f"one {fine.prediction_size}. They must predict the same things."
-                )
+            check_same_size(predictions.shape[1], fine.prediction_size)
             if self._corrects_predictions:
                 predictions = predictions + bias[answered]
             values[answered] = fine.log_likelihood(z[answered], predictions)

@@ -102,7 +102,7 @@ def _joined(trials: list[Trial]) -> list[Trial]:
 
 
 def _gain(trials: list[Trial], cost: float) -> float:
-    """The acceptances for a cost with the screen over those without, for the move that it suits least."""
+    """By what factor the screen cuts the cost of an acceptance, for the move it suits least."""
     plain, passed, screened = np.array([trial.chances.mean(axis=0) for trial in trials]).T
     kept = np.divide(screened, plain, out=np.ones(len(plain)), where=plain > 0)
     return float(kept.min() / (passed.mean() + 2 * cost))

@@ -1,5 +1,6 @@
 """One round of learning on the first rank: the bias, and a surrogate from both solvers' calls."""
 
+import contextlib
 from dataclasses import replace
 
 import numpy as np
@@ -92,14 +93,12 @@ class Teacher:
         if sum(map(len, archive.values())) >= _FEWEST_PAIRS:
             refit = refit or bias is None
             archive = merged(archive) if refit else archive
-            try:
+            with contextlib.suppress(np.linalg.LinAlgError):  # Any bias keeps the chain exact.
                 bias = self._of_bias.fitted(bias, archive, walkers, rng, refit=refit)
-            except np.linalg.LinAlgError:  # Any bias keeps the chain exact.
-                pass
         return replace(tuning, bias=bias, differences=archive)
 
     def _corrected(self, rows: Singles, tuning: CoarseTuning, reach: float) -> Singles:
-        """Turn coarse calls into lessons, but for those that the fine calls give no reason to trust."""
+        """Turn coarse calls into lessons, but for those beyond `reach` of the rival."""
         assert tuning.bias is not None and tuning.rival is not None
         rows = rows.copy()
         x, lessons, coarse = self._columns(rows)
