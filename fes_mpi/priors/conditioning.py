@@ -1,15 +1,17 @@
 """From a field's point values and its hyperparameters to a `Kriging` of its coordinates."""
 
 import warnings
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from fes_mpi.core.arrays import Floats, Integers, NamedArrays
 from fes_mpi.core.errors import InputError
 from fes_mpi.priors.basis_choice import Basis
 from fes_mpi.priors.dense import DenseBasis
-from fes_mpi.priors.families import Family, Root
+from fes_mpi.priors.families import Family
 from fes_mpi.priors.hyperparameters import Values
 from fes_mpi.priors.kriging import Block, Kriging, joint_root, whitened
 from fes_mpi.priors.point_values import PointValues
@@ -21,6 +23,7 @@ _MOST_IN_MATRIX, _LEADING = 4096, 1024
 # In the field's sds: the noise of an exact value, which keeps the map continuous; and a miss.
 _EXACT, _MISSED = 1e-7, 1e-4
 _SURPRISING = 6.0  # sds
+_CACHED_NUMBERS, _MOST_CACHED = 2**22, 512
 
 
 class Pinned(NamedTuple):
@@ -28,6 +31,11 @@ class Pinned(NamedTuple):
 
     kriging: Kriging
     misfit: Floats
+
+    @property
+    def log_density(self) -> float:
+        """That of the point values, but for a constant."""
+        return self.kriging.log_density(self.misfit)
 
 
 def conditioning_arrays(basis: Basis, cells: Integers) -> NamedArrays:
@@ -69,20 +77,19 @@ class Conditioning:
         self._modes, self._rest = arrays["known_modes"], arrays.get("known_rest")
         self._mean, self._covariates, self._sd, self._cells = mean[0], mean[1:], sd, cells
         count, width = self._modes.shape
-        self._leading, self._covariance = None, None
-        if family and self._rest is not None:
-            self._leading, self._covariance = family.leading(width), family.covariance(known.cells)
+        self._leading = family and family.leading(width)
+        needs_rest = family and self._rest is not None
+        self._covariance = family.covariance(known.cells) if family and needs_rest else None
         self._noise = np.maximum(known.sds, _EXACT * sd)
         # A block costs as much as a square one, so none is narrower.
         self.edges = [e for power in range(32) if (e := _FIRST_EDGE << power) >= count]
-        self._latest: tuple[bytes, Kriging] | None = None
+        # Walkers keep their hyperparameters through many moves.
+        kept = min(max(_CACHED_NUMBERS // (count * (width + count)), 1), _MOST_CACHED)
+        self._kriging = lru_cache(kept)(self._new_kriging)
 
-    def at(self, values: Values, root: Root | None = None) -> Pinned:
-        """Return the conditioning, given the family's whole `root` if it is at hand."""
-        key = np.append(values.kernel, values.sd).tobytes()
-        if self._latest is None or self._latest[0] != key:
-            self._latest = key, self._kriging(values, root)
-        kriging = self._latest[1]
+    def at(self, values: Values) -> Pinned:
+        """Return the conditioning."""
+        kriging = self._kriging(values.sd, values.kernel)
         misfit = self._known.values - self._mean - values.coefficients @ self._covariates
         return Pinned(kriging, whitened(kriging.root, misfit))
 
@@ -110,43 +117,36 @@ class Conditioning:
                 stacklevel=2,
             )
 
-    def _kriging(self, values: Values, root: Root | None) -> Kriging:
-        rows, noise = self._modes, np.diag(self._noise)
+    def _new_kriging(self, sd: float, kernel: tuple[float, ...]) -> Kriging:
+        rows, noise, values = self._modes, np.diag(self._noise), np.array(kernel)
         if self._leading:
-            rows = self._leading.at(values.kernel).transposed(rows)
-        elif self._family:
-            rows = (root or self._family.at(values.kernel)).transposed(rows)
+            rows = self._leading.at(values).transposed(rows)
         if self._rest is None:
-            return Kriging.of(values.sd * rows, noise, self.edges)
-        rest = self._covariance(values.kernel) - rows @ rows.T if self._covariance else self._rest
+            return Kriging.of(sd * rows, noise, self.edges)
+        rest = self._covariance(values) - rows @ rows.T if self._covariance else self._rest
         variances, axes = np.linalg.eigh(rest)
-        rest_root = joint_root(values.sd * axes * np.sqrt(np.maximum(variances, 0)), noise)
-        kriging = Kriging.of(values.sd * rows, rest_root, self.edges)
+        rest_root = joint_root(sd * axes * np.sqrt(np.maximum(variances, 0)), noise)
+        kriging = Kriging.of(sd * rows, rest_root, self.edges)
         columns = slice(rows.shape[1], len(self._basis.eigenvalues))
-        seen = self._rest_seen(values, root, rest_root, columns)
+        seen = self._rest_seen(values, rest_root / sd, columns)
         kriging.blocks.append(Block.of(columns, seen, whitened(rest_root, noise)))
         return kriging
 
-    def _rest_seen(
-        self, values: Values, root: Root | None, rest_root: Floats, columns: slice
-    ) -> object:
-        """Return the whitened effect of the other modes on the cells, as a linear operator."""
+    def _rest_seen(self, values: Floats, root: Floats, columns: slice) -> object:
+        """Return the other modes' effect on the cells, whitened by `root`, as a linear operator."""
         from scipy.sparse.linalg import LinearOperator  # Slow to import.
 
         basis, family, cells = self._basis, self._family, self._known.cells
 
-        def whole() -> Root | None:
-            return root or (family.at(values.kernel) if family else None)
-
         def forth(x: Floats) -> Floats:
             z = np.concatenate([np.zeros(columns.start), x])
-            z = scaling.apply(z) if (scaling := whole()) else z
-            return values.sd * whitened(rest_root, basis.synthesize(z[np.newaxis])[0, cells])
+            z = family.at(values).apply(z) if family else z
+            return whitened(root, basis.synthesize(z[np.newaxis])[0, cells])
 
         def back(pull: Floats) -> Floats:
-            weights = values.sd * np.linalg.solve(rest_root.T, pull)
+            weights = linalg.solve_triangular(root, pull, trans="T", lower=True, check_finite=False)
             z = basis.transposed(np.bincount(cells, weights, self._cells))
-            return (scaling.transposed(z) if (scaling := whole()) else z)[columns]
+            return (family.at(values).transposed(z) if family else z)[columns]
 
         shape = len(cells), columns.stop - columns.start
         return LinearOperator(shape, forth, back, dtype=float)

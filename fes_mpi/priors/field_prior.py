@@ -2,8 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -133,7 +132,8 @@ class FieldPrior(ArrayPrior):
 
     def log_weight(self, z: Floats) -> Floats:
         """See `Prior`: the log density of the point values given the hyperparameters."""
-        weights = [self._log_weight(row.tobytes()) for row in z]
+        assert self.shaping is not None
+        weights = [self.shaping.log_weight(self._hyperparameters.at(row)) for row in z]
         return np.array(weights) - self._parts.extra.get("known_evidence", 0.0)
 
     def check_weight(self, z: Floats) -> None:
@@ -256,7 +256,7 @@ class FieldPrior(ArrayPrior):
 
     def _copy(self) -> Self:
         field = copy.copy(self)
-        for derived in ("shaping", "_log_weight", "_fixed_sd"):
+        for derived in ("shaping", "_fixed_sd"):
             vars(field).pop(derived, None)
         return field
 
@@ -287,17 +287,6 @@ class FieldPrior(ArrayPrior):
     def _trend(self, values: Values) -> Floats | float:
         terms = zip(values.coefficients, self._named.trend.values(), strict=True)
         return sum(coefficient * covariate for coefficient, covariate in terms)
-
-    @cached_property
-    def _log_weight(self) -> Callable[[bytes], float]:
-        shaping = self.shaping
-        assert shaping is not None
-
-        @lru_cache(maxsize=1024)  # pCN leaves the hyperparameters where they were.
-        def of_coordinates(z: bytes) -> float:
-            return shaping.at(shaping.hyperparameters.at(np.frombuffer(z)), 1).log_weight
-
-        return of_coordinates
 
     @property
     def _mean_variance(self) -> float:

@@ -1,6 +1,7 @@
 """The scalar parameters that a field's mean, sd and kernel name."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,8 @@ from fes_mpi.priors.prior import LEVELS, Inputs, Siblings, needs
 
 #: Numbers, the name of a scalar parameter, or a trend: a dict from such names to covariates.
 MeanLike = Any
+# Far in a tail, a prior's quantile can round to zero.
+_SMALLEST_SD = 1e-100
 
 
 class Named(NamedTuple):
@@ -70,7 +73,7 @@ class Values(NamedTuple):
     """One walker's sd, its kernel's sampled parameters (p,), and its trend's coefficients."""
 
     sd: float
-    kernel: Floats
+    kernel: tuple[float, ...]
     coefficients: Floats
 
 
@@ -107,21 +110,27 @@ class Hyperparameters:
                 )
         self._sampled = [name for name in named.kernel if needs(name, priors[name])]
         self._centre = self._by_name(np.zeros(len(self.reads)))
+        self._values = lru_cache(1024)(self._new_values)
         self.usual_sd = self.at(np.zeros(len(self.reads))).sd
 
     def at(self, z: Floats) -> Values:
         """Return the values at the coordinates (len(reads),)."""
-        found = self._by_name(z)
-        kernel, trend = (np.array([found[n] for n in x]) for x in (self._sampled, self.named.trend))
-        return Values(found[self.named.sd] if self.named.sd else 1.0, kernel, trend)
+        return self._values(z.tobytes())
 
     def kernel_quantiles(self) -> Floats:
         """Return those of the kernel's sampled parameters at `LEVELS`, shape (p, levels)."""
         return np.array([self._quantiles(name, LEVELS) for name in self._sampled])
 
-    def kernel_values(self, sampled: Floats) -> dict[str, float]:
+    def kernel_values(self, sampled: Iterable[float]) -> dict[str, float]:
         """Return all of the kernel's parameters by name, given the sampled ones (p,)."""
-        return self._centre | dict(zip(self._sampled, sampled.tolist(), strict=True))
+        return self._centre | dict(zip(self._sampled, sampled, strict=True))
+
+    def _new_values(self, z: bytes) -> Values:
+        found, named = self._by_name(np.frombuffer(z)), self.named
+        kernel, trend = (tuple(found[n] for n in names) for names in (self._sampled, named.trend))
+        return Values(
+            max(found[named.sd], _SMALLEST_SD) if named.sd else 1.0, kernel, np.array(trend)
+        )
 
     def _by_name(self, z: Floats) -> dict[str, float]:
         row = z[np.newaxis]

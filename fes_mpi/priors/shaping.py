@@ -8,13 +8,12 @@ import math
 from functools import cache
 from typing import NamedTuple
 
+import numpy as np
+
 from fes_mpi.core.arrays import Floats
 from fes_mpi.priors.conditioning import Conditioning, Pinned
 from fes_mpi.priors.families import Family, Root
 from fes_mpi.priors.hyperparameters import Hyperparameters, Values
-
-# Far in a tail, a prior's quantile can round to zero.
-_SMALLEST_SCALE = 1e-30
 
 
 class Shape(NamedTuple):
@@ -28,7 +27,7 @@ class Shape(NamedTuple):
     @property
     def log_weight(self) -> float:
         """The log density of the point values given the hyperparameters, but for a constant."""
-        return self.pinned.kriging.log_density(self.pinned.misfit) if self.pinned else 0.0
+        return self.pinned.log_density if self.pinned else 0.0
 
     @property
     def log_det(self) -> float:
@@ -74,18 +73,21 @@ class Shaping:
         edges = self.conditioning.edges if self.conditioning else [count]
         return min([self.size, *(edge for edge in edges if edge >= count)])
 
+    def log_weight(self, values: Values) -> float:
+        """Return that of `Shape`, for less work."""
+        return self.conditioning.at(values).log_density if self.conditioning else 0.0
+
     def at(self, values: Values, count: int | None = None) -> Shape:
         """Return the map of all coordinates, or of the first `count`.
 
         Those depend on no later ones. A block of the kriging that `count` cuts is left out, so only
         a `closed` count gives the field's own coefficients.
         """
-        values = values._replace(sd=max(values.sd, _SMALLEST_SCALE))
         count = self.size if count is None else min(count, self.size)
         is_whole, root, pinned = count == self.size, None, None
         if self._family and self._leading:
-            root = (self._family if is_whole else self._leading(count)).at(values.kernel)
+            root = (self._family if is_whole else self._leading(count)).at(np.array(values.kernel))
         if self.conditioning:
-            kriging, misfit = self.conditioning.at(values, root if is_whole else None)
+            kriging, misfit = self.conditioning.at(values)
             pinned = Pinned(kriging.leading(count), misfit)
         return Shape(count, values.sd / self.hyperparameters.usual_sd, root, pinned)

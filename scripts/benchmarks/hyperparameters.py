@@ -44,7 +44,9 @@ class FieldCase(Case):
 def case_of(example: fes.Problem, options: dict[str, Any], *, known: bool) -> Case:
     """Return an example on a grid prior, whose length and sd are known or not."""
     ((name, old),) = example.space.fields.items()
-    unknown = {} if known else {x: stats.lognorm(_LOG_SD, scale=options[x]) for x in ("length", "sd")}
+    unknown = (
+        {} if known else {x: stats.lognorm(_LOG_SD, scale=options[x]) for x in ("length", "sd")}
+    )
     field = fes.GaussianField.on_grid(old.shape, "matern", **options | {x: x for x in unknown})
     problem = fes.Problem({name: field, **unknown}, example.solver, example.likelihood)
     return FieldCase(problem, field_thin=1, most_iterations=400)
@@ -60,7 +62,9 @@ def report(output: Path) -> str:
     for name in CASES:
         costs = []
         for kind in ("known", "unknown"):
-            found = [json.loads(x.read_text()) for x in sorted(output.glob(f"{name}/{kind}-*.json"))]
+            found = [
+                json.loads(x.read_text()) for x in sorted(output.glob(f"{name}/{kind}-*.json"))
+            ]
             if not found:
                 break
             calls = [each["calls_to_ess"] for each in found]
