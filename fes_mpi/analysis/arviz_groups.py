@@ -86,6 +86,7 @@ def attributes_of(stored: StoredRun) -> dict[str, str | int]:
         "solver_failures": json.dumps(dict(progress.failures)),
         "solver_calls": int(progress.solver_calls),
         "warmup_calls": int(progress.warmup_calls),
+        "coarse_calls": int(progress.coarse_calls),
         "tuning_steps": int(progress.warmup_iterations),
     }
 

@@ -25,6 +25,8 @@ class RunFacts:
     finished: bool
     solver_calls: int
     warmup_calls: int
+    coarse_calls: int
+    coarse_failures: int
     modes: int | None
     omega: float | None
     ranks: int

@@ -53,11 +53,13 @@ def _about_run(run: RunFacts) -> list[tuple[str, str]]:
         f"{counted(run.iterations, 'iteration')} after "
         f"{run.warmup_iterations:,} of warm-up; {counted(run.draws, 'draw')} per walker"
     )
+    failed = f", of which {run.coarse_failures:,} failed" * bool(run.coarse_failures)
     return [
         ("Run", f"{run.folder} ({state})"),
         ("Method", ", ".join(method)),
         ("Length", length),
         ("Solver calls", f"{run.solver_calls:,}, of which {run.warmup_calls:,} in warm-up"),
+        *[("Coarse calls", f"{run.coarse_calls:,}{failed}")] * bool(run.coarse_calls),
         ("Writer", f"{_WRITERS.get(run.writer, run.writer)}; {counted(run.ranks, 'rank')}"),
     ]
 

@@ -111,6 +111,11 @@ class Run:
         return self.stored.progress.warmup_calls
 
     @property
+    def coarse_calls(self) -> int:
+        """The calls of the coarse solver so far, which are not among `solver_calls`."""
+        return self.stored.progress.coarse_calls
+
+    @property
     def failures(self) -> dict[str, int]:
         """The calls without an answer, by cause."""
         return dict(self.stored.progress.failures)

@@ -119,6 +119,8 @@ def _facts(stored: StoredRun) -> RunFacts:
         finished=progress.finished,
         solver_calls=progress.solver_calls,
         warmup_calls=progress.warmup_calls,
+        coarse_calls=progress.coarse_calls,
+        coarse_failures=progress.coarse_failures,
         modes=tuned_number(stored, "modes") if stored.fields else None,
         omega=tuned_number(stored, "omega") if stored.fields else None,
         ranks=progress.ranks,

@@ -1,19 +1,19 @@
-"""The mass of prior x surrogate likelihood, from passages between it and a normal law.
+"""The mass of prior x surrogate likelihood, from passages between it and a `Reference` law.
 
 A passage is annealed importance sampling (Neal, 2001). One that goes *up* starts from a draw of the
-normal law, and one that goes *down* from a proposal of the surrogate's move. The sum of its log
+reference, and one that goes *down* from a proposal of the surrogate's move. The sum of its log
 weights, its *work*, takes the place of u in the identity of `tally`. No passage starts from the
 prior: the surrogate may have mass there that the walkers' proposals never measure.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
 from fes_mpi.core.arrays import Floats
 from fes_mpi.mcmc.ensemble import Ensemble
-from fes_mpi.mcmc.informed.surrogate.hamiltonian import Dynamics, Points, jitter, trajectory
+from fes_mpi.mcmc.informed.evidence.references import reference_of
+from fes_mpi.mcmc.informed.surrogate.hamiltonian import Points, jitter
 from fes_mpi.mcmc.informed.surrogate.move import SurrogateMove
 from fes_mpi.mcmc.state import AnyState
 
@@ -31,29 +31,11 @@ _LONGEST = 80
 _ITERATIONS, _FEWEST_PASSAGES = 30_000, 4
 
 
-class NormalLaw:
-    """The law whose motion the trajectories integrate exactly: a linear model's posterior."""
-
-    def __init__(self, dynamics: Dynamics) -> None:
-        self._mean = dynamics.mean
-        self._sds = (1 + dynamics.curvatures) ** -0.5 / dynamics.frequencies
-
-    def draws(self, normals: Floats) -> Floats:
-        """Map standard normals, (..., k), to it."""
-        return self._mean + self._sds * normals
-
-    def __call__(self, a: Floats) -> tuple[Floats, Floats]:
-        """Return the log of its density over the prior's, (...), and the gradient, (..., k)."""
-        white = (a - self._mean) / self._sds
-        value = (np.vecdot(a, a) - np.vecdot(white, white)) / 2 - np.log(self._sds).sum()
-        return value, a - white / self._sds
-
-
 class Passages:
     """Carries two passages for each walker along, by at most a trajectory each in an iteration."""
 
     def __init__(self, move: SurrogateMove) -> None:
-        self._move, self._normal = move, NormalLaw(move.dynamics)
+        self._move, self._reference = move, reference_of(move)
 
     def advance(self, ensemble: Ensemble, state: AnyState, proposed: Floats) -> None:
         """Go on, given the move's proposals along its axes, (n, k). Collective the first time."""
@@ -66,7 +48,7 @@ class Passages:
         finished, step = divmod(elapsed, period)
         if finished >= max(_ITERATIONS / (period * ensemble.peers.walkers), _FEWEST_PASSAGES):
             return
-        # The normal law's draws have the more uneven weights, so the steps near it are short.
+        # The reference's draws have the more uneven weights, so the steps near it are short.
         shares = np.linspace(0, 1, length + 2) ** 1.5
         ways = {"up": shares, "down": shares[::-1]}
         if step == 0:
@@ -92,7 +74,7 @@ class Passages:
 
     def _fresh(self, ensemble: Ensemble, state: AnyState) -> Floats:
         size = len(self._move.dynamics.mean)
-        return self._normal.draws(ensemble.random.normals("passage", state.iteration, size))
+        return self._reference.draws(ensemble.random.normals("passage", state.iteration, size))
 
     def _weighed(self, work: Floats | float, a: Floats, shares: Floats) -> Floats:
         """Add the work of going from the first of the surrogate's `shares` to the second."""
@@ -100,23 +82,12 @@ class Passages:
 
     def _log_ratio(self, a: Floats) -> Floats:
         blocks = self._move.blocks
-        packed = blocks.pack(a)
-        modelled = np.fmax(Points.at(self._move.landscape, packed).log_likelihood, -np.inf)
-        return blocks.unpack(modelled - self._normal(packed)[0])
+        modelled = blocks.unpack(Points.at(self._move.landscape, blocks.pack(a)).log_likelihood)
+        return np.fmax(modelled - self._reference.log_density(a), -np.inf)
 
     def _moved(
         self, ensemble: Ensemble, state: AnyState, way: str, a: Floats, share: float
     ) -> Floats:
-        """Make a trajectory on normal law^(1 - share) x surrogate's posterior^share."""
-        move, random, pack = self._move, ensemble.random, self._move.blocks.pack
-
-        def blend(a: Floats) -> tuple[Floats, Floats]:
-            (value, gradient), (normal, slope) = move.landscape(a), self._normal(a)
-            return normal + share * (value - normal), slope + share * (gradient - slope)
-
-        lengths, chances = random.uniforms(f"passage {way}", state.iteration, 2).T
-        momenta = random.normals(f"passage {way}", state.iteration, a.shape[1])
-        landscape: Any = blend
-        start, numbers = Points.at(landscape, pack(a)), (jitter(lengths), momenta, chances)
-        end, _ = trajectory(landscape, move.dynamics, 1.0, start, *map(pack, numbers))
-        return move.blocks.unpack(end.a)
+        lengths, chances = ensemble.random.uniforms(f"passage {way}", state.iteration, 2).T
+        momenta = ensemble.random.normals(f"passage {way}", state.iteration, a.shape[1])
+        return self._reference.moved(a, share, jitter(lengths), momenta, chances)

@@ -1,0 +1,88 @@
+"""Normalised laws near the surrogate's posterior: those that its trajectories integrate exactly.
+
+Places are along the move's axes, one row for each of the rank's walkers.
+"""
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from fes_mpi.core.arrays import Floats
+from fes_mpi.mcmc.informed.surrogate.dragging import Dragging
+from fes_mpi.mcmc.informed.surrogate.guide import Guide
+from fes_mpi.mcmc.informed.surrogate.hamiltonian import Points, dragged, trajectory
+from fes_mpi.mcmc.informed.surrogate.move import SurrogateMove
+
+
+class Reference(Protocol):
+    """A law that can be drawn from, and blended with the surrogate's posterior."""
+
+    def draws(self, normals: Floats) -> Floats:
+        """Map standard normals, (n, k), to it."""
+
+    def log_density(self, a: Floats) -> Floats:
+        """Return the log of its density over the prior's, (n,)."""
+
+    def moved(self, a: Floats, share: float, *numbers: Floats) -> Floats:
+        """Make a `trajectory`, with its random `numbers`, on law^(1 - share) x posterior^share."""
+
+
+def reference_of(move: SurrogateMove) -> Reference:
+    """Return the law that suits a move."""
+    return GuidedLaw(move, guide) if (guide := move.dynamics.guide) else NormalLaw(move)
+
+
+class NormalLaw:
+    """The posterior, if the model is linear."""
+
+    def __init__(self, move: SurrogateMove) -> None:
+        self._move, self._mean = move, move.dynamics.mean
+        self._sds = (1 + move.dynamics.curvatures) ** -0.5 / move.dynamics.frequencies
+
+    def draws(self, normals: Floats) -> Floats:
+        """See `Reference`."""
+        return self._mean + self._sds * normals
+
+    def log_density(self, a: Floats) -> Floats:
+        """See `Reference`."""
+        white = (a - self._mean) / self._sds
+        return (np.square(a) - np.square(white)).sum(axis=-1) / 2 - np.log(self._sds).sum()
+
+    def moved(self, a: Floats, share: float, *numbers: Floats) -> Floats:
+        """See `Reference`."""
+        move, pack = self._move, self._move.blocks.pack
+
+        def blend(a: Floats) -> tuple[Floats, Floats]:
+            value, gradient = move.landscape(a)
+            own, slope = self.log_density(a), a - (a - self._mean) / self._sds**2
+            return own + share * (value - own), slope + share * (gradient - slope)
+
+        landscape: Any = blend
+        start = Points.at(landscape, pack(a))
+        end, _ = trajectory(landscape, move.dynamics, 1.0, start, *map(pack, numbers))
+        return move.blocks.unpack(end.a)
+
+
+class GuidedLaw:
+    """A normal law of the fields' hyperparameters, and given those, a linear fit's posterior."""
+
+    def __init__(self, move: SurrogateMove, guide: Guide) -> None:
+        self._move, self._guide, self._axes = move, guide, move.dynamics.axes
+        self._dragging = Dragging(move.landscape, guide, 1.0)
+
+    def draws(self, normals: Floats) -> Floats:
+        """See `Reference`."""
+        return np.vecmat(np.array(list(map(self._dragging.draw, normals))), self._axes)
+
+    def log_density(self, a: Floats) -> Floats:
+        """See `Reference`."""
+        places = np.matvec(self._axes, np.ascontiguousarray(a))
+        return np.array(list(map(self._dragging.log_density, places)))
+
+    def moved(self, a: Floats, share: float, *numbers: Floats) -> Floats:
+        """See `Reference`."""
+        move, pack = self._move, self._move.blocks.pack
+        dragging = Dragging(move.landscape, self._guide, 1.0, share)
+        start = Points(pack(a), pack(np.zeros(len(a))), pack(np.zeros(a.shape)))
+        end, _ = dragged(dragging, move.dynamics, start, *map(pack, numbers))
+        return move.blocks.unpack(end.a)
