@@ -1,7 +1,6 @@
 """Getting a run folder ready on all ranks: new or resumed, with the bases in place."""
 
 import contextlib
-import copy
 import secrets
 import warnings
 from dataclasses import dataclass
@@ -113,11 +112,10 @@ class _RootPreparation:
         # Before claiming, so that a finished run may be read-only and bad input leaves no folder.
         stored = request.existing_run()
         done = stored.progress if stored else Progress()
-        # On a copy, which does not keep the basis that the node is about to share.
-        self.bases = {
-            name: stored.field_arrays(name) if stored else copy.copy(field).stored_arrays()
-            for name, field in request.problem.space.fields.items()
-        }
+        space = request.problem.space
+        self.bases = (
+            {n: stored.field_arrays(n) for n in space.fields} if stored else space.stored_arrays()
+        )
         met = settings.are_met_by(warm=done.warm, iterations=done.iterations, ess=done.ess)
         if stored and stored.indexed and done.finished and met:
             return stored.setup, stored.last, [], writer, True
