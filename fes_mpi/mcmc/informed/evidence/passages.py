@@ -67,6 +67,11 @@ class Passages:
             book[WORKS] = np.concatenate([earlier, both[:, np.newaxis, :, 0]], axis=1)
         state.logbook = book | {CLOCK: book[CLOCK] + [0, 1]}
 
+    def carry_on(self, ensemble: Ensemble, state: AnyState) -> None:
+        """Advance the passages that are under way, in an iteration without the move's proposals."""
+        if (under_way := state.logbook.get(_UNDER_WAY)) is not None:
+            self.advance(ensemble, state, under_way[:, 1, 1:])
+
     def _length(self, ensemble: Ensemble, state: AnyState, proposed: Floats) -> int:
         ends = [self._log_ratio(a) for a in (self._fresh(ensemble, state), proposed)]
         low, high = np.median(ensemble.peers.gather(np.column_stack(ends)), axis=0)
