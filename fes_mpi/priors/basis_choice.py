@@ -8,7 +8,7 @@ from fes_mpi.core.arrays import Floats
 from fes_mpi.core.errors import InputError
 from fes_mpi.priors.dense import DenseBasis
 from fes_mpi.priors.domain import Grid
-from fes_mpi.priors.embedding import MOST_GROWTH, embed
+from fes_mpi.priors.embedding import embed
 from fes_mpi.priors.kernels import Kernel
 from fes_mpi.priors.separable import SeparableBasis, separable_basis
 from fes_mpi.priors.spectral import SpectralBasis, spectral_basis, wave_basis
@@ -32,20 +32,23 @@ def grid_basis(kernel: Kernel, grid: Grid, tolerance: float) -> Basis:
     if cells <= ALWAYS_DENSE:
         return kernel_basis(kernel, grid.points, grid.weights, None)
     table, volume = LagKernel(kernel, grid), grid.spacing.prod()
-    if not table.is_oblique():
+    is_oblique, may_be_dense = table.is_oblique(), cells <= DENSE_IF_NEEDED
+    if not is_oblique:
         if basis := separable_basis(table, table.shape, volume):
             return basis
         if embedding := embed(table, table.shape, tolerance):
             return spectral_basis(embedding, table.shape, volume)
-    if cells <= DENSE_IF_NEEDED:
-        return kernel_basis(kernel, grid.points, grid.weights, None)
-    if found := next(decompositions([table], tolerance), None):
+    if (is_oblique or not may_be_dense) and (
+        found := next(decompositions([table], tolerance), None)
+    ):
         levels = found.waves.levels(found.variances(table))
-        return wave_basis(levels, table.shape, volume, found.waves.folding.oblique)
+        return wave_basis(levels, table.shape, volume, is_oblique)
+    if may_be_dense:
+        return kernel_basis(kernel, grid.points, grid.weights, None)
     raise InputError(
-        f"No fast transform with at most {MOST_GROWTH} coordinates for each cell matches this "
-        f"kernel to {tolerance:g} of its variance: its range is too long for the grid, or it is "
-        f"not positive definite. Raise tolerance, or use {ALTERNATIVE}, which suits long ranges."
+        f"No fast transform of a useful size matches this kernel to {tolerance:g} of its variance: "
+        "its range is too long for the grid, or it is not positive definite. Raise tolerance, or "
+        f"use {ALTERNATIVE}, which suits long ranges."
     )
 
 

@@ -21,8 +21,7 @@ from fes_mpi.priors.dense import leading_eigenvectors
 from fes_mpi.priors.embedding import Embedding, Waves, along_axes, outer
 from fes_mpi.priors.waves.folding import wavenumbers
 
-#: The most waves that are rotated.
-MOST_ROTATED = 1024
+_MOST_ROTATED = 1024
 # Entries of a slab that stays in the cache through its transform.
 _CACHED = 2**15
 
@@ -195,7 +194,7 @@ def wave_basis(
     variances = amplitudes**2 * np.concatenate(norms, axis=None)
     if rotated is None:
         # This many keep the rotation cheaper than the transform.
-        count = min(MOST_ROTATED, 4 * math.isqrt(len(variances)))
+        count = min(_MOST_ROTATED, 4 * math.isqrt(len(variances)))
         rotated = np.sort(np.argsort(-variances, kind="stable")[:count])
     gram = _gram(present, rotated, shape, oblique)
     gram *= np.outer(amplitudes[rotated], amplitudes[rotated])

@@ -4,7 +4,7 @@ from scipy.sparse.linalg import eigsh
 from scipy.spatial.distance import cdist
 
 from fes_mpi.core.errors import InputError
-from fes_mpi.priors import GaussianField, embedding
+from fes_mpi.priors import GaussianField, embedding, restore_field
 from support.fields import covariance_of, kernel_matrix
 
 
@@ -126,11 +126,20 @@ def test_a_small_grid_has_one_exact_mode_for_each_cell():
     np.testing.assert_allclose(covariance_of(field), expected)
 
 
-def test_too_long_a_range_is_dense_on_a_modest_grid_and_refused_on_a_large_one():
+def test_a_very_long_range_is_dense_on_a_modest_grid_and_graded_on_a_large_one():
     modest = GaussianField.on_grid((33, 33), "exponential", length=100)
     assert modest.size == 33**2
+    large = GaussianField.on_grid((100, 100), "exponential", length=100)
+    assert large.size < 3 * 100**2
+    cells = corners_and_others(large.shape)
+    expected = kernel_matrix("exponential", large.points[cells], large.points, 100)
+    np.testing.assert_allclose(covariance_rows(large, cells), expected, atol=1e-3, rtol=0)
+
+
+def test_a_kernel_that_never_fades_is_refused():
+    field = GaussianField.on_grid((70, 70), lambda x, y: 1 + np.exp(-cdist(x, y)))
     with pytest.raises(InputError, match=r"range is too long.*modes=500"):
-        GaussianField.on_grid((100, 100), "exponential", length=100).stored_arrays()
+        field.stored_arrays()
 
 
 def test_a_function_that_is_no_covariance_is_refused():
@@ -139,17 +148,70 @@ def test_a_function_that_is_no_covariance_is_refused():
         field.stored_arrays()
 
 
+def test_a_kernel_that_is_not_stationary_is_refused():
+    with pytest.raises(InputError, match=r"difference between two points.*from_kernel"):
+        GaussianField.on_grid((50, 50), lambda x, y: 1 + x @ y.T)
+
+
+def slanted(name, dimension, length, nugget=0.0):
+    """A kernel that is about three times as long as it is wide, at an angle to every axis."""
+    stretch = np.array([[2, -1, 0.5], [-1, 2, -1], [0.5, -1, 2]])[:dimension, :dimension]
+
+    def kernel(x, y):
+        smooth = kernel_matrix(name, (x - y[0]) @ stretch, (y - y[0]) @ stretch, length)
+        return (1 - nugget) * smooth + nugget * (cdist(x, y) == 0)
+
+    return kernel
+
+
+@pytest.mark.parametrize(("shape", "length"), [((36, 1, 31), 0.2), ((9, 11, 12), 0.15)])
+def test_every_pair_of_cells_has_the_covariance_of_a_kernel_at_an_angle(shape, length):
+    kernel = slanted("exponential", len(shape), length)
+    field = GaussianField.on_grid(shape, kernel)
+    columns = field.deviation(np.eye(field.size)).reshape(field.size, -1)
+    expected = kernel(field.points, field.points)
+    np.testing.assert_allclose(columns.T @ columns, expected, atol=1e-3, rtol=0)
+    mirrored = field.points * [-1, 1, 1][: len(shape)]
+    assert np.abs(kernel(mirrored, mirrored) - expected).max() > 0.02
+    np.testing.assert_allclose(columns**2 @ field.weights, field.eigenvalues, atol=1e-12)
+    restored = restore_field(field.stored_arrays())
+    assert np.array_equal(restored.deviation(np.eye(3, field.size)).reshape(3, -1), columns[:3])
+
+
 @pytest.mark.parametrize(
-    "kernel",
+    ("shape", "name", "length", "nugget"),
     [
-        lambda x, y: 1 + x @ y.T,
-        lambda x, y: np.exp(-cdist(x, y, "mahalanobis", VI=[[9, 5], [5, 9]])),
+        ((300, 200), "matern", 5, 0.2),
+        ((70, 80), "squared_exponential", 0.2, 0),
+        ((30, 25, 20), "exponential", 0.3, 0.1),
+        ((300, 400), "exponential", 0.002, 0),  # Only diagonal neighbours show its angle.
     ],
-    ids=["nonstationary", "rotated"],
 )
-def test_a_kernel_that_transforms_cannot_hold_is_refused(kernel):
-    with pytest.raises(InputError, match=r"distance along each axis.*from_kernel"):
-        GaussianField.on_grid((50, 50), kernel)
+def test_an_angle_and_a_nugget_hold_on_a_large_grid(shape, name, length, nugget):
+    kernel = slanted(name, len(shape), length, nugget)
+    field = GaussianField.on_grid(shape, kernel)
+    cells = corners_and_others(shape)
+    expected = kernel(field.points[cells], field.points)
+    np.testing.assert_allclose(covariance_rows(field, cells), expected, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("shape", "kernel", "length"),
+    [
+        ((6, 5), "matern", 0.3),
+        ((36, 1, 31), "squared_exponential", 0.3),
+        ((36, 31), "matern", 0.3),
+        ((9, 11, 12), slanted("exponential", 3, 0.15), None),
+        ((150, 140), slanted("exponential", 2, 0.3), None),
+    ],
+)
+def test_every_basis_gives_its_rows_and_its_transpose(shape, kernel, length):
+    basis = GaussianField.on_grid(shape, kernel, length=length)._basis
+    rng, cells = np.random.default_rng(0), corners_and_others(shape)
+    z, values = rng.standard_normal(len(basis.eigenvalues)), rng.standard_normal(np.prod(shape))
+    (field,) = basis.synthesize(z[None])
+    np.testing.assert_allclose(basis.rows(cells) @ z, field[cells], atol=1e-11)
+    assert basis.transposed(values) @ z == pytest.approx(values @ field, abs=1e-9)
 
 
 @pytest.mark.parametrize(

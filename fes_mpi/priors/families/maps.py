@@ -9,7 +9,8 @@ from fes_mpi.core.arrays import Floats, Integers, NamedArrays
 from fes_mpi.priors.families.roots import Root, TriangularRoot, WaveRoot
 from fes_mpi.priors.families.spline import Spline
 
-#: The least ratio of a wave's variance to its average. It keeps T well conditioned.
+#: The least ratio of a wave's share of the variance to its average.
+#: It keeps T well conditioned.
 LEAST_RATIO = 1e-8
 
 
@@ -44,7 +45,8 @@ class WaveMaps:
     Attributes
     ----------
     spline
-        It gives a table of the variances over the basis's, and then the packed factor.
+        It gives a table of the waves' shares of the variance, the logarithm of the variance, and
+        the packed factor. All are relative to the basis's.
     places
         The place of each coordinate in that table, shape (size,).
     block
@@ -72,7 +74,7 @@ class WaveMaps:
     @property
     def table_size(self) -> int:
         """The number of ratios."""
-        return self.spline.coefficients.shape[-1] - packed_size(len(self.block))
+        return self.spline.coefficients.shape[-1] - packed_size(len(self.block)) - 1
 
     def arrays(self) -> NamedArrays:
         """Return what `restore` needs, and the spline's."""
@@ -92,7 +94,7 @@ class WaveMaps:
         """Return the maps of the first `count` coordinates."""
         block = self.block[self.block < count]
         used, places = np.unique(self.places[:count], return_inverse=True)
-        entries = np.append(used, self.table_size + np.arange(packed_size(len(block))))
+        entries = np.append(used, self.table_size + np.arange(1 + packed_size(len(block))))
         return WaveMaps(self.spline.of(entries), places, block, self.in_logs)
 
 
@@ -106,7 +108,8 @@ def packed_size(count: int) -> int:
 
 
 def wave_parts(entries: Floats, table_size: int, in_logs: bool) -> tuple[Floats, TriangularRoot]:
-    """Split a vector of the spline of `WaveMaps` into the ratios and the factor."""
+    """Split a vector of the spline of `WaveMaps` into the variances' ratios and the factor."""
     table = entries[:table_size]
     ratios = np.exp(table) if in_logs else np.maximum(table, LEAST_RATIO)
-    return ratios, TriangularRoot(entries[table_size:])
+    ratios *= math.exp(entries[table_size])
+    return ratios, TriangularRoot(entries[table_size + 1 :])

@@ -13,8 +13,8 @@ from fes_mpi.core.memory import available_bytes, format_bytes
 from fes_mpi.priors.families.span import Span, scatter
 from fes_mpi.priors.families.spline import Spline
 
-# In the logarithm of a value. A kernel changes wholly over a few such steps.
-_WIDEST_STEP = 0.8
+# In the logarithm of a value. A kernel changes wholly over two such steps.
+_WIDEST_STEP = 1.6
 #: The closest that nodes may come.
 FINEST_STEP = 0.002
 _MOST_BYTES = 4e9

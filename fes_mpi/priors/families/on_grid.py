@@ -20,7 +20,8 @@ from fes_mpi.priors.waves.lags import LagKernel
 from fes_mpi.priors.waves.search import decompositions
 from fes_mpi.priors.waves.wave_set import Decomposition
 
-_MOST_ROTATED = 512
+# By dimension. Waves overlap more in each, so the same leading modes take more of them.
+_MOST_ROTATED = {1: 256, 2: 512, 3: 1024}
 _PROBED = 200
 # Of the tolerance, what the waves may take. The rest is for interpolation.
 _WAVES_SHARE = 0.5
@@ -67,13 +68,13 @@ class _Waves:
         self._kernel_at, self._grid, self._decomposition = kernel_at, grid, decomposition
         waves = decomposition.waves
         self.average = np.zeros(len(waves.multiplicities))
-        for values, share in zip(*span.mixture(16, tails=True), strict=True):
+        for values, share in zip(*span.mixture(16, [-5, 5]), strict=True):
             self.average += share * decomposition.variances(self._kernel(values))
-        self.average += 1e-30 * self.average.max()
-        places = waves.places()
+        self._variance = float(waves.multiplicities @ self.average)
+        self.average += 1e-30 * self._variance  # A band leaves some short waves nothing at all.
+        places, shape = waves.places(), tuple(count for count in grid.shape if count > 1)
         # Each unknown multiplies the factors to store, and the work of interpolating them.
-        rotated = _largest(self.average[places], _MOST_ROTATED // len(span.ends))
-        shape = tuple(count for count in grid.shape if count > 1)
+        rotated = _largest(self.average[places], _MOST_ROTATED[len(shape)] // len(span.ends))
         levels, oblique = waves.levels(self.average), waves.folding.oblique
         self.basis = wave_basis(levels, shape, grid.spacing.prod(), oblique, rotated)
         ranks, rotation = (self.basis.arrays()[name] for name in ("ranks", "rotation"))
@@ -84,9 +85,11 @@ class _Waves:
         self._rotation = rotation[:, np.argsort(ranks[rotated])]
         self._rows = self.basis.rotated_rows(_probe(shape))
 
-    def ratios(self, values: Floats) -> Floats:
-        """Return the variances at values (p,), over the average ones."""
-        return self._decomposition.variances(self._kernel(values)) / self.average + LEAST_RATIO
+    def ratios(self, values: Floats) -> tuple[Floats, float]:
+        """Return the waves' shares of the variance, and the variance, over their averages."""
+        kernel = self._kernel(values)
+        gain = kernel.variance / self._variance
+        return self._decomposition.variances(kernel) / (gain * self.average) + LEAST_RATIO, gain
 
     def factor(self, ratios: Floats) -> Floats:
         """Return the Cholesky factor of the rotated coordinates' covariance."""
@@ -116,9 +119,9 @@ class _Ratios:
 
     def entries(self, values: Floats) -> Floats:
         """See `Tabulated`."""
-        ratios = self._waves.ratios(values)
-        packed = TriangularRoot.pack(self._waves.factor(ratios))
-        return np.concatenate([np.log(ratios) if self._in_logs else ratios, packed])
+        ratios, gain = self._waves.ratios(values)
+        packed = TriangularRoot.pack(self._waves.factor(gain * ratios))
+        return np.concatenate([np.log(ratios) if self._in_logs else ratios, [np.log(gain)], packed])
 
     def error(self, values: Floats, entries: Floats) -> float:
         """See `Tabulated`."""

@@ -34,10 +34,9 @@ def point_family(
     """Return the family on points (n, d) with weights (n,); see `make_family`."""
     require_kernel_memory(len(points), modes)
     basis = kernel_basis(_Average(kernel_at, span, modes is None), points, weights, modes)
-    truncated = len(basis.eigenvalues) == modes and modes < len(points)
-    if modes is not None and not truncated:
+    if modes is not None and len(basis.eigenvalues) < modes:  # There is room for the tails' modes.
         basis = kernel_basis(_Average(kernel_at, span, True), points, weights, modes)
-        truncated = len(basis.eigenvalues) == modes and modes < len(points)
+    truncated = len(basis.eigenvalues) == modes and modes < len(points)
     factors = _Factors(kernel_at, basis, points, weights if truncated else None, span, tolerance)
     fit = tabulate(factors, span, tolerance, FINEST_STEP)
     if fit is None:
@@ -62,7 +61,8 @@ class _Average(Kernel):
     """The prior's average kernel. With `whole`, its modes span those of the far tails too."""
 
     def __init__(self, kernel_at: KernelAt, span: Span, whole: bool) -> None:
-        mixed, self._shares = span.mixture(16 if whole else 5, tails=whole)
+        # Truncation drops what the shortest lengths need anyway; the longest need only a few modes.
+        mixed, self._shares = span.mixture(16, [-5, 5]) if whole else span.mixture(5, [5])
         self._kernels = list(map(kernel_at, mixed))
         self.lengths = kernel_at(span.lattice([0])[0]).lengths
 

@@ -15,7 +15,7 @@ from fes_mpi.priors.prior import LEVELS
 KernelAt = Callable[[Floats], Kernel]
 
 # A corner's weight in a mixture, beside a typical value's: enough to keep the modes that it needs.
-_TAIL = 0.01
+_TAIL = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,14 +55,14 @@ class Span:
         axes = [np.geomspace(high, low, count) for low, high in self.ends]
         return np.array(list(itertools.product(*axes)))
 
-    def mixture(self, count: int, tails: bool) -> tuple[Floats, Floats]:
-        """Return values (m, p) and shares (m,) that stand for the prior, and its far `tails`."""
+    def mixture(self, count: int, corners: Sequence[float]) -> tuple[Floats, Floats]:
+        """Return values (m, p) and shares (m,): `count` typical ones, and a little of some levels."""
         # Every column is a permutation of the same strata: a Latin hypercube.
         ranks = scatter(count, len(self.quantiles)).argsort(axis=0).argsort(axis=0)
         typical = [self.at(row) for row in special.ndtri((ranks + 0.5) / count)]
-        corners = self.lattice([-5, 5]) if tails else []
-        shares = np.append(np.ones(count), np.full(len(corners), _TAIL))
-        return np.array([*typical, *corners]), shares / shares.sum()
+        rare = self.lattice(corners)
+        shares = np.append(np.ones(count), np.full(len(rare), _TAIL))
+        return np.array([*typical, *rare]), shares / shares.sum()
 
     def within(self, lowest: float, highest: float) -> "Span":
         """Return the part between two levels."""
@@ -71,10 +71,10 @@ class Span:
 
     def advice(self, holds: Callable[["Span"], bool]) -> str:
         """Name a wide part of the range of which something holds, as a sentence."""
-        for levels in [(-5, 3), (-3, 5), (-3, 3), (-2, 2), (-1, 1), (0, 5), (-5, 0)]:
+        for levels in [(-5, 3), (-3, 5), (-3, 3), (-2, 2), (-1, 1), (0, 5), (-5, 0), (2, 5)]:
             if holds(part := self.within(*levels)):
                 return f"Bound the prior to {part}."
-        return "Half of the prior's range is still too much."
+        return "Bounding the prior would not be enough."
 
 
 def scatter(count: int, dimension: int) -> Floats:

@@ -22,7 +22,7 @@ class Band(NamedTuple):
 
     period: float
     limit: float
-    #: The share of the spectrum that the band leaves at frequency zero, before scaling: exp(-depth).
+    #: Its edge rises to within about exp(-depth) of one at frequency zero.
     depth: float
     log_step: float = math.inf
     lowest: float = 1.0
@@ -38,7 +38,7 @@ class Band(NamedTuple):
         return math.ceil(self._index(np.array(min(self.limit, np.pi))) - 0.25)
 
     def passed(self, frequencies: Floats) -> Floats:
-        """Return the share of the spectrum that it takes. A soft edge leaves a short-ranged rest."""
+        """Return the share of the spectrum that it takes. A soft edge keeps the rest short."""
         if self.is_whole:
             return np.ones(len(frequencies))
         place, steepness = np.abs(frequencies) / (_EDGE * self.limit), 0.95 * math.sqrt(self.depth)

@@ -30,7 +30,7 @@ class Folding(NamedTuple):
         return [both_sides(axis, sign) if signed else axis for axis, signed in pairs]
 
     def periodic(self, periods: Sequence[int]) -> list[Integers]:
-        """Return the lags, or the wavenumbers, that a table of even periods holds."""
+        """Return the lags, or the wavenumbers, that a table of these periods holds."""
         pairs = zip(periods, self.signed, strict=True)
         return [wavenumbers(p) if signed else np.arange(p // 2 + 1) for p, signed in pairs]
 

@@ -34,12 +34,7 @@ class WaveSet:
 
     def places(self) -> Integers:
         """Return the place in the variances of each wave, in the order of `SpectralBasis`."""
-        parts = [
-            start + self.folding.places(np.ix_(*map(wavenumbers, counts)), counts)
-            for start, counts in ((0, self.periods), (self._short, self._counts))
-            if counts
-        ]
-        return np.concatenate(parts, axis=None)
+        return self._places(lambda counts: list(map(wavenumbers, counts)))
 
     @cached_property
     def multiplicities(self) -> Floats:
@@ -65,15 +60,16 @@ class WaveSet:
         long = folding.sides(self.frequencies) if self.frequencies else []
         matrices = folding.matrices(lags, long) if long else []
 
+        # An oblique table holds some pairs of opposite waves twice, and only one place counts.
+        counted = self._places(folding.periodic) if folding.oblique else slice(None)
+
         def covariance(variances: Floats) -> Floats:
+            short, rest = np.split(variances[counted], [self._short])
             table = np.zeros([len(lag) for lag in lags])
             if places is not None:
-                short = variances[: self._short].reshape(self._short_shape)
-                table += folding.transform(short).take(places)
+                table += folding.transform(short.reshape(self._short_shape)).take(places)
             if long:
-                table += along_axes(
-                    matrices, variances[self._short :].reshape(self._long_shape)
-                ).real
+                table += along_axes(matrices, rest.reshape(self._long_shape)).real
             return table
 
         return covariance
@@ -84,6 +80,14 @@ class WaveSet:
         axes, indices = zip(*(np.unique(lag, return_inverse=True) for lag in lags), strict=True)
         lattice = self.on_lattice(axes)
         return lambda variances: lattice(variances)[indices]
+
+    def _places(self, steps_of: Callable[[Sequence[int]], list[Integers]]) -> Integers:
+        parts = [
+            start + self.folding.places(np.ix_(*steps_of(counts)), counts)
+            for start, counts in ((0, self.periods), (self._short, self._counts))
+            if counts
+        ]
+        return np.concatenate(parts, axis=None)
 
 
 class Plan(NamedTuple):

@@ -13,11 +13,12 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
-from scipy import fft
+from scipy import fft, stats
 from threadpoolctl import threadpool_limits
 
 from benchmarks.speed.common import show
 from fes_mpi import GaussianField, InputError
+from fes_mpi.model.space import Space
 
 LENGTH = 0.25
 Row = tuple[str, float]
@@ -28,6 +29,8 @@ def main() -> None:
     cases: list[tuple[str, Callable[..., list[Row]], tuple[Any, ...]]] = [
         ("Grid of 1000 x 1000 cells", grid, ((1000, 1000),)),
         ("Grid of 100 x 100 x 100 cells", grid, ((100, 100, 100),)),
+        ("1000 x 1000 cells, unknown length", unknown_length, ((1000, 1000),)),
+        ("100 x 100 x 100 cells, unknown length", unknown_length, ((100, 100, 100),)),
         ("100,000 scattered points in 3-D, 500 modes", scattered, (100_000, 500)),
         ("Every mode on 1,000,000 scattered points", refusal, (1_000_000,)),
     ]
@@ -67,6 +70,29 @@ def grid(shape: tuple[int, ...]) -> list[Row]:
         ("pCN proposal, ms", 1e3 * proposal),
         ("coordinates for each cell", size / math.prod(shape)),
         ("largest covariance error from a corner cell / variance", corner_error(field)),
+        ("peak memory, GB", peak_gigabytes()),
+    ]
+
+
+def unknown_length(shape: tuple[int, ...]) -> list[Row]:
+    """Time whole proposals, in which the length changes too, beside those of a known length."""
+    start = time.process_time()
+    field = GaussianField.on_grid(shape, "matern", length="ell")
+    space = Space({"k": field, "ell": stats.lognorm(0.5, scale=LENGTH)})
+    rng = np.random.default_rng(0)
+    z = rng.standard_normal((1, space.size))
+    setup = time.process_time() - start
+    known = Space({"k": GaussianField.on_grid(shape, "matern", length=LENGTH)})
+    known_z = rng.standard_normal((1, known.size))
+    proposal, known_proposal = fastest(
+        lambda: space.to_physical(0.8 * z + 0.6 * rng.standard_normal(z.shape)),
+        lambda: known.to_physical(0.8 * known_z + 0.6 * rng.standard_normal(known_z.shape)),
+    )
+    return [
+        ("set-up, s", setup),
+        ("pCN proposal / one with a known length", proposal / known_proposal),
+        ("pCN proposal, ms", 1e3 * proposal),
+        ("coordinates for each cell", space.size / math.prod(shape)),
         ("peak memory, GB", peak_gigabytes()),
     ]
 
