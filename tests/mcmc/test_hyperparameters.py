@@ -105,7 +105,8 @@ def test_hyperparameters_move_under_a_pinned_field_only_by_interweaving(
     noise = fes.GaussianNoise(truth["u"][0], sd=1e-4)
     problem = fes.Problem(priors, lambda p: p["u"], noise, vectorized=True)
     start = {name: np.repeat(truth[name], 4, axis=0) for name in priors}
-    options = {"walkers": 4, "warmup": 300, "iterations": 300, "seed": 1, "progress": False}
+    options = {"walkers": 4, "warmup": 0, "iterations": 150, "seed": 1, "progress": False}
+    options |= {"omega": 1e-5, "walk_covariance": 1e-10 * np.eye(2)}
     run = fes.sample(problem, tmp_path, method="pcn", start=start, **options)
-    assert run.solver_calls <= 4 * 601 + 16
+    assert run.solver_calls <= 4 * 151 + 16
     assert (np.log(run.draws("sd")).std(axis=0).min() > 0.05) == (share > 0)

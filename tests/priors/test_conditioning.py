@@ -10,7 +10,7 @@ from fes_mpi.model.normal_integral import log_mean_exp
 from fes_mpi.model.space import Space
 from support.hierarchical import log_normal
 
-POINTS = np.array([[0.1, 0.2], [0.15, 0.22], [0.5, 0.9], [1.0, 0.0], [0.7, 0.4]])
+POINTS = np.array([[0.1, 0.2], [0.2, 0.22], [0.5, 0.9], [1.0, 0.0], [0.7, 0.4]])
 VALUES, SDS = np.array([2.0, 2.4, 0.3, 1.0, 0.6]), np.array([0, 0, 0.2, 0, 0.5])
 LENGTH, SD = stats.uniform(0.1, 0.2), stats.lognorm(0.5)
 
