@@ -11,7 +11,7 @@ from scipy import stats
 import fes_mpi as fes
 from fes_mpi.mcmc.informed import informed_method
 from fes_mpi.mcmc.informed.evidence import passages, tally
-from support import informed, stored_runs
+from support import hierarchical, informed, stored_runs
 from support.evidence import models, sample
 from support.project import invoke
 from support.toy import LIMIT, digest
@@ -71,6 +71,32 @@ def test_long_passages_are_exact_and_resume(tmp_path):
     run = sample(model, whole, walkers=48, iterations=100)
     assert run.stored.state("logbook")[passages.CLOCK][0, 0] > 3
     assert standard_errors_off(run, model.exact, largest_error=0.1) < LIMIT
+
+
+@slow
+def test_it_is_exact_with_unknown_hyperparameters_and_point_values(tmp_path, monkeypatch):
+    monkeypatch.setattr(passages.Passages, "_length", lambda *_: 3)  # A linear model needs none.
+    exact = hierarchical.exact(wells=True).log_evidence
+    run = sample(models.Model(hierarchical.problem(wells=True), exact), tmp_path, iterations=24)
+    assert run.summary().informed.surrogate_share == 1
+    assert standard_errors_off(run, exact) < LIMIT
+
+
+@slow
+def test_it_is_that_of_the_fine_solver(tmp_path):
+    fine = models.curved()
+    problem = fes.Problem(
+        fine.problem.space.priors,
+        fine.problem.solver,
+        fine.problem.likelihood,
+        vectorized=True,
+        coarse=lambda p: 0.8 * fine.problem.solver(p) + 0.5,
+        coarse_cost=0.01,
+    )
+    run = sample(fine._replace(problem=problem), tmp_path)
+    assert run.coarse_calls > 0
+    assert f"Coarse calls   {run.coarse_calls:,}" in str(run.summary())
+    assert standard_errors_off(run, fine.exact) < LIMIT
 
 
 def test_noting_it_changes_no_draw_and_makes_no_call(tmp_path, monkeypatch):
