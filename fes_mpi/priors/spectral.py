@@ -19,7 +19,6 @@ from scipy import fft
 from fes_mpi.core.arrays import Floats, Integers, NamedArrays
 from fes_mpi.priors.dense import leading_eigenvectors
 from fes_mpi.priors.embedding import Embedding, Waves, along_axes, outer
-from fes_mpi.priors.waves.folding import wavenumbers
 
 _MOST_ROTATED = 1024
 # Entries of a slab that stays in the cache through its transform.
@@ -205,6 +204,11 @@ def wave_basis(
     ranks[order] = np.arange(len(order))
     arrays |= {"ranks": ranks, "amplitudes": amplitudes, "rotated": rotated, "rotation": rotation}
     return SpectralBasis({**arrays, "eigenvalues": volume * variances[order]})
+
+
+def wavenumbers(count: int) -> Any:
+    """Return those of a fast transform, in its order."""
+    return fft.ifftshift(np.arange(count) - count // 2)
 
 
 def _level(waves: Waves, counts: tuple[int, ...]) -> Level:

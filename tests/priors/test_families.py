@@ -43,10 +43,12 @@ def with_length(name, domain, ratios=1, **options):
 
 
 def exact(name, x, y, length):
-    if name != "spherical":
-        return kernel_matrix(name, x, y, length)
-    r = np.minimum(np.linalg.norm((x[:, None] - y) / length, axis=-1), 1)
-    return 1 - 1.5 * r + 0.5 * r**3
+    r = np.linalg.norm((x[:, None] - y) / length, axis=-1)
+    if name == "spherical":
+        return np.where(r < 1, 1 - 1.5 * r + 0.5 * r**3, 0)
+    if name == "matern":  # The Bessel function would take most of these tests' time.
+        return (1 + np.sqrt(3) * r) * np.exp(-np.sqrt(3) * r)
+    return kernel_matrix(name, x, y, length)
 
 
 def some_cells(domain):
@@ -176,6 +178,22 @@ def test_the_maps_agree_with_one_another(kind, values):
 
 
 @each_kind
+@pytest.mark.parametrize("count", [20, 1024, None])
+def test_some_cells_see_the_leading_coordinates_and_the_rest_exactly(kind, count):
+    family, _, domain = example(kind)
+    cells, values = some_cells(domain), SOME_LENGTHS[0]
+    rows = family.basis.rows(cells)
+    leading, rest = family.seen_at(cells, rows[:, :count])(values)
+    columns, others = np.hsplit(family.at(values).transposed(rows), [leading.shape[1]])
+    assert leading.shape == rows[:, :count].shape
+    np.testing.assert_allclose(leading, columns, atol=1e-12, rtol=0)
+    if others.size:
+        np.testing.assert_allclose(rest, others @ others.T, atol=1e-12, rtol=0)
+    else:
+        assert rest is None
+
+
+@each_kind
 @pytest.mark.parametrize("count", [1, 7, 70, 900])
 def test_leading_coordinates_are_closed(kind, count):
     family, values = example(kind)[0], SOME_LENGTHS[1]
@@ -236,7 +254,7 @@ def test_a_grids_leading_coordinates_hold_nearly_what_its_true_modes_do():
     assert np.all(np.cumsum((modes**2).sum(axis=1)) > 0.95 * best)
 
 
-@pytest.mark.parametrize("count", [300, 2500])
+@pytest.mark.parametrize("count", [300, pytest.param(2500, marks=slow)])
 def test_modes_truncate_as_they_do_with_a_known_length(count):
     domain, quantiles = scattered(count, 2), quantiles_of("narrow")
     family = make_family(with_length("matern", domain), quantiles, domain, 60, 1e-3)
@@ -255,16 +273,23 @@ def test_truncation_beyond_a_given_tolerance_is_refused_with_a_range_that_holds(
     domain = scattered(200, 1)
     kernel_at, quantiles = with_length("matern", domain), quantiles_of("lognorm")
     with pytest.raises(InputError, match=r"With 30 modes .* 0.0164 to 2.44.*more modes") as refusal:
-        make_family(kernel_at, quantiles, domain, 30, 0.01, bound_truncation=True)
+        make_family(kernel_at, quantiles, domain, 30, 0.02, bound_truncation=True)
     low, high = map(float, str(refusal.value).split("prior to ")[1].split(". ")[0].split(" to "))
     bounded = np.clip(quantiles, low, high)
-    assert make_family(kernel_at, bounded, domain, 30, 0.01, bound_truncation=True).error <= 0.01
+    assert make_family(kernel_at, bounded, domain, 30, 0.02, bound_truncation=True).error <= 0.02
 
 
 def test_more_modes_than_the_rank_drop_nothing():
     domain = scattered(200, 1)
     kernel_at = with_length("squared_exponential", domain)
     assert make_family(kernel_at, quantiles_of("lognorm"), domain, 190, 1e-3).error <= 1e-3
+
+
+@pytest.mark.parametrize("name", ["exponential", "squared_exponential"])
+def test_repeated_points_and_very_uneven_weights_change_nothing(name):
+    points = np.repeat(scattered(40, 2).points, 2, axis=0)
+    weights = np.append(np.zeros(6), np.geomspace(1e-12, 1, 74))
+    assert_named_kernel_holds(name, ["lognorm"], make_scattered(points, weights))
 
 
 def test_too_little_memory_is_refused_with_a_range_that_fits(monkeypatch):

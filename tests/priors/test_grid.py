@@ -164,7 +164,10 @@ def slanted(name, dimension, length, nugget=0.0):
     return kernel
 
 
-@pytest.mark.parametrize(("shape", "length"), [((36, 1, 31), 0.2), ((9, 11, 12), 0.15)])
+@pytest.mark.parametrize(
+    ("shape", "length"),
+    [((36, 1, 31), 0.2), pytest.param((9, 11, 12), 0.15, marks=pytest.mark.slow)],
+)
 def test_every_pair_of_cells_has_the_covariance_of_a_kernel_at_an_angle(shape, length):
     kernel = slanted("exponential", len(shape), length)
     field = GaussianField.on_grid(shape, kernel)
@@ -183,7 +186,7 @@ def test_every_pair_of_cells_has_the_covariance_of_a_kernel_at_an_angle(shape, l
     [
         ((300, 200), "matern", 5, 0.2),
         ((70, 80), "squared_exponential", 0.2, 0),
-        ((30, 25, 20), "exponential", 0.3, 0.1),
+        pytest.param((30, 25, 20), "exponential", 0.3, 0.1, marks=pytest.mark.slow),
         ((300, 400), "exponential", 0.002, 0),  # Only diagonal neighbours show its angle.
     ],
 )

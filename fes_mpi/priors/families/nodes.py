@@ -87,7 +87,7 @@ class _Table:
     def _require_room(self, nodes: list[Floats], each: int) -> None:
         def fits(part: Span) -> bool:
             counts = [
-                min(len(logs), max(4, 2 + np.count_nonzero((low < logs) & (logs < high))))
+                min(len(logs), max(4, 2 + int(np.sum((low < logs) & (logs < high)))))
                 for logs, (low, high) in zip(nodes, np.log(part.ends), strict=True)
             ]
             return math.prod(counts) <= min(_MOST_NODES, self._room / each)

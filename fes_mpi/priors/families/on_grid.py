@@ -68,7 +68,7 @@ class _Waves:
         self._kernel_at, self._grid, self._decomposition = kernel_at, grid, decomposition
         waves = decomposition.waves
         self.average = np.zeros(len(waves.multiplicities))
-        for values, share in zip(*span.mixture(16, [-5, 5]), strict=True):
+        for values, share in zip(*span.mixture(16, tails=True), strict=True):
             self.average += share * decomposition.variances(self._kernel(values))
         self._variance = float(waves.multiplicities @ self.average)
         self.average += 1e-30 * self._variance  # A band leaves some short waves nothing at all.

@@ -61,8 +61,7 @@ class _Average(Kernel):
     """The prior's average kernel. With `whole`, its modes span those of the far tails too."""
 
     def __init__(self, kernel_at: KernelAt, span: Span, whole: bool) -> None:
-        # Truncation drops what the shortest lengths need anyway; the longest need only a few modes.
-        mixed, self._shares = span.mixture(16, [-5, 5]) if whole else span.mixture(5, [5])
+        mixed, self._shares = span.mixture(16 if whole else 5, tails=whole)
         self._kernels = list(map(kernel_at, mixed))
         self.lengths = kernel_at(span.lattice([0])[0]).lengths
 
@@ -72,7 +71,7 @@ class _Average(Kernel):
 
     def _evaluate(self, x: Floats, y: Floats) -> Floats:
         terms = [kernel(x, y) for kernel in self._kernels]
-        return np.tensordot(self._shares, terms, 1)
+        return np.asarray(np.tensordot(self._shares, terms, 1), float)
 
 
 class _Factors:
@@ -156,7 +155,7 @@ def _landmarks(points: Floats, weights: Floats, modes: int) -> tuple[Integers, F
         return np.arange(len(points)), weights
     chosen = np.unique(spread_out(points, landmark_count(modes)))
     nearest = KDTree(points[chosen]).query(points)[1]
-    return chosen, np.bincount(nearest, weights, len(chosen))
+    return chosen, np.asarray(np.bincount(nearest, weights, len(chosen)), float)
 
 
 def _probe(points: Floats) -> Integers:

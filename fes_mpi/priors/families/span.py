@@ -15,7 +15,7 @@ from fes_mpi.priors.prior import LEVELS
 KernelAt = Callable[[Floats], Kernel]
 
 # A corner's weight in a mixture, beside a typical value's: enough to keep the modes that it needs.
-_TAIL = 0.03
+_TAIL = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,12 +55,12 @@ class Span:
         axes = [np.geomspace(high, low, count) for low, high in self.ends]
         return np.array(list(itertools.product(*axes)))
 
-    def mixture(self, count: int, corners: Sequence[float]) -> tuple[Floats, Floats]:
-        """Return values (m, p) and shares (m,): `count` typical ones, and a little of some levels."""
+    def mixture(self, count: int, tails: bool) -> tuple[Floats, Floats]:
+        """Return values (m, p) and shares (m,) that stand for the prior, and its far `tails`."""
         # Every column is a permutation of the same strata: a Latin hypercube.
         ranks = scatter(count, len(self.quantiles)).argsort(axis=0).argsort(axis=0)
         typical = [self.at(row) for row in special.ndtri((ranks + 0.5) / count)]
-        rare = self.lattice(corners)
+        rare = self.lattice([-5, 5] if tails else [])
         shares = np.append(np.ones(count), np.full(len(rare), _TAIL))
         return np.array([*typical, *rare]), shares / shares.sum()
 

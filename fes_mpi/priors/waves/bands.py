@@ -33,7 +33,7 @@ class Band(NamedTuple):
         return self.limit >= np.pi
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         """The number of its frequencies."""
         return math.ceil(self._index(np.array(min(self.limit, np.pi))) - 0.25)
 
@@ -47,7 +47,7 @@ class Band(NamedTuple):
 
     def nodes(self) -> tuple[Floats, Floats]:
         """Return its frequencies, and the factors from spectral density to a wave's variance."""
-        indices = np.arange(self.count)
+        indices = np.arange(self.size)
         frequencies = np.zeros(len(indices))
         for _ in range(200):  # The index is concave, so Newton's steps rise to the answer.
             step = (indices - self._index(frequencies)) / self._density(frequencies)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import fft
 
 from fes_mpi.core.arrays import Floats, Integers
+from fes_mpi.priors.spectral import wavenumbers
 
 
 class Folding(NamedTuple):
@@ -29,7 +30,7 @@ class Folding(NamedTuple):
         pairs = zip(axes, self.signed, strict=True)
         return [both_sides(axis, sign) if signed else axis for axis, signed in pairs]
 
-    def periodic(self, periods: Sequence[int]) -> list[Integers]:
+    def periodic(self, periods: Sequence[int]) -> list[Any]:
         """Return the lags, or the wavenumbers, that a table of these periods holds."""
         pairs = zip(periods, self.signed, strict=True)
         return [wavenumbers(p) if signed else np.arange(p // 2 + 1) for p, signed in pairs]
@@ -69,8 +70,3 @@ class Folding(NamedTuple):
 def both_sides(axis: Any, sign: int = -1) -> Any:
     """Continue 0, a, b to 0, a, b, -b, -a."""
     return np.concatenate([axis, sign * axis[:0:-1]])
-
-
-def wavenumbers(count: int) -> Integers:
-    """Return those of a fast transform, in its order."""
-    return fft.ifftshift(np.arange(count) - count // 2)

@@ -15,8 +15,8 @@ from fes_mpi.priors.waves.lags import ENDLESS, LagKernel
 from fes_mpi.priors.waves.spectrum import Windows
 from fes_mpi.priors.waves.wave_set import Decomposition, Plan
 
-# So many waves are cheap, however few the cells.
-_ALWAYS_ALLOWED = 2**20
+# Up to so many waves are allowed beyond `MOST_GROWTH`, where a dense matrix would cost more.
+_STILL_CHEAP = 2**20
 _MOST_SHELL_ENTRIES = 2e6
 # Factors on what a smooth, round kernel needs: a kink or a narrow ridge needs more.
 _WIDER_BANDS = (1, 1.5, 2.5, 5)
@@ -52,7 +52,8 @@ class _Planner:
     ) -> None:
         self._shape, self._folding, self._ranges = shape, folding, ranges
         self._depth = 1 - math.log(tolerance)
-        self._most = max(MOST_GROWTH * math.prod(shape), _ALWAYS_ALLOWED)
+        cells = math.prod(shape)
+        self._most = max(MOST_GROWTH * cells, min(cells**2 // 16, _STILL_CHEAP))
 
     def plans(self) -> list[Plan]:
         """Return the cheapest plan for each degree of care, by rising cost."""
@@ -86,7 +87,7 @@ class _Planner:
         log_step = 5 / self._depth / closer
         even = Band(count + math.hypot(padding, reach * closer**0.2), limit, self._depth)
         graded = Band(count + padding, limit, self._depth, log_step, 5 / (log_step * reach))
-        return min(even, graded, key=lambda band: band.count)
+        return min(even, graded, key=lambda band: band.size)
 
     def _periods(self, padding: Floats) -> tuple[int, ...]:
         halves = np.ceil((self._shape + padding) / 2)

@@ -9,9 +9,9 @@ import numpy as np
 
 from fes_mpi.core.arrays import Floats, Integers
 from fes_mpi.priors.embedding import along_axes, outer
-from fes_mpi.priors.spectral import Level
+from fes_mpi.priors.spectral import Level, wavenumbers
 from fes_mpi.priors.waves.bands import Band
-from fes_mpi.priors.waves.folding import Folding, both_sides, wavenumbers
+from fes_mpi.priors.waves.folding import Folding, both_sides
 from fes_mpi.priors.waves.lags import LagKernel
 from fes_mpi.priors.waves.spectrum import Spectrum, Windows
 
@@ -100,7 +100,7 @@ class Plan(NamedTuple):
     @property
     def counts(self) -> list[int]:
         """The number of long waves along each axis."""
-        return [2 * band.count - 1 for band in self.bands]
+        return [2 * band.size - 1 for band in self.bands]
 
     @property
     def size(self) -> int:
