@@ -55,7 +55,7 @@ def inputs(
             continue
         modes = f"{field.size:,} modes with {field.variance_kept:.1%} of the variance"
         if (error := field.covariance_error) is not None:
-            modes += f", covariance right to {error:.1g} of the variance over the hyperparameters' priors"
+            modes += f", covariance right to {error:.1g} of the variance"
         yield "Field", f"{name}: {' x '.join(map(str, field.shape))} values, {modes}"
     for name in space.scalars:
         low, middle, high = space.priors[name].to_physical(_CENTRAL_95)

@@ -33,8 +33,8 @@ def try_coarse(evaluator: Evaluator, fine: list[Call], settings: Settings) -> Li
     if failed := [b for _, b in pairs if b.failure is not None]:
         yield (
             "Warning",
-            f"The coarse solver failed in {len(failed)} of the {len(pairs)} calls that the fine one "
-            f"answered. That costs time, and does no harm to the posterior. At the "
+            f"The coarse solver failed in {len(failed)} of the {len(pairs)} calls that the fine "
+            f"one answered. That costs time, and does no harm to the posterior. At the "
             f"{failed[0].label}: {failed[0].failure}",
         )
     if whole > _TIMED_SECONDS and not cost / _MISSTATED < share < cost * _MISSTATED:

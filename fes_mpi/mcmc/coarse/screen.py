@@ -41,12 +41,22 @@ def check_same_size(coarse: int, fine: int) -> None:
         )
 
 
+def first_stage(log_ratio: Floats, bound: float) -> Floats:
+    """Return the first stage's log ratio, from the coarse one, which is NaN after a failure.
+
+    It stays antisymmetric in the two points. With the bound (Banterle et al., 2019), a wrong coarse
+    solver bars no way.
+    """
+    return np.clip(np.nan_to_num(log_ratio), -bound, bound)
+
+
+def both_stages(first: Floats, whole: Floats) -> Floats:
+    """Return the log chance of acceptance. The second stage has the rest of the true log ratio."""
+    return np.minimum(first, 0) + np.minimum(whole - first, 0)
+
+
 class Screen:
     """Judges proposals in two stages, which together preserve the fine solver's posterior.
-
-    The log ratio of the first is antisymmetric in the two points, and the second has the rest of
-    the true one. The first is bounded (Banterle et al., 2019), so that a wrong coarse solver bars
-    no way, and is 0 if that solver fails at either point.
 
     Parameters
     ----------
@@ -70,8 +80,7 @@ class Screen:
         # The walkers' coarse answers are never kept, so none can be out of date.
         _, here = self._coarse(state, state.z[rows])
         outputs, there = self._coarse(state, proposal.z)
-        first = np.nan_to_num(beta * (there - here) + proposal.log_ratio)
-        first = np.clip(first, -self._bound, self._bound)
+        first = first_stage(beta * (there - here) + proposal.log_ratio, self._bound)
         levels = np.log1p(-uniforms)
         called = (levels < first) | self._is_trial
         answers = self._ensemble.evaluate(state, proposal.z[called])
@@ -79,7 +88,7 @@ class Screen:
         proposed.put(called, answers)
         current = state.walkers.log_likelihood[rows]
         whole = log_ratio_of(proposal, proposed.log_likelihood, current, beta)
-        both = np.minimum(first, 0) + np.minimum(whole - first, 0)
+        both = both_stages(first, whole)
         if not self._is_trial:
             return Outcome(proposed, levels < both)
         chances = np.exp(np.minimum(np.column_stack([whole, first, both]), 0))
