@@ -1,13 +1,17 @@
 """Measure what a coarse solver saves on the pumping test; see docs/coarse.md.
 
-A cost is the fine calls plus COST times the coarse ones. The same command resumes. With --tinyda it
-also runs that package's delayed acceptance, which needs `pip install arviz ray` and
-`pip install --no-deps tinyDA`.
+PARTS are `with` and `without`, the informed method with and without the coarse solver; `fes`; and
+`tinyda`, which is not run by default and needs `pip install arviz ray` and `pip install --no-deps
+tinyDA`. The last two start from the walkers of `with`. The fine solver has SUBSTEPS time steps for
+each of the coarse one's. A cost is the fine calls plus COST times the coarse ones. The same command
+resumes.
 """
 
 import contextlib
 import io
+import itertools
 import json
+from functools import partial
 from pathlib import Path
 
 import click
@@ -31,7 +35,7 @@ def cost_so_far(run: fes.Run, problem: fes.Problem) -> float:
     return run.solver_calls + (problem.coarse.cost * run.coarse_calls if problem.coarse else 0)
 
 
-def informed(case: Case, folder: Path, seed: int) -> runs.Result:
+def informed(case: Case, seed: int, folder: Path) -> runs.Result:
     """Run from the prior for just as long as it takes to measure the IAT."""
     options = {"method": "informed", "field_thin": case.field_thin, "seed": seed}
     # Only a run that has just begun to sample tells the coarse calls of warm-up.
@@ -132,40 +136,38 @@ def tinyda(problem: fes.Problem, start: Floats) -> runs.Result:
     return {"cost_to_ess_at_least": runs.ESS * max(bounds), "acceptance": float(np.mean(accepted))}
 
 
+PARTS = ("with", "without", "fes", "tinyda")
+
+
 @click.command("coarse", cls=SeedsCommand, help=__doc__, short_help="What a coarse solver saves.")
-@click.option("--cells", type=click.IntRange(5), default=24, show_default=True)
-@click.option("--coarse-cells", type=click.IntRange(4), default=12, show_default=True)
+@click.argument("parts", nargs=-1, type=click.Choice(PARTS), metavar="[PARTS]...")
+@click.option("--substeps", type=click.IntRange(1), default=32, show_default=True)
+@click.option("--coarse-cells", type=click.IntRange(4), default=24, show_default=True)
 @click.option("--cost", type=float, default=0.05, show_default=True)
 @click.option("--seeds", type=click.IntRange(0), multiple=True, default=(701,), metavar="SEED...")
 @click.option("--output", type=click.Path(path_type=Path), default="results/coarse")
-@click.option("--tinyda", "with_tinyda", is_flag=True, help="Also run tinyDA.")
 def main(
-    cells: int,
+    parts: tuple[str, ...],
+    substeps: int,
     coarse_cells: int,
     cost: float,
     seeds: tuple[int, ...],
     output: Path,
-    with_tinyda: bool,
 ) -> None:
-    output /= f"{cells}-{coarse_cells}-{cost:g}"
+    parts, output = parts or PARTS[:3], output / f"{substeps}-{coarse_cells}-{cost:g}"
     output.mkdir(parents=True, exist_ok=True)
     problems = {
-        "with": pumping.problem(cells=cells, coarse_cells=coarse_cells, coarse_cost=cost),
-        "without": pumping.problem(cells=cells),
+        "with": pumping.problem(substeps=substeps, coarse_cells=coarse_cells, coarse_cost=cost),
+        "without": pumping.problem(substeps=substeps),
     }
-    for seed in seeds:
-        for name, problem in problems.items():
-            case = Case(problem, coefficients=LEADING, everything=True, most_iterations=600)
-            measure_once(
-                output / f"informed-{name}-{seed}",
-                lambda folder, case=case, seed=seed: informed(case, folder, seed),
-            )
-    start = fes.open_run(output / f"informed-without-{seeds[0]}").stored.state("walkers")["z"]
-    for name, problem in problems.items():
-        measure_once(
-            output / f"fes-{name}", lambda folder, each=problem: fes_travel(each, start, folder)
-        )
-    if with_tinyda:
-        measure_once(output / "tinyda", lambda _: tinyda(problems["with"], start))
+    for seed, name in itertools.product(seeds, (name for name in problems if name in parts)):
+        case = Case(problems[name], coefficients=LEADING, everything=True, most_iterations=600)
+        measure_once(output / f"{name}-{seed}", partial(informed, case, seed))
+    if {"fes", "tinyda"} & set(parts):
+        start = fes.open_run(output / f"with-{seeds[0]}").stored.state("walkers")["z"]
+        for name in problems if "fes" in parts else ():
+            measure_once(output / f"fes-{name}", partial(fes_travel, problems[name], start))
+        if "tinyda" in parts:
+            measure_once(output / "tinyda", lambda _: tinyda(problems["with"], start))
     for path in sorted(output.glob("*.json")):
         print(f"{path.stem}: {json.dumps(json.loads(path.read_text()))}")

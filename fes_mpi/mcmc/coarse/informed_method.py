@@ -8,6 +8,7 @@ from fes_mpi.mcmc.coarse.learning import CoarseLearner
 from fes_mpi.mcmc.coarse.teacher import Teacher
 from fes_mpi.mcmc.coarse.tuning import CoarseTuning
 from fes_mpi.mcmc.ensemble import Ensemble
+from fes_mpi.mcmc.informed.evidence.passages import Passages
 from fes_mpi.mcmc.informed.informed_method import Informed
 from fes_mpi.mcmc.informed.learning import Learner
 from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
@@ -38,7 +39,9 @@ class CoarseInformed(Informed):
     def advance(self, ensemble: Ensemble, state: InformedState) -> None:
         """See `Method`."""
         if state.warm and state.coarse.legs and state.sampled % _PLAIN_EVERY:
-            Journey(ensemble, state, self._sweeps.surrogate_move(ensemble, state)).make()
+            move = self._sweeps.surrogate_move(ensemble, state)
+            Journey(ensemble, state, move).make()
+            Passages(move).carry_on(ensemble, state)
         else:
             super().advance(ensemble, state)
 

@@ -12,6 +12,7 @@ SCOUTING_SHARE = 0.2
 _MOST_SCOUTS, _MOST_LEGS = 8, 16  # for each fine call; they cost the surrogate's arithmetic too
 _JUDGED_ROUNDS = 6
 _LARGEST_SPREAD = 5.0
+_FALL = 1.5  # A spread falls as about this power of the calls.
 
 
 class Spreads(NamedTuple):
@@ -37,14 +38,12 @@ def scouts(cost: float) -> int:
 
 
 def pays(spreads: Floats, cost: float) -> bool:
-    """Whether the errors, (round, 4), are below what the coarse calls' cost would buy in fine ones.
-
-    A spread falls about in proportion to the calls.
-    """
+    """Whether the errors, (round, 4), are lower than fine calls of the same cost would give."""
     if len(spreads) < _JUDGED_ROUNDS:
         return True
     whole, outer, _, rival = spreads[-max(len(spreads) // 2, _JUDGED_ROUNDS) :].T
-    return bool(np.median(np.minimum(whole, outer) / rival) * (1 + (1 + scouts(cost)) * cost) < 1)
+    spent = 1 + (1 + scouts(cost)) * cost
+    return bool(np.median(np.minimum(whole, outer) / rival) < spent**-_FALL)
 
 
 def best_legs(spreads: Floats, cost: float) -> tuple[int, float]:

@@ -21,19 +21,22 @@ WELL_TICKS = np.arange(1, 7) / 7  # a well stands at each pair (x, y) of these
 PUMP_RADIUS = 0.05  # the sd of a Gaussian patch
 
 
-def drawdowns(parameters: dict[str, np.ndarray]) -> np.ndarray:
-    """Return the drawdown at 10 times in 6 x 6 wells, (360,), in the order of data.csv."""
+def drawdowns(parameters: dict[str, np.ndarray], substeps: int = 1) -> np.ndarray:
+    """Return the drawdown at 10 times in 6 x 6 wells, (360,), in the order of data.csv.
+
+    There are `substeps` steps from each of those times to the next.
+    """
     log_conductivity = parameters["log_conductivity"]
     cells = math.isqrt(log_conductivity.size)
     conductivity = np.exp(log_conductivity).reshape(cells, cells)
-    history = solve(conductivity, np.exp(parameters["log_storage"]))
+    history = solve(conductivity, np.exp(parameters["log_storage"]), substeps)
     return (interpolation(cells) @ history.T).T.ravel()
 
 
-def solve(conductivity: np.ndarray, storage: float) -> np.ndarray:
+def solve(conductivity: np.ndarray, storage: float, substeps: int = 1) -> np.ndarray:
     """Return the drawdown, (times, cells²), for a conductivity of shape (cells, cells), x first."""
     cells = len(conductivity)
-    capacity = storage / (cells**2 * TIME_STEP)
+    capacity = storage / (cells**2 * TIME_STEP / substeps)
     resistance = np.zeros((cells + 2, cells + 2))  # from a cell's centre to a face; none outside
     resistance[1:-1, 1:-1] = 0.5 / conductivity
     along_x = 1 / (resistance[:-1, 1:-1] + resistance[1:, 1:-1])
@@ -49,11 +52,12 @@ def solve(conductivity: np.ndarray, storage: float) -> np.ndarray:
         # SolverError rejects this proposal and is counted. Any other exception stops the run.
         raise SolverError("the flow equations are singular")
 
-    history = np.zeros((len(TIMES) + 1, cells**2))
-    for step in range(len(TIMES)):
-        load = capacity * history[step] + pump_rates(cells)
-        history[step + 1], _ = lapack.dpbtrs(factor, load, lower=True, overwrite_b=True)
-    return history[1:]
+    history, drawdown = np.zeros((len(TIMES), cells**2)), np.zeros(cells**2)
+    for step in range(len(TIMES) * substeps):
+        load = capacity * drawdown + pump_rates(cells)
+        drawdown, _ = lapack.dpbtrs(factor, load, lower=True, overwrite_b=True)
+        history[step // substeps] = drawdown
+    return history
 
 
 @functools.cache
