@@ -5,7 +5,7 @@ import numpy as np
 import fes_mpi as fes
 from support import toy
 
-#: A third of the posterior lies beyond this value of `a`.
+#: About half of the posterior lies beyond this value of `a`.
 EDGE = 0.8
 
 

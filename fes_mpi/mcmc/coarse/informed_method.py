@@ -24,8 +24,8 @@ NO_SURROGATE = (
     "methods use it in any case."
 )
 _NO_HELP = (
-    "The coarse solver was given up in warm-up: it is too far off or too costly, and the fine "
-    "calls alone taught as much for the same cost."
+    "The coarse solver was given up in warm-up: the fine calls alone taught as much for the same "
+    "cost. It is too far off or too costly, or the problem is too easy to need it."
 )
 _MIXTURE = (
     "The coarse solver was given up in warm-up: the surrogate did not suffice, and the mixture's "
@@ -61,6 +61,8 @@ class CoarseInformed(Informed):
         elif tuning.learning is None:
             legs = worth.best_legs(coarse.spreads, _cost(ensemble))[0] if coarse.bias else 0
             state.coarse = replace(coarse.without_archives(), rival=None, legs=legs)
+            if not legs and not worth.pays(coarse.spreads, _cost(ensemble)):
+                state.note(_NO_HELP)
 
     def _learner_of(self, ensemble: Ensemble) -> Learner:
         if self._learner is None:

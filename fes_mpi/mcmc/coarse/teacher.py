@@ -63,7 +63,7 @@ class Teacher:
         calls = x[judged], fine[judged], coarse[judged]
         measured = self._spreads(old.model, before.model, tuning.bias, calls, walkers.beta)
         spreads = np.vstack([tuning.spreads, measured])
-        if not worth.pays(spreads, self._cost):
+        if len(spreads) >= worth.JUDGED_ROUNDS and not worth.pays(spreads, self._cost):
             return rival, CoarseTuning(in_use=False, spreads=spreads)
         refit = rival.framed_at != before.framed_at
         tuning = replace(tuning, rival=rival, spreads=spreads, fresh={})

@@ -10,7 +10,8 @@ from fes_mpi.core.arrays import Floats
 #: Of a round's fine calls, the share that is spent again on coarse calls to learn from.
 SCOUTING_SHARE = 0.2
 _MOST_SCOUTS, _MOST_LEGS = 8, 16  # for each fine call; they cost the surrogate's arithmetic too
-_JUDGED_ROUNDS = 6
+#: After so many rounds of learning, a coarse solver that does not pay is given up.
+JUDGED_ROUNDS = 6
 _LARGEST_SPREAD = 5.0
 _FALL = 1.5  # A spread falls as about this power of the calls.
 
@@ -39,9 +40,9 @@ def scouts(cost: float) -> int:
 
 def pays(spreads: Floats, cost: float) -> bool:
     """Whether the errors, (round, 4), are lower than fine calls of the same cost would give."""
-    if len(spreads) < _JUDGED_ROUNDS:
+    if not len(spreads):
         return True
-    whole, outer, _, rival = spreads[-max(len(spreads) // 2, _JUDGED_ROUNDS) :].T
+    whole, outer, _, rival = spreads[-max(len(spreads) // 2, JUDGED_ROUNDS) :].T
     spent = 1 + (1 + scouts(cost)) * cost
     return bool(np.median(np.minimum(whole, outer) / rival) < spent**-_FALL)
 
@@ -53,7 +54,7 @@ def best_legs(spreads: Floats, cost: float) -> tuple[int, float]:
     """
     if not len(spreads):
         return 0, 1.0
-    recent = np.median(spreads[-_JUDGED_ROUNDS:], axis=0)
+    recent = np.median(spreads[-JUDGED_ROUNDS:], axis=0)
     whole, outer, inner, _ = np.minimum(recent, _LARGEST_SPREAD)
     # As in `calls_per_draw`, a move with a spread s renews a walker with the chance exp(-s^2).
     legs = np.arange(1, _MOST_LEGS + 1)

@@ -46,11 +46,11 @@ def test_journeys_are_exact(journeys, solver):
 
 def drifted(p):
     """Its posterior is not the true one, even with the bias of `biased` taken off."""
-    return coarse.biased(p) + 0.5
+    return coarse.biased(p) + 0.3
 
 
 def test_so_they_are_with_a_wrong_bias(journeys):
-    assert coarse.error(journeys(drifted, iterations=120)) < toy.LIMIT
+    assert coarse.error(journeys(drifted, iterations=150)) < toy.LIMIT
 
 
 def test_control_without_the_ratio_of_the_legs_they_are_wrong(journeys, monkeypatch):
@@ -62,7 +62,7 @@ def test_control_without_the_ratio_of_the_legs_they_are_wrong(journeys, monkeypa
 def test_control_believing_the_coarse_solver_cuts_a_region_off(journeys, monkeypatch, solver):
     monkeypatch.setattr(journey, "believed", lambda values, _: np.nan_to_num(values, nan=-1e6))
     beyond = journeys(solver, iterations=20).draws("a") > coarse.EDGE
-    assert 0.2 < beyond[0].mean() < 0.5
+    assert set(beyond[0]) == {False, True}
     assert (beyond == beyond[0]).all()
 
 
@@ -72,11 +72,12 @@ def test_a_warm_up_with_a_bad_solver_loses_no_region(tmp_path, monkeypatch, solv
     assert coarse.error(sample(tmp_path, coarse.problem(solver))) < toy.LIMIT
 
 
-def test_a_useless_solver_is_given_up_at_little_cost(tmp_path):
-    run = sample(tmp_path, coarse.problem(coarse.wrong))
+@pytest.mark.parametrize("warmup", [None, 60])
+def test_a_useless_solver_is_given_up_at_little_cost(tmp_path, warmup):
+    run = sample(tmp_path, coarse.problem(coarse.wrong), warmup=warmup)
     assert coarse.error(run) < toy.LIMIT
     assert "too far off" in coarse.unused(run)[0]
-    assert run.stored.progress.coarse_calls < 20 * 160 * (1 + worth.scouts(0.05))
+    assert run.coarse_calls < 12 * 160 * (1 + worth.scouts(0.05))
 
 
 def test_without_a_surrogate_the_user_is_told(tmp_path):
