@@ -77,9 +77,7 @@ class Conditioning:
         self._modes, self._rest = arrays["known_modes"], arrays.get("known_rest")
         self._mean, self._covariates, self._sd, self._cells = mean[0], mean[1:], sd, cells
         count, width = self._modes.shape
-        self._leading = family and family.leading(width)
-        needs_rest = family and self._rest is not None
-        self._covariance = family.covariance(known.cells) if family and needs_rest else None
+        self._seen_at = family.seen_at(known.cells, self._modes) if family else None
         self._noise = np.maximum(known.sds, _EXACT * sd)
         # A block costs as much as a square one, so none is narrower.
         self.edges = [e for power in range(32) if (e := _FIRST_EDGE << power) >= count]
@@ -118,12 +116,10 @@ class Conditioning:
             )
 
     def _new_kriging(self, sd: float, kernel: tuple[float, ...]) -> Kriging:
-        rows, noise, values = self._modes, np.diag(self._noise), np.array(kernel)
-        if self._leading:
-            rows = self._leading.at(values).transposed(rows)
-        if self._rest is None:
+        noise, values = np.diag(self._noise), np.array(kernel)
+        rows, rest = self._seen_at(values) if self._seen_at else (self._modes, self._rest)
+        if rest is None:
             return Kriging.of(sd * rows, noise, self.edges)
-        rest = self._covariance(values) - rows @ rows.T if self._covariance else self._rest
         variances, axes = np.linalg.eigh(rest)
         rest_root = joint_root(sd * axes * np.sqrt(np.maximum(variances, 0)), noise)
         kriging = Kriging.of(sd * rows, rest_root, self.edges)

@@ -25,8 +25,11 @@ _LOG_SD = 0.5
 _CELLS_WATCHED = 20
 #: Each case's example, and the options of its field's prior.
 CASES: dict[str, tuple[Any, dict[str, Any]]] = {
-    "darcy": (darcy.problem, {"nu": 1.5, "length": 0.25, "sd": 1.0}),
-    "tomography": (tomography.problem, {"nu": 0.5, "length": 0.2, "sd": 0.1, "mean": 1.0}),
+    "darcy": (partial(darcy.problem, cells=12), {"nu": 1.5, "length": 0.25, "sd": 1.0}),
+    "tomography": (
+        partial(tomography.problem, cells=20),
+        {"nu": 0.5, "length": 0.2, "sd": 0.1, "mean": 1.0},
+    ),
 }
 
 
@@ -49,7 +52,7 @@ def case_of(example: fes.Problem, options: dict[str, Any], *, known: bool) -> Ca
     )
     field = fes.GaussianField.on_grid(old.shape, "matern", **options | {x: x for x in unknown})
     problem = fes.Problem({name: field, **unknown}, example.solver, example.likelihood)
-    return FieldCase(problem, field_thin=1, most_iterations=400)
+    return FieldCase(problem, field_thin=1, most_iterations=100)
 
 
 def report(output: Path) -> str:

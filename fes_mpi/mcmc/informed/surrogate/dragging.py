@@ -6,6 +6,7 @@ keeps volume, so one accept step makes it exact (nonequilibrium candidates: Nilm
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from fes_mpi.mcmc.informed.surrogate.landscape import Landscape
 # make a pCN step about their law.
 _STILL, _WALKING = 0.2, 0.2
 _SHUFFLE = 4096
+_WIDTH_PER_STEP = 20  # Folding a chart takes as long as one step for so many coordinates.
 
 
 def _kinds(lengths: Floats) -> Floats:
@@ -39,16 +41,16 @@ class Path(NamedTuple):
 
     def inputs(self, white: Floats, time: float) -> Floats:
         """Return the centred coordinates at a time from 0 to 1."""
-        return sum(share * c.centred.apply(c.x(white)) for share, c in self._blend(time))  # type: ignore[return-value]
+        return self._blend(Chart.inputs, white, time)
 
     def pulled(self, gradient: Floats, time: float) -> Floats:
         """Turn a gradient in those into one in the white coordinates."""
-        return sum(share * chart.pulled(gradient) for share, chart in self._blend(time))  # type: ignore[return-value]
+        return self._blend(Chart.pulled, gradient, time)
 
-    def _blend(self, time: float) -> list[tuple[float, Chart]]:
-        if self.end is self.start or time == 0:
-            return [(1.0, self.start)]
-        return [(1.0, self.end)] if time == 1 else [(1 - time, self.start), (time, self.end)]
+    def _blend(self, of: Callable[[Chart, Floats], Floats], given: Floats, time: float) -> Floats:
+        if self.end is self.start or time in (0, 1):
+            return of(self.end if time else self.start, given)
+        return (1 - time) * of(self.start, given) + time * of(self.end, given)
 
 
 class Dragging:
@@ -76,6 +78,9 @@ class Dragging:
         white, momentum, log_ratios = np.zeros(x.shape), normals.copy(), np.zeros(len(x))
         momentum[:, places] = 0
         for row, path in paths.items():
+            if steps * _WIDTH_PER_STEP > x.shape[1]:
+                path.start.fold()
+                path.end.fold()
             white[row] = path.start.white(x[row])
             log_ratios[row] = path.log_ratio + self._height(path.end) - self._height(path.start)
         turn = step * lengths[:, np.newaxis]

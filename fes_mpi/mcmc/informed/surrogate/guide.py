@@ -102,6 +102,7 @@ class Chart:
     def __init__(self, centring: Centring, fit: tuple[Floats, Floats], hyperparameters: Floats):
         self.hyperparameters, self._places = hyperparameters, centring.hyperparameters
         self._rows, self._targets = fit
+        self._folded: tuple[Floats, Floats] | None = None
         origin = np.zeros(len(centring.indices))
         origin[self._places] = hyperparameters
         self.centred = centring.at(origin)
@@ -123,11 +124,24 @@ class Chart:
         white[self._places] = 0
         return white
 
+    def inputs(self, white: Floats) -> Floats:
+        """Return the centred coordinates u."""
+        if self._folded:
+            return self._folded[0] + self._folded[1] @ white
+        return self.centred.apply(self.x(white))
+
     def pulled(self, gradient: Floats) -> Floats:
-        """Turn a gradient in u into one in these coordinates."""
-        pulled = self._kriging.undo(self.centred.transposed(gradient))
-        pulled[self._places] = 0
+        """Turn gradients in u, (width,) or (n, width), into gradients in these coordinates."""
+        if self._folded:
+            return gradient @ self._folded[1]
+        pulled = self._kriging.undo(self.centred.transposed(gradient).T).T
+        pulled[..., self._places] = 0
         return pulled
+
+    def fold(self) -> None:
+        """Multiply the factors of `inputs` out, which pays if it is to be called often."""
+        width = self._rows.shape[1]
+        self._folded = self._folded or (self.inputs(np.zeros(width)), self.pulled(np.eye(width)))
 
     def _left(self, u: Floats) -> Floats:
         return self._targets - self._rows @ u
