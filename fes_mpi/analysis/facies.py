@@ -79,7 +79,7 @@ def describe_shares(name: str, types: dict[str, RockType]) -> str:
 
 def facies_maps(stored: StoredRun, field: str) -> dict[str, Floats]:
     """Return the flat mean, sd and types' probabilities of each `Facies` that cuts a field."""
-    maps = {}
+    maps: dict[str, Floats] = {}
     for name in facies_of(stored, field):
         mean, sd = pointwise_moments(stored.series(f"parameters/{name}"))
         maps |= {f"{name}_mean": mean.ravel(), f"{name}_sd": sd.ravel()}
