@@ -79,6 +79,8 @@ class Prediction:
         done, failed = len(self.answers), self._failed
         state = "" if self.finished else f"; {self._plan.draws - done:,} are yet to be made"
         lines = [f"{counted(done, 'call')} at draws of {self._plan.run}{state}.", *self._table()]
+        if self._plan.approximation:
+            lines.insert(1, f"Those draws are {self._plan.approximation}.")
         if failed:
             causes = ", ".join(f"{cause} {count:,}" for cause, count in self.failures.items())
             lines += [
@@ -90,12 +92,17 @@ class Prediction:
 
     def write_csv(self, path: Path) -> None:
         """Write a row for each call that was made, with the cause of any failure."""
-        header = distinct(["draw", "walker", "failure", *self._labels])
+        header = distinct(["draw", "walker", "failure", *self._marks, *self._labels])
         write_table(path, header, map(self._row, self.answers.values()))
 
     def _row(self, answer: Answer) -> list[float | str]:
         at = answer.number
-        return [int(self.draw[at]), int(self.walker[at]), answer.cause, *self._values[at].tolist()]
+        place = int(self.draw[at]), int(self.walker[at])
+        return [*place, answer.cause, *self._marks.values(), *self._values[at].tolist()]
+
+    @property
+    def _marks(self) -> dict[str, int]:
+        return {"approximate": 1} if self._plan.approximation else {}
 
     @cached_property
     def answers(self) -> dict[int, Answer]:

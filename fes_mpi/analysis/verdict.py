@@ -11,9 +11,12 @@ from fes_mpi.analysis.estimates import Estimate
 from fes_mpi.analysis.model_verdict import model_advice, model_warnings
 from fes_mpi.analysis.words import listing, rounded
 from fes_mpi.mcmc.registry import method_named
+from fes_mpi.storage.approximation import Approximation
 
 #: Below this ESS the tail quantiles are rough (Vehtari et al., 2021).
 _AMPLE_ESS = 400
+# Errors of approximate means, in sds: up to which the model is judged; from which they are void.
+_FINE, _ROUGH = 0.1, 1.0
 
 
 @dataclass(frozen=True)
@@ -24,7 +27,8 @@ class Verdict:
     ----------
     status
         "not converged" and "too short" speak of the sampling. If that is sound, "model in doubt"
-        means that there are `model_warnings`.
+        means that there are `model_warnings`. "approximate" draws are no chain, but all that
+        `max_calls` has bought.
     text
         A few sentences.
     warnings
@@ -35,7 +39,7 @@ class Verdict:
         Those of the `warnings` that concern the model, and not the sampling.
     """
 
-    status: Literal["ok", "too short", "not converged", "model in doubt", "no draws"]
+    status: Literal["ok", "too short", "not converged", "model in doubt", "no draws", "approximate"]
     text: str
     warnings: list[str]
     advice: list[str]
@@ -45,11 +49,14 @@ class Verdict:
 def judge(summary: Diagnostics) -> Verdict:
     """Return the verdict on a summary."""
     run = summary.run
+    if summary.approximation:
+        return _of_approximate(summary, summary.approximation)
     if not run.draws:
         remedy = (
             "Extend the run: repeat its command with more --iterations."
             if run.finished
-            else "Wait for the first checkpoint after warm-up, or repeat the command if it stopped."
+            else "Wait for the first checkpoint after warm-up, or repeat the command if it "
+            "stopped, with a larger max_calls if that was the cause."
         )
         return Verdict("no draws", "There are no draws yet.", [], [remedy])
 
@@ -77,6 +84,26 @@ def judge(summary: Diagnostics) -> Verdict:
         text = f"The sampling looks sound, but check the model before you use the results. {ess}"
         return Verdict("model in doubt", text, doubts, advice, doubts)
     return Verdict("ok", f"No sign of trouble. {ess}", [], advice)
+
+
+def _of_approximate(summary: Diagnostics, facts: Approximation) -> Verdict:
+    if facts.source == "surrogate":
+        origin = "come from a learned model of the solver, and are widened by its error"
+        basis = f"That rests on {facts.checked_on} calls that the model had not seen, and"
+        advice = ["The predictions are the model's. For the solver's, or forecasts, use predict."]
+    else:
+        origin, advice = "are the walkers of an unfinished warm-up", []
+        basis = "That follows from the number of walkers and the likelihood's power, and"
+    text = (
+        f"{facts.calls:,} solver calls bought no exact chain. The draws {origin}: "
+        f"{facts.errors_in_words}. {basis} cannot allow for a peak that no call came near."
+    )
+    # Rough draws fit the data badly whatever the model.
+    is_rough = not facts.mean_error < _ROUGH
+    doubts = model_warnings(summary) if facts.mean_error < _FINE else []
+    warnings = ["These draws are too rough to use. Allow more calls."] * is_rough + doubts
+    more = "Repeat the command with a larger --max-calls: it carries on, up to the exact chain."
+    return Verdict("approximate", text, warnings, [more, *advice], doubts)
 
 
 def _warnings(summary: Diagnostics, judged: dict[str, Estimate]) -> Iterator[str]:

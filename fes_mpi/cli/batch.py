@@ -47,7 +47,7 @@ def batch(
     watch, launcher = EndingWatch(output), Supervised(command)
     code = launcher.run()
     ending = watch.ending()
-    if ending == Ending.FINISHED or (ending is None and code == 0):
+    if ending in (Ending.FINISHED, Ending.SPENT) or (ending is None and code == 0):
         context.exit(code)
     facts = scheduler.slurm_facts()
     preempted = facts.get("PreemptTime", "").isdecimal()

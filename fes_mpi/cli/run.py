@@ -14,6 +14,7 @@ from fes_mpi.analysis.estimates import estimate
 from fes_mpi.analysis.quantities import calls_per_draw, chain_shape
 from fes_mpi.cli.exits import STOPPED
 from fes_mpi.cli.job import all_ranks, config_arguments, load, short_path
+from fes_mpi.cluster.ending import Ending, EndingWatch
 from fes_mpi.cluster.stopping import WARNINGS
 from fes_mpi.core.messages import log
 from fes_mpi.driver.sampler import sample
@@ -36,11 +37,14 @@ def run(context: click.Context, path: Path, output: Path | None, **overrides: An
         config = team.together(lambda: load(path, output, **overrides))
         for note in config.notes if team.is_root else ():
             log.warning(note)
+        watch = EndingWatch(Path(config.output).expanduser())
         result = sample(config.problem, config.output, **config.options)
-        if result.finished:
+        # Another job would get no further with the same max_calls, so that is no STOPPED.
+        is_over = result.finished or team.on_root(watch.ending) == Ending.SPENT
+        if is_over:
             # The other ranks sleep here, where they would spin in MPI_Finalize.
             team.on_root(lambda: _print_result(result.stored))
-    if not result.finished:
+    if not is_over:
         context.exit(STOPPED)
 
 
@@ -57,8 +61,13 @@ def _print_result(stored: StoredRun) -> None:
     calls = f"{progress.solver_calls:,} solver calls"
     if failed := sum(progress.failures.values()):
         calls += f", of which {failed:,} failed"
+    outcome = f"Finished {progress.iterations:,} iterations with {calls}."
+    if stored.approximation:
+        outcome = f"Approximate draws from {calls}: {stored.approximation.errors_in_words}."
+    elif not progress.finished:
+        outcome = f"Stopped at max_calls after {progress.iterations:,} iterations, with {calls}."
     lines = [
-        f"Finished {progress.iterations:,} iterations with {calls}.",
+        outcome,
         *_scalar_lines(stored),
         f"Judge the run before you use it: fes-mpi summary {short_path(stored.folder)}",
     ]
@@ -74,5 +83,6 @@ def _scalar_lines(stored: StoredRun) -> Iterator[str]:
             digest, 0, calls_per_draw=calls_per_draw(stored), calls=stored.progress.solver_calls
         )
         worth = f"ESS {found.ess:,.0f}" if found.reliable else "too short to tell its error"
+        worth = "approximate" if stored.approximation else worth
         label = name.ljust(max(map(len, names)))
         yield f"  {label}  mean {found.mean:.5g}, sd {found.sd:.3g} ({worth})"

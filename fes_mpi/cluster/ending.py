@@ -16,6 +16,8 @@ class Ending(enum.StrEnum):
 
     FINISHED = enum.auto()
     STOPPED = enum.auto()
+    #: `max_calls` allows no more, so the same command would get no further.
+    SPENT = enum.auto()
     #: The solver had a lasting outage, after the job had made progress, or before.
     OUTAGE = enum.auto()
     FAILED = enum.auto()

@@ -10,11 +10,13 @@ from fes_mpi.mcmc.state import AnyState
 from fes_mpi.parallel.votes import Ballot, Vote
 
 OUTAGE = "for an outage"
+#: Also what a rank votes whose solver calls were cut short for no other known reason.
+HALT = "on a signal"
 # The largest wins a vote: a request to stop also ends a run that could carry on after an outage.
 _OUTAGE, _SIGNAL, _WALL_TIME, _STOP_FILE = 1, 2, 3, 4
 _REASONS = {
     _OUTAGE: OUTAGE,
-    _SIGNAL: "on a signal",
+    _SIGNAL: HALT,
     _WALL_TIME: "for its wall time",
     _STOP_FILE: "on its STOP file",
 }

@@ -151,7 +151,7 @@ class _RootPreparation:
 
     def _check(self, problem: Problem, done: Progress, ranks_on_node: int) -> list[str]:
         """Refuse what cannot work, warn of what works poorly, and return notes for the run."""
-        settings = self._settings
+        settings = self._settings.affordable()
         notes = self._request.check_ensemble(problem.space)
         sizing.check_memory(problem, settings, self._ranks, ranks_on_node)
         passing = sizing.check_disk(

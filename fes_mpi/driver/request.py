@@ -70,6 +70,12 @@ class Request:
     def check_ensemble(self, space: Space) -> list[str]:
         """Refuse walkers that cannot sample the space, and return warnings about poor ones."""
         refuse_foreign_options(self.settings)
+        limit, walkers = self.settings.max_calls, self.settings.walkers
+        if limit is not None and limit < 2 * walkers:
+            raise InputError(
+                f"max_calls = {limit} is too few: placing {walkers} walkers takes a call each, and "
+                f"so does a move. Allow at least {2 * walkers} calls, or use fewer walkers."
+            )
         method = build_method(self.settings, space)
         warnings = method.check()
         if method.stretches and method.needs_hull:

@@ -31,6 +31,8 @@ class Plan:
         How many it takes. It is the only thing that a resume may change.
     fingerprint
         That of the forecasts that were asked for, and of the parameters that were set.
+    approximation
+        If the draws are approximate, a line that says which they are and how far off.
     """
 
     run: str
@@ -40,6 +42,7 @@ class Plan:
     spacing: int
     draws: int
     fingerprint: Fingerprint
+    approximation: str = ""
 
     @classmethod
     def read(cls, folder: Path) -> Self:

@@ -67,9 +67,9 @@ class StoredRun:
         self.settings, self.versions = self.setup.settings, self.setup.versions
         self.scalars = self.setup.scalars
         self.fields = {name: tuple(shape) for name, shape in self.setup.fields.items()}
-        self._shapes = self.last.series if self.last else self.setup.series
-        self.keys = list(self._shapes)
         held = None if exact else ApproximateDraws.standing(self.folder, self.setup, self.progress)
+        self._shapes = (held or self.last or self.setup).series
+        self.keys = list(self._shapes)
         self._draws = held or Draws(self.folder, self.setup, self._shapes, self.entries)
         self.approximation = held.facts if held else None
         if held:

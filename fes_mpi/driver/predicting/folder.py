@@ -61,6 +61,8 @@ def open_folder(
             f"The run has grown since {folder} was begun, which goes on choosing among its first "
             f"{covered:,} draws. For all of the run, choose another output folder."
         )
+    if plan.approximation:
+        log.warning(f"Warning: The run's draws are {plan.approximation}.")
     StopFile(folder).clear()
     with files.writing(folder):
         (folder / TABLE).unlink(missing_ok=True)
@@ -116,10 +118,14 @@ def _plan(folder: Path, stored: StoredRun, scenario: Scenario, draws: int | None
     rows, marks = len(range(0, length, spacing)), fingerprint(scenario.definitions())
     default = min(DEFAULT_DRAWS, rows * walkers)
     plan = Plan(str(stored.folder), stored.setup.run_id, rows, walkers, spacing, default, marks)
+    if facts := stored.approximation:
+        plan = replace(plan, approximation=f"{facts.label}, after {facts.calls:,} calls")
     if (folder / PLAN).exists():
         before = Plan.read(folder)
         changes = ["it is of another run"] * (before.run_id != plan.run_id)
         changes += ["the run had more draws"] * (before.rows > plan.rows)
+        if before.approximation != plan.approximation:
+            changes.append(f"its draws are {before.approximation or 'exact'}")
         if changes := [*changes, *differences(before.fingerprint, marks)]:
             raise InputError(
                 f"{folder} holds a prediction that differs from this one: {'; '.join(changes)}. "

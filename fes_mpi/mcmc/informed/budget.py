@@ -1,7 +1,9 @@
 """How long the informed method's warm-up may take, by the options `warmup` and `warmup_calls`."""
 
 import math
+import sys
 
+from fes_mpi.mcmc.ensemble import Ensemble
 from fes_mpi.mcmc.informed.tuning import InformedState
 from fes_mpi.mcmc.settings import DEFAULT_WARMUP, Settings
 from fes_mpi.mcmc.warmup.adapter import Feedback
@@ -33,10 +35,15 @@ class Budget:
         per_iteration = calls_each * self.walkers
         limits = [] if self._iterations is None else [self._iterations]
         if self._calls is not None:
-            left = self._calls - int(ensemble.peers.sum([state.calls])[0])
-            limits.append(state.iteration + max(0, left // per_iteration))
+            limits.append(state.iteration + self.calls_left(ensemble, state) // per_iteration)
         unlimited = max(DEFAULT_WARMUP, math.ceil(DEFAULT_CALLS / per_iteration))
         return min(limits, default=unlimited + state.iteration * (calls_each > 1))
+
+    def calls_left(self, ensemble: Ensemble, state: InformedState) -> int:
+        """Return how many more calls `warmup_calls` allows."""
+        if self._calls is None:
+            return sys.maxsize
+        return max(self._calls - int(ensemble.peers.sum([state.calls])[0]), 0)
 
     def allows_learning(self, feedback: Feedback) -> bool:
         """Whether there is room to learn a surrogate."""

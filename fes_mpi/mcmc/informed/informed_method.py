@@ -6,6 +6,7 @@ import numpy as np
 
 from fes_mpi.core.arrays import Floats
 from fes_mpi.core.errors import RunError
+from fes_mpi.mcmc.approximation import Answer
 from fes_mpi.mcmc.ensemble import Ensemble
 from fes_mpi.mcmc.informed import move_mix, tails
 from fes_mpi.mcmc.informed.budget import FITTING_SHARE, TEMPERING_SHARE, Budget
@@ -20,6 +21,7 @@ from fes_mpi.mcmc.informed.rounds import Outcome
 from fes_mpi.mcmc.informed.schedule import Schedule
 from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
 from fes_mpi.mcmc.informed.sweeps import Sweeps
+from fes_mpi.mcmc.informed.thrift import closing, course
 from fes_mpi.mcmc.informed.tuning import (
     InformedRecords,
     InformedState,
@@ -28,6 +30,7 @@ from fes_mpi.mcmc.informed.tuning import (
     Phase,
     Search,
     Stage,
+    Thrift,
 )
 from fes_mpi.mcmc.method import Method, Needs, Pace
 from fes_mpi.mcmc.settings import Settings
@@ -127,6 +130,7 @@ class Informed(Method[InformedTuning, InformedRecords]):
         else:
             self._search.learn(ensemble, state, lambda: self._log_weights(ensemble, state))
             if state.tuning.search.phase == Phase.NOT_YET:  # The surrogate cannot cross a valley.
+                state.retune(standby=None)
                 self._begin_again(feedback)
         over = state.tuning.search.phase == Phase.OVER and self.settings.warmup is None
         if over or (state.tuning.stage.is_over(state.iteration) and not state.tuning.learning):
@@ -140,6 +144,24 @@ class Informed(Method[InformedTuning, InformedRecords]):
             tails.begin(state, self._log_weights(ensemble, state, of_surrogate=alone))
             state.end_warmup()
 
+    def next_calls(self, state: InformedState) -> int:
+        """See `Approximating`."""
+        return closing.next_calls(state)
+
+    def closing_calls(self, state: InformedState) -> int:
+        """See `Approximating`."""
+        return course.CLOSING_CALLS if state.tuning.learning else 0
+
+    def close(self, ensemble: Ensemble, state: InformedState, calls: int) -> None:
+        """See `Approximating`."""
+        if calls := min(calls, self._budget.calls_left(ensemble, state)):
+            self._learner_of(ensemble).planner.check(ensemble, state, calls)
+
+    def approximate(self, ensemble: Ensemble, state: InformedState) -> Answer | None:
+        """See `Approximating`."""
+        planner = self._learner_of(ensemble).planner if state.tuning.learning else None
+        return closing.best_answer(ensemble, state, planner, tempered=self.tempered)
+
     def _can_learn(self, problem: Problem) -> bool:
         return self.settings.surrogate and isinstance(problem.likelihood, Likelihood)
 
@@ -147,6 +169,8 @@ class Informed(Method[InformedTuning, InformedRecords]):
         ensemble, state, _ = feedback
         if self._can_learn(ensemble.problem) and self._budget.allows_learning(feedback):
             state.retune(learning=Learning(trusted=state.tuning.power.beta))
+            if course.is_thrifty(self.settings, tempered=self.tempered):
+                state.retune(thrift=Thrift(places=np.zeros(0)))
             state.record(origin=state.walkers.map(np.ndarray.copy))
         else:
             self._schedule.begin(feedback)
@@ -170,7 +194,9 @@ class Informed(Method[InformedTuning, InformedRecords]):
                 return
         elif learned and outcome == Outcome.GOING_ON:
             state.note(self._budget.ended_early(state, "the surrogate was good"))
-        state.retune(learning=None, archive={}, learned=learned)
+        if self.settings.max_calls:
+            closing.put_on_standby(ensemble, state, learner.planner)
+        state.retune(learning=None, thrift=None, archive={}, learned=learned)
         mixes = learned is not None and learner.finish(ensemble, state)
         learned = state.tuning.learned
         may_begin_again = is_small and not is_late
@@ -191,7 +217,8 @@ class Informed(Method[InformedTuning, InformedRecords]):
         state, fresh = feedback.state, self.initial_tuning()
         assert state.records.origin is not None
         state.walkers, state.records = state.records.origin, InformedRecords()
-        state.tuning = restarted(replace(fresh, learned=state.tuning.learned, search=Search()))
+        kept = replace(fresh, learned=state.tuning.learned, standby=state.tuning.standby)
+        state.tuning = restarted(replace(kept, search=Search()))
         self._schedule.begin(feedback)
         self._fit_mixture(feedback)
 

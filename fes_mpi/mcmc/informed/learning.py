@@ -17,6 +17,8 @@ from fes_mpi.mcmc.informed.surrogate.particles import Particles
 from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
 from fes_mpi.mcmc.informed.surrogate.trainer import Learned, Trainer, Walkers
 from fes_mpi.mcmc.informed.sweeps import Sweeps
+from fes_mpi.mcmc.informed.thrift import course
+from fes_mpi.mcmc.informed.thrift.planner import Planner
 from fes_mpi.mcmc.informed.tuning import InformedState, Learning, Round
 from fes_mpi.mcmc.warmup.tempering import Power, resample
 from fes_mpi.model.batch import Batch
@@ -40,6 +42,7 @@ class Learner:
         self._layout, self._noise, self._sweeps = layout, noise, sweeps
         self._walkers, self._round = walkers, math.ceil(_ROUND_CALLS / walkers)
         self._trainer = Trainer(space, layout, noise)
+        self.planner = Planner(layout, noise, self._improve, self._rows)
         # Between `advance` and `learn`, which no checkpoint separates.
         self._calls: Batch | None = None
         self._improved: tuple[Learned | None, NamedArrays] | None = None
@@ -47,7 +50,9 @@ class Learner:
     def advance(self, ensemble: Ensemble, state: InformedState) -> None:
         """Leap to a higher power, or make the surrogate's move. Collective."""
         learning, beta = _learning(state), state.tuning.power.beta
-        if state.tuning.learned is None:
+        if state.tuning.thrift:
+            self._calls = self._thrifty_calls(ensemble, state)
+        elif state.tuning.learned is None:
             self._calls = self._sweeps.of_mixture(ensemble, state, "step", 0)
         elif learning.trusted > beta:
             self._leap(ensemble, state)
@@ -63,6 +68,13 @@ class Learner:
         If `rushed`, the next leap goes all the way.
         """
         calls, self._calls = self._calls or state.walkers, None
+        if state.tuning.thrift:
+            self.planner.keep(ensemble, state, calls)
+            if state.iteration % self._round:
+                return Outcome.GOING_ON
+            typical = float(np.median(ensemble.peers.gather(state.walkers.log_likelihood)))
+            return course.end_round(state, self._made(state), typical, rushed=rushed)
+        _update(state, unseen_calls=0)
         chunk = ensemble.peers.collect(self._rows(calls))
         if state.iteration % self._round == 0 and state.tuning.learned is not None:
             learned = ensemble.peers.on_root(lambda: self._improved and self._improved[0])
@@ -98,6 +110,15 @@ class Learner:
         mixes, dynamics = ensemble.peers.on_root(settle)
         state.retune(learned=replace(learned, dynamics=dynamics))
         return mixes
+
+    def _thrifty_calls(self, ensemble: Ensemble, state: InformedState) -> Batch:
+        rest_of_round = self._round - state.iteration % self._round
+        calls = self.planner.call(ensemble, state, rest_of_round * self._walkers)
+        if state.tuning.learned is not None:
+            modelled = self._sweeps.surrogate_move(ensemble, state).log_likelihood(calls.z)
+            errors = ensemble.peers.gather(calls.log_likelihood - modelled)
+            _update(state, errors=np.append(_learning(state).errors, errors))
+        return calls
 
     def _particles(self, ensemble: Ensemble, state: InformedState, x: Floats) -> Particles:
         learned, beta = state.tuning.learned, state.tuning.power.beta

@@ -22,7 +22,7 @@ def expected_needs(
     calls = _SURROGATE_CALLS if modelled else _MIXTURE_CALLS
     if settings.warmup is not None:
         calls = settings.walkers * (1 + each * settings.warmup)
-    calls = min(calls, settings.warmup_calls or calls)
+    calls = min(calls, settings.warmup_calls or calls, settings.max_calls or calls)
     size = min(len(layout.leading) / _MANY_COORDINATES, 1)
     ranges = (_SURROGATE_MOVE, _SURROGATE_FIT) if modelled else (_MIXTURE_MOVE, _MIXTURE_FIT)
     move, fit = (few + size * (many - few) for few, many in ranges)

@@ -9,6 +9,7 @@ import numpy as np
 from fes_mpi.core.arrays import Flags, Floats, Integers, NamedArrays
 from fes_mpi.mcmc.informed.mixture.density import Mixture
 from fes_mpi.mcmc.informed.surrogate.trainer import Learned
+from fes_mpi.mcmc.informed.thrift.widening import Gauged
 from fes_mpi.mcmc.state import State
 from fes_mpi.mcmc.stored import Key
 from fes_mpi.mcmc.warmup.steps import Estimate
@@ -75,6 +76,8 @@ class Learning:
         The calls made, and the corrected move's spread as a share of the plain one's.
     round
         The kind of the present one.
+    unseen_calls
+        How many calls the archive's latest chunk stands for, failed ones too; 0 for one a walker.
     """
 
     trusted: Annotated[float, Key("{}_trusted")]
@@ -86,6 +89,27 @@ class Learning:
     wide_curve: Annotated[Floats, Key("{}_wide")] = field(default_factory=lambda: np.zeros((0, 3)))
     trials: Annotated[Floats, Key("{}_trials")] = field(default_factory=lambda: np.zeros((0, 2)))
     round: Annotated[Round, Key("{}_round")] = Round.PLAIN
+    unseen_calls: Annotated[int, Key("{}_unseen_calls")] = 0
+
+
+@dataclass(frozen=True)
+class Thrift:
+    """Where learning on a small budget stands.
+
+    Attributes
+    ----------
+    places : (call, width)
+        The leading coordinates of the calls that this round has yet to make.
+    gained, kalman_steps
+        See `kalman_step`, and how many of those have been made.
+    since
+        The iteration at which the round began.
+    """
+
+    places: Annotated[Floats, Key("{}_places")]
+    gained: Annotated[Floats, Key("{}_gained")] = field(default_factory=lambda: np.zeros(0))
+    kalman_steps: Annotated[int, Key("{}_kalman_steps")] = 0
+    since: Annotated[int, Key("{}_since")] = 0
 
 
 class Phase(enum.IntEnum):
@@ -133,6 +157,10 @@ class InformedTuning:
         Whether its move is the corrected one, when it makes all moves.
     archive
         The calls that it learns from. Only the first rank holds them.
+    thrift
+        While it is learned on a small budget, how that stands.
+    standby
+        Under `max_calls`, the surrogate as learning left it, to give an approximate answer.
     """
 
     modes: int
@@ -150,6 +178,8 @@ class InformedTuning:
     learning: Learning | None = None
     corrected: bool = False
     archive: Annotated[NamedArrays, Key("archive_")] = field(default_factory=dict)
+    thrift: Thrift | None = None
+    standby: Gauged | None = None
 
 
 @dataclass(frozen=True)

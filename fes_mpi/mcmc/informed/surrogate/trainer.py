@@ -32,7 +32,7 @@ _STEPS_PER_CALL = 1
 _DECAY, _FAINT_INPUT = 40, 0.05
 # The network sees these. Earlier calls lie far from the walkers, and would use up its capacity.
 _RECENT_SHARE = 0.6
-_FEWEST_CALLS = 20
+FEWEST_CALLS = 20
 _PARTICLES = 48  # that tune the trajectories
 
 
@@ -77,7 +77,7 @@ class Trainer:
 
         A fit that breaks down in rounding returns `old`: any surrogate keeps the chain exact.
         """
-        if sum(map(len, archive.values())) < _FEWEST_CALLS:
+        if sum(map(len, archive.values())) < FEWEST_CALLS:
             return old, archive
         is_full = sum(rows.size for rows in archive.values()) > MOST_VALUES
         is_due = old is None or is_full or walkers.calls >= _FRAME_GROWTH * old.framed_at

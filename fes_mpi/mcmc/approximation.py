@@ -1,0 +1,66 @@
+"""What a method offers if it has an answer when `max_calls` is spent before its chain is ready."""
+
+import math
+from collections.abc import Iterable
+from typing import Literal, NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
+
+from fes_mpi.mcmc.ensemble import Ensemble
+from fes_mpi.mcmc.peers import Peers
+from fes_mpi.mcmc.state import AnyState
+from fes_mpi.model.batch import Batch
+
+
+class Answer(NamedTuple):
+    """Approximate draws, with the facts that `fes_mpi.storage.approximation` describes.
+
+    Attributes
+    ----------
+    batches
+        So many `draws`, each of all walkers. They are computed as they are read.
+    exact_iterations_needed
+        From which the exact chain is the better answer.
+    """
+
+    source: Literal["surrogate", "walkers"]
+    mean_error: float
+    sd_error: float
+    checked_on: int
+    draws: int
+    exact_iterations_needed: int
+    batches: Iterable[Batch]
+
+
+@runtime_checkable
+class Approximating(Protocol):
+    """A method that makes the most of a budget."""
+
+    def next_calls(self, state: AnyState) -> int:
+        """Return the most calls that a walker makes in the next iteration."""
+
+    def closing_calls(self, state: AnyState) -> int:
+        """Return how many calls to keep back for `close`; 0 if it has no use for any."""
+
+    def close(self, ensemble: Ensemble, state: AnyState, calls: int) -> None:
+        """Spend the last calls, each rank its `share_of` them. Collective."""
+
+    def approximate(self, ensemble: Ensemble, state: AnyState) -> Answer | None:
+        """Return the best answer on the first rank, and None elsewhere. Collective; no calls."""
+
+
+def share_of(calls: int, peers: Peers) -> range:
+    """Return which of so many calls are this rank's: a share in proportion to its walkers."""
+    return range(calls * peers.own.start // peers.walkers, calls * peers.own.stop // peers.walkers)
+
+
+def walkers_as_answer(walkers: Batch, power: float) -> Answer:
+    """Return the ensemble itself, which follows prior x likelihood^power; 0 stands for unknown.
+
+    The errors are those of a normal posterior in which the data outweigh the prior.
+    """
+    distinct = len(np.unique(walkers.z, axis=0))
+    widening = 1 / math.sqrt(power) if power else math.inf
+    mean_error = math.sqrt(widening**2 * (1 + 1 / distinct) - 1)
+    sd_error = math.hypot(widening - 1, widening / math.sqrt(2 * distinct))
+    return Answer("walkers", mean_error, sd_error, 0, 1, 1, [walkers])

@@ -1,0 +1,223 @@
+"""Learning on a small budget: every call goes where the posterior is thought to be.
+
+The walkers are not moved but replaced, so nothing here is exact. The latest chunk of the archive
+always holds calls that the surrogate has not seen.
+"""
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from fes_mpi.core.arrays import Floats, NamedArrays
+from fes_mpi.mcmc.approximation import share_of
+from fes_mpi.mcmc.ensemble import Ensemble
+from fes_mpi.mcmc.informed.leading import Layout
+from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
+from fes_mpi.mcmc.informed.surrogate.trainer import FEWEST_CALLS, Learned
+from fes_mpi.mcmc.informed.thrift import kalman
+from fes_mpi.mcmc.informed.thrift.answer import FEWEST_PARTICLES
+from fes_mpi.mcmc.informed.thrift.widening import (
+    Gauged,
+    error_covariance,
+    errors_at,
+    placed,
+    widened_particles,
+)
+from fes_mpi.mcmc.informed.tuning import InformedState, Thrift
+from fes_mpi.model.batch import Batch
+
+#: Trains the state's surrogate on its archive, given walkers and their power. On the first rank.
+Improve = Callable[[Ensemble, InformedState, Floats, float], tuple[Learned | None, NamedArrays]]
+
+# Calls are placed with this share of the error's variance. With all of it, they spread to where
+# the error is larger, and so on.
+_PLACING_SHARE = 0.25
+_FRAME_GROWTH = 1.1  # of the calls, from one regression to the next
+_SHAPING_CALLS = 1000  # the latest, whose errors lend the covariance their shape
+_BEST_CALLS = 100
+
+
+class Planner:
+    """Chooses where calls go. Its methods are collective, unless they say otherwise.
+
+    `rows` turns calls into rows of the archive.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        noise: SmoothNoise,
+        improve: Improve,
+        rows: Callable[[Batch], np.ndarray],
+    ) -> None:
+        self._layout, self._noise, self._improve, self._rows = layout, noise, improve, rows
+
+    def call(self, ensemble: Ensemble, state: InformedState, count: int) -> Batch:
+        """Call the solver at each walker's next place, and put it there if there is an answer.
+
+        If no places are left, the surrogate is trained, and `count` new ones are chosen.
+        """
+        if state.tuning.thrift and not len(state.tuning.thrift.places):
+            self._plan(ensemble, state, count)
+        thrift, peers = state.tuning.thrift, ensemble.peers
+        assert thrift is not None
+        z = ensemble.random.normals("plan", state.iteration, state.z.shape[1]).copy()
+        z[:, self._layout.leading] = thrift.places[peers.own]
+        state.retune(thrift=replace(thrift, places=thrift.places[peers.walkers :]))
+        calls = ensemble.evaluate(state, z)
+        answered = np.isfinite(calls.log_likelihood)
+        state.walkers.put(answered, calls, answered)
+        return calls
+
+    def keep(self, ensemble: Ensemble, state: InformedState, calls: Batch) -> None:
+        """Add an iteration's calls to the chunk of their round."""
+        assert state.tuning.thrift is not None
+        since = state.tuning.thrift.since
+        made = max(state.iteration - since, 1) * ensemble.peers.walkers
+        _archive(ensemble, state, f"{min(since + 1, state.iteration):07d}", self._rows(calls), made)
+
+    def check(self, ensemble: Ensemble, state: InformedState, count: int) -> None:
+        """Train the surrogate, and make `count` calls on its posterior. The walkers stay."""
+        x, rng = self.positions(ensemble, state), ensemble.random.shared("check", state.iteration)
+
+        def choose() -> tuple[Floats, Learned | None]:
+            return self._places(ensemble, state, x, count, rng, True), state.tuning.learned
+
+        places, learned = ensemble.peers.on_root(choose)
+        state.retune(learned=learned)
+        rows, made = [self._rows(state.walkers)[:0]], int(ensemble.peers.sum([state.calls])[0])
+        # One at a time: if failures must be repeated, the budget ends before the last.
+        for number in share_of(count, ensemble.peers):
+            own = ensemble.random.shared(f"check {made + number}", state.iteration)
+            z = own.standard_normal((1, state.z.shape[1]))
+            z[:, self._layout.leading] = places[number]
+            call = ensemble.evaluate(state, z)
+            if ensemble.halted:
+                break
+            rows.append(self._rows(call))
+        attempted = int(ensemble.peers.sum([len(rows) - 1])[0])
+        _archive(
+            ensemble, state, f"{state.iteration:07d}_last_{made:012d}", np.vstack(rows), attempted
+        )
+        if state.tuning.thrift:  # The rest of its round is planned anew.
+            state.retune(thrift=replace(state.tuning.thrift, places=np.zeros(0)))
+
+    def gauge(
+        self, ensemble: Ensemble, state: InformedState, x: Floats, *, refit: bool | None
+    ) -> Gauged | None:
+        """Measure the surrogate's error, and train it unless `refit` is None. On the first rank."""
+        tuning, width = state.tuning, len(self._layout.leading)
+        if not (answered := [name for name, rows in tuning.archive.items() if len(rows)]):
+            return None
+        checks = np.hsplit(tuning.archive[max(answered)], [width])
+        attempted = (tuning.learning and tuning.learning.unseen_calls) or len(x)
+        failed = max(1 - len(tuning.archive[max(tuning.archive)]) / attempted, 0.0)
+        if refit is not None:
+            self._train(ensemble, state, x, refit=refit)
+        if (learned := state.tuning.learned) is None:
+            return None
+        basis = learned.model.frame.basis
+        unseen = errors_at((tuning.learned or learned).model, *checks)
+        recent = np.hsplit(_latest(tuning.archive, _SHAPING_CALLS), [width])
+        seen = errors_at(learned.model, *recent)
+        best = np.sort(np.square(recent[1], dtype=float).sum(axis=1))[:_BEST_CALLS]
+        variance = float(np.median(self._noise.levels(x))) ** 2
+        return Gauged(
+            learned,
+            covariance=error_covariance(unseen @ basis, seen @ basis) / variance,
+            misfit=max(float(np.median(best)), variance * len(basis)),
+            checks=len(unseen) if tuning.learned else 0,
+            failed=failed,
+            x=x,
+            power=1.0 if tuning.thrift and state.iteration else tuning.power.beta,
+        )
+
+    def positions(self, ensemble: Ensemble, state: InformedState) -> Floats:
+        """Return the leading coordinates of all walkers."""
+        return ensemble.peers.gather(state.z.take(self._layout.leading, axis=1))
+
+    def _plan(self, ensemble: Ensemble, state: InformedState, count: int) -> None:
+        x, thrift = self.positions(ensemble, state), state.tuning.thrift
+        assert thrift is not None
+        rng, made = ensemble.random.shared("plan", state.iteration), state.iteration * len(x)
+
+        def choose() -> tuple[Learned | None, Thrift]:
+            own, rows = thrift, _latest(state.tuning.archive, 2 * count)
+            if len(rows) < count / 2:
+                own = replace(own, places=rng.standard_normal((count, x.shape[1])))
+            elif own.kalman_steps < kalman.STEPS and not self._noise.centring:
+                own = self._kalman_step(own, state, rows, count, rng)
+                if own.kalman_steps == kalman.STEPS:
+                    self._train(ensemble, state, x, refit=True)
+            else:
+                learned = state.tuning.learned
+                refit = learned is None or made >= _FRAME_GROWTH * learned.framed_at
+                own = replace(own, places=self._places(ensemble, state, x, count, rng, refit))
+            return state.tuning.learned, own
+
+        learned, thrift = ensemble.peers.on_root(choose)
+        state.retune(learned=learned, thrift=replace(thrift, since=state.iteration))
+
+    def _train(self, ensemble: Ensemble, state: InformedState, x: Floats, *, refit: bool) -> None:
+        if (old := state.tuning.learned) is not None:
+            state.retune(learned=replace(old, framed_at=0) if refit else old)
+        learned, archive = self._improve(ensemble, state, x, 1.0)
+        state.retune(learned=learned, archive=archive)
+
+    def _places(
+        self,
+        ensemble: Ensemble,
+        state: InformedState,
+        x: Floats,
+        count: int,
+        rng: np.random.Generator,
+        refit: bool,
+    ) -> Floats:
+        """Draws of the trained surrogate; or of the prior, if none can be fitted."""
+        fresh = rng.standard_normal((max(count, FEWEST_PARTICLES), x.shape[1]))
+        with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+            if gauged := self.gauge(ensemble, state, x, refit=refit):
+                particles = widened_particles(gauged, self._noise, len(fresh), _PLACING_SHARE, rng)
+                return placed(particles, fresh)[:count]
+        return fresh[:count]
+
+    def _kalman_step(
+        self,
+        thrift: Thrift,
+        state: InformedState,
+        rows: np.ndarray,
+        count: int,
+        rng: np.random.Generator,
+    ) -> Thrift:
+        x, residuals = np.hsplit(rows.astype(float), [len(self._layout.leading)])
+        archive = state.tuning.archive
+        latest = min(max(len(archive[max(archive)]), FEWEST_CALLS), len(x))
+        moved = len(x) - 1 - np.arange(count) % latest
+        gained = thrift.gained.reshape(-1, x.shape[1])
+        level = float(np.median(self._noise.levels(x)))
+        try:
+            places, gained = kalman.kalman_step(
+                x, residuals / level, moved, self._layout.decay, gained, rng
+            )
+        except np.linalg.LinAlgError:
+            places = rng.standard_normal((count, x.shape[1]))
+        steps = thrift.kalman_steps + 1
+        return Thrift(places, gained if steps < kalman.STEPS else np.zeros(0), steps)
+
+
+def _archive(
+    ensemble: Ensemble, state: InformedState, name: str, rows: np.ndarray, attempted: int
+) -> None:
+    """Add all ranks' rows to the latest chunk, which then stands for so many calls."""
+    archive, learning = state.tuning.archive, state.tuning.learning
+    assert learning is not None
+    if parts := ensemble.peers.collect(rows):
+        archive = archive | {name: np.vstack([archive.get(name, rows[:0]), *parts])}
+    state.retune(archive=archive, learning=replace(learning, unseen_calls=attempted))
+
+
+def _latest(archive: NamedArrays, count: int) -> np.ndarray:
+    """Return the latest calls."""
+    return np.vstack([rows[-count:] for _, rows in sorted(archive.items())])[-count:]

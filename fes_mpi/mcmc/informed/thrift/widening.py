@@ -1,0 +1,113 @@
+"""The surrogate's posterior with its measured error added to the noise.
+
+That is the approximation error approach of Kaipio and Somersalo. Residuals r with the covariance
+I + S count as (I + S)^(-1/2) r, so the widened model is a surrogate like any other.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Annotated
+
+import numpy as np
+
+from fes_mpi.core.arrays import Floats
+from fes_mpi.mcmc.informed.surrogate.landscape import Landscape
+from fes_mpi.mcmc.informed.surrogate.model import Surrogate
+from fes_mpi.mcmc.informed.surrogate.network import Singles
+from fes_mpi.mcmc.informed.surrogate.particles import Particles
+from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
+from fes_mpi.mcmc.informed.surrogate.trainer import Learned
+from fes_mpi.mcmc.stored import Key
+
+_WILD = 4.0  # times the median, from which a square error counts as no larger
+_SETTLING_MOVES = 5
+# Draws whose square misfit is so many times `Gauged.misfit` have left the place where the error
+# was measured. They are tried again with less widening.
+_STRAYED, _TRIES, _NARROWING = 2.0, 5, 0.25
+
+
+@dataclass(frozen=True)
+class Gauged:
+    """A surrogate, and its error at the *checks*: calls that it had not seen.
+
+    Attributes
+    ----------
+    covariance : (outputs, outputs)
+        The mean square of the error, over the noise's variance.
+    misfit
+        The summed square residuals that calls have reached, or that the noise gives if more.
+    checks, failed
+        How many were answered, and the share that failed.
+    x, power
+        Leading coordinates (n, width) that follow its posterior at about that power.
+    """
+
+    learned: Annotated[Learned, Key("{}")]
+    covariance: Annotated[Floats, Key("{}_covariance")]
+    misfit: Annotated[float, Key("{}_misfit")]
+    checks: Annotated[int, Key("{}_checks")]
+    failed: Annotated[float, Key("{}_failed")]
+    x: Annotated[Floats, Key("{}_x")]
+    power: Annotated[float, Key("{}_power")]
+
+
+def errors_at(model: Surrogate, x: Singles, residuals: Singles) -> Floats:
+    """Return what the model lacks of the residuals at its inputs x, (n, observations)."""
+    basis, (inputs, targets) = model.frame.basis, model.frame.lessons(x, residuals)
+    inside = targets - model.network.outputs(model.network.run(inputs))
+    return residuals + (inside - residuals @ basis) @ basis.T
+
+
+def error_covariance(unseen: Floats, seen: Floats) -> Floats:
+    """Return the mean square, (k, k), of errors (n, k) at unseen calls.
+
+    They are too few to show all its directions, so it takes half its shape from the `seen` ones.
+    """
+    squares = np.square(unseen).sum(axis=1) + 1e-300
+    unseen = unseen * np.sqrt(np.minimum(_WILD * np.median(squares) / squares, 1))[:, np.newaxis]
+    measured = unseen.T @ unseen / len(unseen)
+    directions = seen / (np.linalg.norm(seen, axis=1, keepdims=True) + 1e-300)
+    return (measured + np.trace(measured) * directions.T @ directions / len(seen)) / 2
+
+
+def widened(model: Surrogate, covariance: Floats) -> Surrogate:
+    """Return the model whose likelihood has this `covariance` added to the noise's."""
+    variances, axes = np.linalg.eigh(covariance)
+    factor = (axes / np.sqrt(1 + np.maximum(variances, 0))) @ axes.T
+    frame, network, single = model.frame, model.network, factor.astype(np.float32)
+    texture = frame.texture and replace(frame.texture, spread=frame.texture.spread @ single)
+    return Surrogate(
+        replace(frame, offset=frame.offset @ factor, linear=frame.linear @ factor, texture=texture),
+        replace(network, last=network.last @ single, skip=network.skip @ single),
+    )
+
+
+def widened_particles(
+    gauged: Gauged, noise: SmoothNoise, count: int, share: float, rng: np.random.Generator
+) -> Particles:
+    """Return particles on the posterior that is widened by a `share` of the error's variance."""
+    model, step = gauged.learned.model, gauged.learned.dynamics.step
+    x = gauged.x[np.arange(count) % len(gauged.x)]
+    for _ in range(_TRIES):
+        wide = widened(model, share * gauged.covariance)
+        particles = Particles(wide, noise, x, gauged.power, step, rng, None)
+        particles.temper(1.0, math.inf)
+        for _ in range(_SETTLING_MOVES):
+            particles.move()
+        outputs = outputs_at(Landscape(model, noise, particles.dynamics.axes), particles.a)
+        if np.median(np.square(outputs).sum(axis=1)) <= _STRAYED * gauged.misfit:
+            break
+        share *= _NARROWING
+    return particles
+
+
+def outputs_at(landscape: Landscape, a: Floats) -> Floats:
+    """Return the model's outputs, (n, outputs), at places (n, k)."""
+    return -landscape.errors(a, np.zeros((len(a), len(landscape.model.frame.basis))))
+
+
+def placed(particles: Particles, fresh: Floats) -> Floats:
+    """Return the particles' leading coordinates, with `fresh` ones (n, width) off their axes."""
+    axes, x = particles.dynamics.axes, fresh.copy()
+    x[:, : len(axes)] += (particles.a - x[:, : len(axes)] @ axes) @ axes.T
+    return x
