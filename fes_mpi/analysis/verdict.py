@@ -49,8 +49,8 @@ class Verdict:
 def judge(summary: Diagnostics) -> Verdict:
     """Return the verdict on a summary."""
     run = summary.run
-    if summary.approximation:
-        return _of_approximate(summary, summary.approximation)
+    if facts := getattr(summary, "approximation", None):
+        return _of_approximate(summary, facts)
     if not run.draws:
         remedy = (
             "Extend the run: repeat its command with more --iterations."
