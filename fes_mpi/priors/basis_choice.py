@@ -11,8 +11,9 @@ from fes_mpi.priors.domain import Grid
 from fes_mpi.priors.embedding import embed
 from fes_mpi.priors.kernels import Kernel
 from fes_mpi.priors.separable import SeparableBasis, separable_basis
-from fes_mpi.priors.spectral import SpectralBasis, spectral_basis, wave_basis
+from fes_mpi.priors.spectral import SpectralBasis
 from fes_mpi.priors.truncated import kernel_basis
+from fes_mpi.priors.wave_modes import spectral_basis, wave_basis
 from fes_mpi.priors.waves.lags import ASYMMETRY, LagKernel
 from fes_mpi.priors.waves.search import decompositions
 

@@ -292,6 +292,15 @@ def test_repeated_points_and_very_uneven_weights_change_nothing(name):
     assert_named_kernel_holds(name, ["lognorm"], make_scattered(points, weights))
 
 
+def test_lengths_far_below_a_cell_give_white_noise():
+    domain, quantiles = grid(40, 33), 1e-5 * quantiles_of("narrow")
+    family = make_family(with_length("spherical", domain), quantiles, domain, None, 1e-3)
+    values, cells = quantiles[:, 40], some_cells(domain)
+    np.testing.assert_allclose(family.covariance(cells)(values), np.eye(4), atol=1e-6)
+    root = family.leading(2).at(values)
+    np.testing.assert_allclose(root.solve(root.apply(np.ones(2))), 1)
+
+
 def test_too_little_memory_is_refused_with_a_range_that_fits(monkeypatch):
     domain = scattered(100, 2)
     monkeypatch.setattr(nodes, "available_bytes", lambda: 2e6)

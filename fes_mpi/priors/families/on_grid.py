@@ -15,7 +15,7 @@ from fes_mpi.priors.families.maps import LEAST_RATIO, WaveMaps, wave_parts
 from fes_mpi.priors.families.nodes import FINEST_STEP, tabulate
 from fes_mpi.priors.families.roots import TriangularRoot
 from fes_mpi.priors.families.span import KernelAt, Span, scatter
-from fes_mpi.priors.spectral import wave_basis
+from fes_mpi.priors.wave_modes import wave_basis
 from fes_mpi.priors.waves.lags import LagKernel
 from fes_mpi.priors.waves.search import decompositions
 from fes_mpi.priors.waves.wave_set import Decomposition

@@ -98,5 +98,6 @@ class WaveRoot:
         return self._with_block(w * self._scales, self._triangle.transposed)
 
     def _with_block(self, scaled: Floats, mapping: Callable[[Floats], Floats]) -> Floats:
-        scaled[..., self._block] = mapping(scaled.take(self._block, axis=-1))
+        if len(self._block):
+            scaled[..., self._block] = mapping(scaled.take(self._block, axis=-1))
         return scaled

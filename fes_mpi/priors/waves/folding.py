@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft
 
 from fes_mpi.core.arrays import Floats, Integers
-from fes_mpi.priors.spectral import wavenumbers
+from fes_mpi.priors.wave_modes import wavenumbers
 
 
 class Folding(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 
 from fes_mpi.core.arrays import Floats, Integers
 from fes_mpi.priors.embedding import along_axes, outer
-from fes_mpi.priors.spectral import Level, wavenumbers
+from fes_mpi.priors.wave_modes import Level, wavenumbers
 from fes_mpi.priors.waves.bands import Band
 from fes_mpi.priors.waves.folding import Folding, both_sides
 from fes_mpi.priors.waves.lags import LagKernel
@@ -43,7 +43,7 @@ class WaveSet:
         return np.bincount(self.places(), minlength=size).astype(float)
 
     def levels(self, variances: Floats) -> tuple[Level | None, Level | None]:
-        """Return the short and the long waves, as `spectral.wave_basis` takes them."""
+        """Return the short and the long waves, as `wave_basis` takes them."""
         amplitudes = np.sqrt(variances)[self.places()]
         split = math.prod(self.periods) if self.periods else 0
         short = [2 * np.pi / period * wavenumbers(period) for period in self.periods]
