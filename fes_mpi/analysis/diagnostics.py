@@ -9,6 +9,7 @@ from fes_mpi.analysis.fit_report import FitReport
 from fes_mpi.analysis.misfit import Fit, WarmupCourse
 from fes_mpi.analysis.prior_conflict import PriorConflict
 from fes_mpi.core.arrays import Floats
+from fes_mpi.storage.approximation import Approximation
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,8 @@ class Diagnostics(Estimates):
         The fit to the data, its course in warm-up, and where the posterior is at the prior's edge.
     evidence, why_no_evidence
         One of them is None.
+    approximation
+        How far off the draws are, if `max_calls` bought no exact chain.
     """
 
     run: RunFacts
@@ -90,3 +93,4 @@ class Diagnostics(Estimates):
     prior_conflicts: list[PriorConflict]
     evidence: Evidence | None
     why_no_evidence: str | None
+    approximation: Approximation | None

@@ -54,6 +54,11 @@ def why_no_evidence(stored: StoredRun) -> str | None:
             f"The draws of the method {stored.settings['method']!r} do not tell the evidence. "
             'Sample the problem with method = "informed", in a new folder.'
         )
+    if stored.approximation:
+        return (
+            "Its draws are approximate, and the evidence needs an exact chain. Repeat the command "
+            "with a larger --max-calls."
+        )
     if not stored.progress.warm:
         return "The evidence is measured after warm-up. Wait, or repeat the command if it stopped."
     book = stored.state("logbook")

@@ -5,7 +5,7 @@ import textwrap
 from collections.abc import Iterable, Iterator, Sequence
 
 from fes_mpi.analysis.coverage import MOST_ELEMENTS
-from fes_mpi.analysis.diagnostics import Diagnostics, RunFacts
+from fes_mpi.analysis.diagnostics import Diagnostics
 from fes_mpi.analysis.estimates import Estimate
 from fes_mpi.analysis.facies import describe_shares
 from fes_mpi.analysis.misfit import Fit, WarmupCourse
@@ -28,7 +28,7 @@ _WRITERS = {"mpio": "mpio (parallel HDF5, all ranks)", "serial": "serial (throug
 def render(summary: Diagnostics, verdict: Verdict) -> str:
     """Return the text of a summary, which ends with the verdict."""
     sections = [
-        labelled(_about_run(summary.run)),
+        labelled(_about_run(summary)),
         _table(summary),
         labelled(_details(summary)),
         labelled(
@@ -42,7 +42,8 @@ def render(summary: Diagnostics, verdict: Verdict) -> str:
     return "\n\n".join("\n".join(lines) for lines in sections if lines)
 
 
-def _about_run(run: RunFacts) -> list[tuple[str, str]]:
+def _about_run(summary: Diagnostics) -> list[tuple[str, str]]:
+    run = summary.run
     method = [run.method, counted(run.walkers, "walker")]
     if run.modes is not None and method_named(run.method).uses_modes:
         method.append(counted(run.modes, "mode"))
@@ -53,6 +54,8 @@ def _about_run(run: RunFacts) -> list[tuple[str, str]]:
         f"{counted(run.iterations, 'iteration')} after "
         f"{run.warmup_iterations:,} of warm-up; {counted(run.draws, 'draw')} per walker"
     )
+    if summary.approximation:
+        state, length = "approximate", f"{counted(run.draws, 'approximate draw')} per walker"
     failed = f", of which {run.coarse_failures:,} failed" * bool(run.coarse_failures)
     return [
         ("Run", f"{run.folder} ({state})"),
@@ -79,6 +82,9 @@ def _table(summary: Diagnostics) -> list[str]:
         legends[_PREDICTIONS_LEGEND] = None
     shown[LOG_LIKELIHOOD] = summary.log_likelihood
     rows = [_HEADER, *(_row(label, found) for label, found in shown.items())]
+    if summary.approximation:  # Such draws are no chain, and have no Monte Carlo diagnostics.
+        rows = [row[: _HEADER.index("MC error")] for row in rows]
+        del legends[_LEGEND]
     return [*aligned(rows), *legends]
 
 
@@ -137,7 +143,7 @@ def _details(summary: Diagnostics) -> Iterator[tuple[str, str]]:
         yield "Facies", describe_shares(name, types)
     if summary.informed:
         yield "Informed", str(summary.informed)
-    if summary.acceptance:
+    if summary.acceptance and not summary.approximation:
         rates = (f"{move} {rate:.1%}" for move, rate in summary.acceptance.items())
         yield "Acceptance", ", ".join(rates)
         yield (

@@ -28,6 +28,7 @@ from fes_mpi.core.errors import InputError, did_you_mean
 from fes_mpi.core.memory import require_memory
 from fes_mpi.model.forecasts import PREFIX
 from fes_mpi.model.observations import Observations
+from fes_mpi.storage.approximation import Approximation
 from fes_mpi.storage.reader import StoredRun
 from fes_mpi.storage.store import fallback_notice
 
@@ -57,6 +58,7 @@ class Run:
 
     def __repr__(self) -> str:
         status = "finished" if self.finished else "unfinished"
+        status = "approximate" if self.approximation else status
         return f"<Run {self.path}: {self.stored.progress.draws} draws, {status}>"
 
     @property
@@ -96,6 +98,11 @@ class Run:
         return self.stored.progress.finished
 
     @property
+    def approximation(self) -> Approximation | None:
+        """How far off the draws are, if `max_calls` bought no exact chain; else None."""
+        return self.stored.approximation
+
+    @property
     def iterations(self) -> int:
         """The iterations completed after warm-up."""
         return self.stored.progress.iterations
@@ -109,6 +116,11 @@ class Run:
     def warmup_calls(self) -> int:
         """The solver calls of the start and of warm-up."""
         return self.stored.progress.warmup_calls
+
+    @property
+    def calls_made(self) -> int:
+        """All calls that count against `max_calls`: repeated and dropped ones too."""
+        return self.stored.calls_made
 
     @property
     def coarse_calls(self) -> int:
@@ -179,6 +191,11 @@ class Run:
 
     def forecast(self, name: str, *, start: int = 0, stop: int | None = None) -> Floats:
         """A forecast at the draws: (draw, walker), or for a series (draw, walker, *shape)."""
+        if self.approximation and not self.forecast_names:
+            raise InputError(
+                "Approximate draws have no forecasts, as the surrogate does not model them. Use "
+                "predict, or a larger max_calls."
+            )
         if name not in (names := self.forecast_names):
             hint = did_you_mean(name, names) if names else "The problem had no `forecasts`."
             raise InputError(f"The run has no forecast {name!r}. {hint}")

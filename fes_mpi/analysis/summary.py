@@ -77,6 +77,7 @@ def summarize(stored: StoredRun) -> Summary:
         prior_conflicts=find_conflicts(stored, found),
         evidence=estimate_evidence(stored, found, learned),
         why_no_evidence=why_no_evidence(stored),
+        approximation=stored.approximation,
     )
 
 

@@ -7,7 +7,7 @@ import importlib
 
 import click
 
-from benchmarks import false_alarms, hyperparameters
+from benchmarks import budget, false_alarms, hyperparameters
 from benchmarks.evidence import calibration
 from benchmarks.informed import busy, measure
 from benchmarks.paper import reproduce
@@ -46,6 +46,7 @@ def speed_command(name: str) -> click.Command:
         calibration.main,
         reproduce.main,
         false_alarms.main,
+        budget.main,
         hyperparameters.main,
     ],
     invoke_without_command=True,
