@@ -13,15 +13,15 @@ from fes_mpi.priors import GaussianField
 from fes_mpi.priors.shaping import Shape, Shaping
 
 
-def shapings_of(space: Space) -> dict[str, Shaping]:
-    """Return those of the fields whose coefficients depend on sampled scalars."""
+def shapings_of(space: Space, *, trends: bool = False) -> dict[str, Shaping]:
+    """Return those of the fields whose coefficients, or else `trends`, read sampled scalars."""
     return {
         name: field.shaping
         for name, field in space.fields.items()
         if isinstance(field, GaussianField)
         and field.reads
         and field.shaping
-        and (field.is_weighted or field.shaping.hyperparameters.of_covariance)
+        and (trends or field.is_weighted or field.shaping.hyperparameters.of_covariance)
     }
 
 
@@ -69,39 +69,47 @@ class Centred(NamedTuple):
 class Centring:
     """The maps of x = z[indices], which holds all scalars first, and each field's leading modes.
 
+    With `trends`, u takes in each field's trend too, as far as its basis can.
+
     Attributes
     ----------
-    hyperparameters, of_covariance
-        The places in x of the scalars on which the map depends; and of those that scale it.
+    hyperparameters
+        The places in x of the scalars on which the map depends.
+    of_covariance, of_trends
+        Those that scale it, and those that only shift it.
     """
 
-    def __init__(self, space: Space, indices: Integers) -> None:
-        self.indices, self._space, self._parts = indices, space, []
+    def __init__(self, space: Space, indices: Integers, *, trends: bool = False) -> None:
+        self.indices, self._space, self._trends, self._parts = indices, space, trends, []
         every, scaling = set(), set()
 
         def places_of(names: tuple[str, ...]) -> list[int]:
             return [space.slices[name].start for name in names]
 
-        for name, shaping in shapings_of(space).items():
+        for name, shaping in shapings_of(space, trends=trends).items():
             own, read = space.slices[name], shaping.hyperparameters
             places = np.flatnonzero((own.start <= indices) & (indices < own.stop))
             self._parts.append((shaping, places_of(read.reads), places))
             scaling.update(places_of(read.of_covariance))
-            every.update(places_of(read.reads if shaping.conditioning else read.of_covariance))
-        self.hyperparameters, self.of_covariance = (
-            np.array(sorted(each), dtype=np.int64) for each in (every, scaling)
+            is_shifted = trends or shaping.conditioning
+            every.update(places_of(read.reads if is_shifted else read.of_covariance))
+        self.hyperparameters, self.of_covariance, self.of_trends = (
+            np.array(sorted(each), dtype=np.int64) for each in (every, scaling, every - scaling)
         )
         self._constant, centre = 0.0, np.zeros(len(indices))
         self._constant = float(space.log_weight(centre[np.newaxis])[0]) - self.at(centre).log_weight
 
     def leading(self, width: int) -> "Centring":
         """Return the maps of the first `width` coordinates."""
-        return Centring(self._space, self.indices[:width])
+        return Centring(self._space, self.indices[:width], trends=self._trends)
 
     def at(self, x: Floats) -> Centred:
         """Return the map at the hyperparameters of x, (at least scalars,)."""
-        shapes = [
-            (places, shaping.at(shaping.hyperparameters.at(x[read]), len(places)))
-            for shaping, read, places in self._parts
-        ]
+        shapes = []
+        for shaping, read, places in self._parts:
+            values = shaping.hyperparameters.at(x[read])
+            shape = shaping.at(values, len(places))
+            if self._trends:
+                shape = shape._replace(offset=shaping.trend(values, len(places)))
+            shapes.append((places, shape))
         return Centred(shapes, self._constant + sum(shape.log_weight for _, shape in shapes))

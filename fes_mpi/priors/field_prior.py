@@ -210,7 +210,7 @@ class FieldPrior(ArrayPrior):
             usual = hyperparameters.usual_sd * math.sqrt(self._mean_variance)
             mean, cells = np.array(at_cells), math.prod(self.shape)
             conditioning = Conditioning(known, basis, family, extra, mean, usual, cells)
-        return Shaping(self.size, hyperparameters, family, conditioning)
+        return Shaping(self.size, hyperparameters, family, conditioning, extra.get("shaped_trend"))
 
     @property
     def _hyperparameters(self) -> Hyperparameters:
@@ -250,6 +250,9 @@ class FieldPrior(ArrayPrior):
         else:
             basis = self._recipe.compute()
         extra = {"shaped": np.ones(1)} if self._named.names or self._known else {}
+        if trend := self._named.trend:
+            covariates = np.array([np.broadcast_to(x, self.shape).ravel() for x in trend.values()])
+            extra["shaped_trend"] = np.ascontiguousarray(basis.fit(covariates, self.weights))
         if self._known:
             extra |= conditioning_arrays(basis, self._known.cells)
         return Computed(basis, family, extra)

@@ -23,6 +23,7 @@ class Shape(NamedTuple):
     scale: float
     root: Root | None
     pinned: Pinned | None
+    offset: Floats | float = 0.0
 
     @property
     def log_weight(self) -> float:
@@ -38,7 +39,7 @@ class Shape(NamedTuple):
     def apply(self, z: Floats) -> Floats:
         """Return u."""
         z = self.pinned.kriging.apply(z, self.pinned.misfit)[0] if self.pinned else z
-        return self.scale * (self.root.apply(z) if self.root else z)
+        return self.scale * (self.root.apply(z) if self.root else z) + self.offset
 
     def transposed(self, rows: Floats) -> Floats:
         """Turn gradients in u, (size,) or (n, size), into gradients in z."""
@@ -47,7 +48,8 @@ class Shape(NamedTuple):
 
     def solve(self, u: Floats, left: Floats | None = None) -> Floats:
         """Return z. `left` is the point values' whitened error, if u does not fix it well."""
-        x = (self.root.solve(u) if self.root else u) / self.scale
+        x = (u - self.offset) / self.scale
+        x = self.root.solve(x) if self.root else x
         if not self.pinned:
             return x
         kriging, misfit = self.pinned
@@ -55,7 +57,10 @@ class Shape(NamedTuple):
 
 
 class Shaping:
-    """The maps of one field, of `size` coordinates."""
+    """The maps of one field, of `size` coordinates.
+
+    `trend`, (coefficients, size), holds the basis's coefficients that come nearest each covariate.
+    """
 
     def __init__(
         self,
@@ -63,15 +68,22 @@ class Shaping:
         hyperparameters: Hyperparameters,
         family: Family | None,
         conditioning: Conditioning | None,
+        trend: Floats | None,
     ) -> None:
         self.size, self.hyperparameters, self.conditioning = size, hyperparameters, conditioning
-        self._family = family
+        self._family, self._trend = family, trend
         self._leading = cache(family.leading) if family else None
 
     def closed(self, count: int) -> int:
         """Return the first count from this one on that cuts no block of the kriging."""
         edges = self.conditioning.edges if self.conditioning else [count]
         return min([self.size, *(edge for edge in edges if edge >= count)])
+
+    def trend(self, values: Values, count: int) -> Floats | float:
+        """Return the first `count` entries of the u that would add the trend to the field."""
+        if self._trend is None:
+            return 0.0
+        return values.coefficients @ self._trend[:, :count] / self.hyperparameters.usual_sd
 
     def log_weight(self, values: Values) -> float:
         """Return that of `Shape`, for less work."""

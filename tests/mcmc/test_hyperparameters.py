@@ -9,6 +9,7 @@ from fes_mpi.mcmc.informed.surrogate import dragging
 from fes_mpi.mcmc.methods import interweaving
 from fes_mpi.mcmc.moves.interweave import STEPS, interweave
 from fes_mpi.model.centring import Centred, Centring
+from fes_mpi.model.space import Space
 from fes_mpi.priors.conditioning import Pinned
 from support import hierarchical, toy
 
@@ -20,17 +21,17 @@ def woven(wells, modes, count=600):
     if wells:
         many = rng.standard_normal((8 * count, 3))
         z[:, :3] = rng.choice(many, count, p=special.softmax(space.log_weight(many)))
-    centring, after = Centring(space, space.block(modes)), z.copy()
+    centring, after = Centring(space, space.block(modes), trends=True), z.copy()
     for row in after:
         for _ in range(2):
-            numbers = rng.standard_normal((STEPS, 2)), rng.random((STEPS, 2))
+            numbers = rng.standard_normal((STEPS, 3)), rng.random((STEPS, 3))
             row[centring.indices] = interweave(row[centring.indices], centring, *numbers)[0]
     return space, z, after
 
 
 def drift(before, after):
     """The largest change in a mean or a mean square, in standard errors."""
-    changes = [after[:, :2] - before[:, :2], after[:, :2] ** 2 - before[:, :2] ** 2]
+    changes = [after[:, :3] - before[:, :3], after[:, :3] ** 2 - before[:, :3] ** 2]
     changes = np.column_stack([*changes, np.vecdot(after, after) - np.vecdot(before, before)])
     return np.abs(changes.mean(axis=0) / changes.std(axis=0)).max() * np.sqrt(len(changes))
 
@@ -40,7 +41,7 @@ def drift(before, after):
 def test_interweaving_keeps_the_prior_and_the_field(wells, modes):
     space, before, after = woven(wells, modes)
     assert drift(before, after) < toy.LIMIT
-    assert (after[:, 0] != before[:, 0]).mean() > 0.7
+    assert (after[:, :3] != before[:, :3]).mean(axis=0).min() > 0.6
     if modes == hierarchical.CELLS:
         np.testing.assert_allclose(*(space.values_of("u", z) for z in (before, after)), atol=1e-7)
 
@@ -98,15 +99,14 @@ def test_hyperparameters_move_under_a_pinned_field_only_by_interweaving(
     tmp_path, monkeypatch, share
 ):
     monkeypatch.setattr(interweaving, "_SHARE_EACH_WAY", share)
-    model = hierarchical.problem()
-    truth = model.space.to_physical(np.random.default_rng(0).normal(size=(1, model.space.size)))
-    priors = {"u": fes.GaussianField.on_grid([24], "matern", length="length", sd="sd")}
-    priors |= {"length": hierarchical.LENGTH, "sd": hierarchical.SD}
+    priors = hierarchical.problem().space.priors
+    truth = Space(priors).to_physical(np.random.default_rng(0).normal(size=(1, 27)))
     noise = fes.GaussianNoise(truth["u"][0], sd=1e-4)
     problem = fes.Problem(priors, lambda p: p["u"], noise, vectorized=True)
     start = {name: np.repeat(truth[name], 4, axis=0) for name in priors}
     options = {"walkers": 4, "warmup": 0, "iterations": 150, "seed": 1, "progress": False}
-    options |= {"omega": 1e-5, "walk_covariance": 1e-10 * np.eye(2)}
+    options |= {"omega": 1e-5, "walk_covariance": 1e-10 * np.eye(3)}
     run = fes.sample(problem, tmp_path, method="pcn", start=start, **options)
     assert run.solver_calls <= 4 * 151 + 16
-    assert (np.log(run.draws("sd")).std(axis=0).min() > 0.05) == (share > 0)
+    spreads = hierarchical.joined(run)[..., :3].std(axis=0)
+    assert (spreads > 0.005).all() if share else (spreads < 0.005).all()

@@ -43,15 +43,15 @@ class Interweaving:
         centring = self._centring(space, 1 << int(min(held, 2**40) - 1).bit_length())
         if centring is None:
             return propose(z)
-        count, random = len(centring.of_covariance), ensemble.random
+        count, random = len(centring.hyperparameters), ensemble.random
         normals = random.normals("interweave", state.iteration, STEPS * count)[rows]
-        uniforms = random.uniforms("interweave", state.iteration, 1 + 2 * STEPS)[rows]
+        uniforms = random.uniforms("interweave", state.iteration, 1 + 3 * STEPS)[rows]
         rises = np.zeros(len(z))
 
         def woven(z: Floats, chosen: np.ndarray) -> Floats:
             z, at = z.copy(), centring.indices
             for row in np.flatnonzero(chosen):
-                numbers = normals[row].reshape(STEPS, -1), uniforms[row, 1:].reshape(STEPS, 2)
+                numbers = normals[row].reshape(STEPS, -1), uniforms[row, 1:].reshape(STEPS, 3)
                 z[row, at], rises[row] = interweave(z[row, at], centring, *numbers)
             return z
 
@@ -71,11 +71,11 @@ def modes_to_hold(block: int, omega: float) -> float:
 
 
 def _centring(space: Space, modes: int) -> Centring | None:
-    shapings = shapings_of(space)
-    if not any(shaping.hyperparameters.of_covariance for shaping in shapings.values()):
+    shapings = shapings_of(space, trends=True)
+    if not shapings:
         return None
     leading = [
         space.slices[name].start + np.arange(shaping.closed(modes))
         for name, shaping in shapings.items()
     ]
-    return Centring(space, np.concatenate([np.arange(len(space.scalars)), *leading]))
+    return Centring(space, np.concatenate([np.arange(len(space.scalars)), *leading]), trends=True)
