@@ -73,10 +73,11 @@ def groups_of(stored: StoredRun, *, fields: bool = True) -> dict[str, Group]:
     return {name: group for name, group in groups.items() if group.variables}
 
 
-def attributes_of(stored: StoredRun) -> dict[str, str | int]:
+def attributes_of(stored: StoredRun) -> dict[str, str | float]:
     """Return how the run was made, as attributes that NetCDF can hold."""
     progress = stored.progress
     return {
+        **_marks(stored),
         "inference_library": "fes_mpi",
         "inference_library_version": VERSION,
         "comment": "Each chain is a walker of one ensemble, so the chains are not independent.",
@@ -88,6 +89,16 @@ def attributes_of(stored: StoredRun) -> dict[str, str | int]:
         "warmup_calls": int(progress.warmup_calls),
         "coarse_calls": int(progress.coarse_calls),
         "tuning_steps": int(progress.warmup_iterations),
+    }
+
+
+def _marks(stored: StoredRun) -> dict[str, str | float]:
+    if not (facts := stored.approximation):
+        return {}
+    return {
+        "status": "approximate",
+        "approximate_mean_error": facts.mean_error,
+        "approximate_sd_error": facts.sd_error,
     }
 
 
@@ -166,7 +177,8 @@ def _forecasts(stored: StoredRun) -> Group:
 def _pointwise(stored: StoredRun) -> Group:
     """The log-likelihood of each present observation, for cross-validation."""
     noise = noise_of(stored.likelihood)
-    if noise is None or "predictions" not in stored.keys:
+    # Approximate draws would be validated by the surrogate's predictions, and not the solver's.
+    if noise is None or "predictions" not in stored.keys or stored.approximation:
         return Group()
     present, names = np.flatnonzero(noise.observed), observation_names(stored)
     rows = _with_levels(stored, noise, noise.log_densities)

@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -88,6 +89,11 @@ class Draw:
 def best_draw(stored: StoredRun) -> Draw:
     """Return the draw of highest likelihood, among those that keep every parameter."""
     require_draws(stored)
+    if stored.approximation:
+        warnings.warn(
+            f"The draws are {stored.approximation.label}. The solver may not fit this one as well.",
+            stacklevel=3,
+        )
     spacing, best = whole_spacing(stored), (-np.inf, 0, 0)
     for chunk in chunks(stored.series("log_likelihood")):
         first = -chunk.draws.start % spacing

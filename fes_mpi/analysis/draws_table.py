@@ -53,7 +53,8 @@ def export_csv(
     """
     require_draws(stored)
     columns = dict(_columns(stored, fields))
-    header = distinct(["draw", "walker", *(label for each in columns.values() for label in each)])
+    labels = (label for each in columns.values() for label in each)
+    header = distinct(["draw", "walker", *["approximate"] * bool(stored.approximation), *labels])
     length, walkers = chain_shape(stored)
     kept = range(0, length, whole_spacing(stored) if fields else 1)
     if draws is None:
@@ -105,4 +106,4 @@ def _rows(stored: StoredRun, keys: list[str], block: _Block) -> Iterator[list[fl
         parts.append(values.reshape(math.prod(values.shape[:2]), -1))
     places = ((draw, walker) for draw in block.draws for walker in block.walkers)
     for place, row in zip(places, np.hstack(parts), strict=True):
-        yield [*place, *row.tolist()]
+        yield [*place, *[1] * bool(stored.approximation), *row.tolist()]

@@ -100,7 +100,9 @@ def export_mesh(
         mean, sd = pointwise_moments(stored.series(f"parameters/{name}"))
         geometry = restore_field(stored.field_arrays(name)) if mesh is None else mesh
         arrays = {f"{name}_mean": mean.ravel(), f"{name}_sd": sd.ravel()}
-        write_mesh(temporary, geometry, arrays | facies_maps(stored, name), at=at)
+        arrays |= facies_maps(stored, name)
+        mark = "_approximate" * bool(stored.approximation)
+        write_mesh(temporary, geometry, {key + mark: each for key, each in arrays.items()}, at=at)
     return Path(path)
 
 
@@ -117,7 +119,7 @@ def _choose_field(stored: StoredRun, name: str | None) -> str:
     return name or next(iter(stored.fields))
 
 
-def _write_group(target: Any, group: Group, attributes: dict[str, str | int]) -> None:
+def _write_group(target: Any, group: Group, attributes: dict[str, str | float]) -> None:
     target.attrs.update(attributes)
     for dim, labels in group.coordinates.items():
         target.dimensions[dim] = len(labels)

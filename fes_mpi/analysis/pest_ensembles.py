@@ -44,7 +44,9 @@ def export_ensemble(
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(["real_name", *header])
         for number, (row, walker) in enumerate(np.transpose(chosen).tolist()):
-            values: list[float] = [number]
+            values: list[float | str] = [
+                f"approximate_{number}" if stored.approximation else number
+            ]
             for key in columns:
                 at = row * spacing // stored.setup.draws_per_row(key)
                 values += (

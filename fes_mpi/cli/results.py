@@ -104,17 +104,23 @@ def export(
     if file.name.lower().endswith(pest_ensembles.SUFFIXES):
         if no_fields:
             raise InputError("An ensemble holds every parameter. Leave out --no-fields.")
-        pest_ensembles.export_ensemble(_open(run), file, draws=draws, overwrite=overwrite)
+        pest_ensembles.export_ensemble(
+            _open(run, exported=True), file, draws=draws, overwrite=overwrite
+        )
     elif suffix == ".csv":
-        export_csv(_open(run), file, draws=draws, fields=not no_fields, overwrite=overwrite)
+        export_csv(
+            _open(run, exported=True), file, draws=draws, fields=not no_fields, overwrite=overwrite
+        )
     elif suffix in _NETCDF_SUFFIXES:
-        export_netcdf(_open(run), file, fields=not no_fields, overwrite=overwrite)
+        export_netcdf(_open(run, exported=True), file, fields=not no_fields, overwrite=overwrite)
     elif suffix in SUFFIXES:
         if no_fields:
             raise InputError("--no-fields is for NetCDF: end FILE in .nc.")
         if at and not mesh:
             raise InputError("--at says where the values lie on the file given with --mesh.")
-        export_mesh(_open(run), file, field=field, mesh=mesh, at=at, overwrite=overwrite)
+        export_mesh(
+            _open(run, exported=True), file, field=field, mesh=mesh, at=at, overwrite=overwrite
+        )
     else:
         raise InputError(
             f"Cannot tell the format of {file}. End it in .nc or .csv, or in {meshes}."
@@ -122,11 +128,13 @@ def export(
     click.echo(file)
 
 
-def _open(run: Path) -> "StoredRun":
+def _open(run: Path, *, exported: bool = False) -> "StoredRun":
     from fes_mpi.storage.reader import StoredRun
     from fes_mpi.storage.store import fallback_notice
 
     stored = StoredRun(run)
     if stored.lost:
         click.echo(fallback_notice(stored.lost), err=True)
+    if exported and stored.approximation:
+        click.echo(f"Warning: The draws are {stored.approximation.label}.", err=True)
     return stored

@@ -7,7 +7,7 @@ import importlib
 
 import click
 
-from benchmarks import budget, false_alarms, hyperparameters
+from benchmarks import budget, coarse, false_alarms, hyperparameters
 from benchmarks.evidence import calibration
 from benchmarks.informed import busy, measure
 from benchmarks.paper import reproduce
@@ -47,6 +47,7 @@ def speed_command(name: str) -> click.Command:
         reproduce.main,
         false_alarms.main,
         budget.main,
+        coarse.main,
         hyperparameters.main,
     ],
     invoke_without_command=True,

@@ -2,6 +2,7 @@
 
 import base64
 import html
+import textwrap
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from fes_mpi.analysis.plots.style import Picture
 
 _MAKER = "fes_mpi"
+_LETTERS_PER_INCH = 13
 # Parameter names are text, never formulas.
 _STYLE = {"text.parse_math": False, "text.usetex": False, "font.size": 9, "legend.frameon": False}
 _STYLE |= {"axes.formatter.use_mathtext": False}
@@ -93,6 +95,15 @@ def _style() -> Any:
 
 
 def _figures(stored: StoredRun, parameters: Sequence[str]) -> Iterator[tuple[str, "Picture"]]:
+    for name, figure in _unmarked(stored, parameters):
+        if stored.approximation:
+            width = int(_LETTERS_PER_INCH * figure.get_figwidth())
+            mark = textwrap.fill(stored.approximation.label, width)
+            figure.supxlabel(f"{figure.get_supxlabel()}\n{mark}".strip(), fontsize="medium")
+        yield name, figure
+
+
+def _unmarked(stored: StoredRun, parameters: Sequence[str]) -> Iterator[tuple[str, "Picture"]]:
     from fes_mpi.analysis.plots import chains, fields, forecasts, observed, predictive, warmup
     from fes_mpi.analysis.plots.choice import choose
 

@@ -27,8 +27,7 @@ _UNDER_WAY = "evidence/under_way"
 # Up to this divergence of the two laws, many passages of no length beat fewer long ones.
 _DIRECT_DIVERGENCE = 16.0
 _LONGEST = 80
-# Over all walkers. After so many the error is small, and further iterations cost nothing.
-_ITERATIONS, _FEWEST_PASSAGES = 30_000, 4
+_FEWEST_PASSAGES = 4
 
 
 class Passages:
@@ -46,7 +45,8 @@ class Passages:
         length, elapsed = book[CLOCK][0].tolist()
         period = max(length, 1)
         finished, step = divmod(elapsed, period)
-        if finished >= max(_ITERATIONS / (period * ensemble.peers.walkers), _FEWEST_PASSAGES):
+        wanted = self._reference.effort / (period * ensemble.peers.walkers)
+        if finished >= max(wanted, _FEWEST_PASSAGES):
             return
         # The reference's draws have the more uneven weights, so the steps near it are short.
         shares = np.linspace(0, 1, length + 2) ** 1.5

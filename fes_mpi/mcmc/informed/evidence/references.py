@@ -17,6 +17,9 @@ from fes_mpi.mcmc.informed.surrogate.move import SurrogateMove
 class Reference(Protocol):
     """A law that can be drawn from, and blended with the surrogate's posterior."""
 
+    #: The iterations to spend on passages, summed over the walkers. Later ones cost nothing.
+    effort: int
+
     def draws(self, normals: Floats) -> Floats:
         """Map standard normals, (n, k), to it."""
 
@@ -34,6 +37,8 @@ def reference_of(move: SurrogateMove) -> Reference:
 
 class NormalLaw:
     """The posterior, if the model is linear."""
+
+    effort = 30_000
 
     def __init__(self, move: SurrogateMove) -> None:
         self._move, self._mean = move, move.dynamics.mean
@@ -65,6 +70,8 @@ class NormalLaw:
 
 class GuidedLaw:
     """A normal law of the fields' hyperparameters, and given those, a linear fit's posterior."""
+
+    effort = 5_000  # A draw of it and two densities cost over half a move.
 
     def __init__(self, move: SurrogateMove, guide: Guide) -> None:
         self._move, self._guide, self._axes = move, guide, move.dynamics.axes
