@@ -41,6 +41,7 @@ def test_the_summary(run):
 def test_every_picture(run):
     figures = run.plot(["a", "u"])
     assert len(figures) > 5
+    assert "autocorrelation" not in figures
     for figure in figures.values():
         assert run.approximation.label in " ".join(figure.get_supxlabel().split())
 

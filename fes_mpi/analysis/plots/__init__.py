@@ -97,6 +97,8 @@ def _style() -> Any:
 def _figures(stored: StoredRun, parameters: Sequence[str]) -> Iterator[tuple[str, "Picture"]]:
     for name, figure in _unmarked(stored, parameters):
         if stored.approximation:
+            if name == "autocorrelation":  # Such draws are no chain.
+                continue
             width = int(_LETTERS_PER_INCH * figure.get_figwidth())
             mark = textwrap.fill(stored.approximation.label, width)
             figure.supxlabel(f"{figure.get_supxlabel()}\n{mark}".strip(), fontsize="medium")
