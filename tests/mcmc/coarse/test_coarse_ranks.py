@@ -21,7 +21,7 @@ OPTIONS = {
     "informed": {"method": "informed", "walkers": 52, "warmup": 20, "iterations": 12},
 }
 #: The rank counts of a broken run's jobs, and the coarse calls at which they stop.
-JOBS = {"fes": [(3, 60), (1, 35), (2, 9)], "informed": [(3, 38), (1, 27), (2, 14)]}
+JOBS = {"fes": [(3, 60), (1, 35), (2, 9)], "informed": [(3, 13), (1, 9), (2, 14)]}
 
 
 def fickle(stop_at=None):
@@ -31,7 +31,7 @@ def fickle(stop_at=None):
     def solver(p):
         if next(calls) == stop_at:
             os.kill(os.getpid(), signal.SIGUSR1)
-        return np.where(p["a"][..., None] > 1.5, np.nan, coarse.biased(p))
+        return np.where(np.asarray(p["a"])[..., None] > 1.5, np.nan, coarse.biased(p))
 
     return solver
 
