@@ -193,7 +193,7 @@ class Checker:
         self._say(drawn.lines() if drawn else ())
         done = stored.progress if stored else Progress()
         self._say(try_coarse(evaluator, calls, settings))
-        self._say(check_lines.forecast(problem, settings, trial, done))
+        self._say(check_lines.forecast(problem, settings.affordable(), trial, done))
         self._say(("Warning", text) for text in trial.warnings + (drawn.warnings if drawn else []))
         self._say([("Result", f"The {self._subject} is ready to run.")])
         return CheckResult(self._lines, trial.seconds, drawn)

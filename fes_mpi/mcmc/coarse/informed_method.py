@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from fes_mpi.mcmc.approximation import Answer
 from fes_mpi.mcmc.coarse import worth
 from fes_mpi.mcmc.coarse.journey import Journey
 from fes_mpi.mcmc.coarse.learning import CoarseLearner
@@ -10,7 +11,6 @@ from fes_mpi.mcmc.coarse.tuning import CoarseTuning
 from fes_mpi.mcmc.ensemble import Ensemble
 from fes_mpi.mcmc.informed.evidence.passages import Passages
 from fes_mpi.mcmc.informed.informed_method import Informed
-from fes_mpi.mcmc.informed.learning import Learner
 from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
 from fes_mpi.mcmc.informed.tuning import InformedState
 
@@ -64,8 +64,19 @@ class CoarseInformed(Informed):
             if not legs and not worth.pays(coarse.spreads, _cost(ensemble)):
                 state.note(_NO_HELP)
 
-    def _learner_of(self, ensemble: Ensemble) -> Learner:
-        if self._learner is None:
+    def close(self, ensemble: Ensemble, state: InformedState, calls: int) -> None:
+        """See `Approximating`."""
+        super().close(ensemble, state, calls)
+        self._learner_of(ensemble).take_up(ensemble, state)
+
+    def approximate(self, ensemble: Ensemble, state: InformedState) -> Answer | None:
+        """See `Approximating`."""
+        answer = super().approximate(ensemble, state)
+        self._learner = None  # What it learned for the answer must not reach the chain.
+        return answer
+
+    def _learner_of(self, ensemble: Ensemble) -> CoarseLearner:
+        if not isinstance(self._learner, CoarseLearner):
             parts = self.space, self._layout, SmoothNoise.of(ensemble.problem)
             cost, walkers = _cost(ensemble), self.settings.walkers
             self._learner = CoarseLearner(

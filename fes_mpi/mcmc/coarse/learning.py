@@ -50,27 +50,33 @@ class CoarseLearner(Learner):
         """See `Learner`."""
         if state.coarse.in_use and state.iteration:
             chunk, self._fresh = ensemble.peers.collect(self._fresh), None
-            taught, self._taught = self._taught, None
-            shared = ensemble.peers.on_root(lambda: taught and taught.without_archives())
-            state.coarse = taught or shared or state.coarse
+            self.take_up(ensemble, state)
             if chunk and state.coarse.in_use:
                 fresh = state.coarse.fresh | {f"{state.iteration:07d}": np.vstack(chunk)}
                 state.coarse = replace(state.coarse, fresh=fresh)
         return super().learn(ensemble, state, **options)
 
+    def take_up(self, ensemble: Ensemble, state: InformedState) -> None:
+        """Give the state what the first rank has learned of the coarse solver. Collective."""
+        taught, self._taught = self._taught, None
+        shared = ensemble.peers.on_root(lambda: taught and taught.without_archives())
+        state.coarse = taught or shared or state.coarse
+
     def _improve(
         self, ensemble: Ensemble, state: InformedState, x: Floats, beta: float
     ) -> tuple[Learned | None, NamedArrays]:
-        old = state.tuning.learned
-        if old is None or not state.coarse.in_use:
+        old, coarse = state.tuning.learned, self._taught or state.coarse
+        if old is None or not coarse.in_use:
             return super()._improve(ensemble, state, x, beta)
-        alone = replace(state, tuning=replace(state.tuning, learned=state.coarse.rival or old))
+        # The two are framed together, and a caller may have asked for that to be now.
+        rival: Learned | None = replace(coarse.rival or old, framed_at=old.framed_at)
+        alone = replace(state, tuning=replace(state.tuning, learned=rival))
         rival, archive = super()._improve(ensemble, alone, x, beta)
         assert rival is not None
         walkers = Walkers(x, beta, self._made(state), self._round * self._walkers)
         rng = ensemble.random.shared("teach", state.iteration)
-        learned, self._taught = self._teacher.improve(old, rival, state.coarse, walkers, rng)
-        return learned, archive
+        learned, self._taught = self._teacher.improve(old, rival, coarse, walkers, rng)
+        return replace(learned, framed_at=rival.framed_at), archive
 
     def _end_round(
         self, ensemble: Ensemble, state: InformedState, *, may_try: bool

@@ -65,7 +65,7 @@ class Teacher:
         spreads = np.vstack([tuning.spreads, measured])
         if len(spreads) >= worth.JUDGED_ROUNDS and not worth.pays(spreads, self._cost):
             return rival, CoarseTuning(in_use=False, spreads=spreads)
-        refit = rival.framed_at != before.framed_at
+        refit = rival.framed_at != old.framed_at
         tuning = replace(tuning, rival=rival, spreads=spreads, fresh={})
         tuning = self._with_bias(tuning, {name: _answered(x, fine - coarse)}, walkers, rng, refit)
         if tuning.bias is None:

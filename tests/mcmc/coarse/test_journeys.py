@@ -88,3 +88,20 @@ def test_without_a_surrogate_the_user_is_told(tmp_path):
     )
     found = fes.check(coarse.problem(), method="informed", surrogate=False)
     assert informed_method.NO_SURROGATE in found.warnings
+
+
+def test_a_budget_counts_fine_calls_and_a_larger_one_carries_on(tmp_path, monkeypatch):
+    monkeypatch.setattr(worth, "pays", lambda *_: True)
+    calls = []
+
+    def fine(p):
+        calls.append(len(p["a"]))
+        return toy.forward(p)
+
+    for budget in (700, 1100):
+        run = sample(tmp_path, coarse.problem(solver=fine), walkers=50, max_calls=budget)
+        assert sum(calls) <= budget
+        assert run.summary().verdict.status == "approximate"
+    assert run.coarse_calls > budget
+    mean, variance = toy.exact_moments()
+    assert (np.abs(toy.joined(run).mean(axis=(0, 1)) - mean) < 0.3 * np.sqrt(variance)).all()
