@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import special
+from scipy import special, stats
 
 import fes_mpi as fes
 from fes_mpi.mcmc.informed.surrogate import dragging
@@ -110,3 +110,17 @@ def test_hyperparameters_move_under_a_pinned_field_only_by_interweaving(
     assert run.solver_calls <= 4 * 151 + 16
     spreads = hierarchical.joined(run)[..., :3].std(axis=0)
     assert (spreads > 0.005).all() if share else (spreads < 0.005).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("observe", "peaks"), [(np.exp, 1), (np.square, 2)])
+def test_the_search_for_peaks_is_neither_misled_nor_blinded_by_hyperparameters(
+    tmp_path, observe, peaks
+):
+    field = fes.GaussianField.on_grid([6], "matern", length=0.3, sd="sd", mean=1.0)
+    noise = fes.GaussianNoise([1.2], sd=0.02)
+    priors = {"u": field, "sd": stats.lognorm(0.15, scale=0.6)}
+    problem = fes.Problem(priors, lambda p: observe(p["u"][:, :1]), noise, vectorized=True)
+    run = fes.sample(problem, tmp_path, method="informed", walkers=32, iterations=2, seed=1)
+    assert ("jump" in run.acceptance) == (peaks > 1)
+    assert not any("valleys" in warning for warning in run.summary().verdict.warnings)

@@ -14,6 +14,7 @@ from fes_mpi.core.arrays import Floats
 from fes_mpi.mcmc.ensemble import Ensemble
 from fes_mpi.mcmc.informed import misfits
 from fes_mpi.mcmc.informed.climbing import Climbers
+from fes_mpi.mcmc.informed.held_search import Held
 from fes_mpi.mcmc.informed.leading import Layout
 from fes_mpi.mcmc.informed.mixture.partition import anchored_scalars
 from fes_mpi.mcmc.informed.mixture.peaks import Peak, cover
@@ -56,13 +57,16 @@ class PeakSearch:
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
         self._anchored = anchored_scalars(layout.scalars)
+        self._latest: Held | None = None
 
     def begin(self, ensemble: Ensemble, state: InformedState, *, may_begin_again: bool) -> None:
         """Choose the subspace to search, once the fit is final. Collective.
 
         If it `may_begin_again`, a further peak puts the phase back to NOT_YET.
         """
-        basis = ensemble.peers.on_root(partial(self._basis, state))
+        if held := self._held(ensemble, state):
+            state.retune(mixture=held.mixture())
+        basis = ensemble.peers.on_root(partial(self._basis, state, held))
         _update(state, basis=basis, may_begin_again=may_begin_again)
         _enter(state, Phase.PROBING)
 
@@ -99,7 +103,9 @@ class PeakSearch:
             elif _age(state) * ensemble.peers.walkers >= _FEWEST_PROBES:
                 _enter(state, Phase.OVER)
         elif phase == Phase.CLIMBING and not ensemble.peers.sum([_climbers(state).active.sum()])[0]:
-            self._end_round(ensemble, state, usual=float(np.median(log_weights())))
+            held = self._held(ensemble, state)
+            logs = ensemble.peers.gather(held.log_weights(state.walkers)) if held else log_weights()
+            self._end_round(ensemble, state, usual=float(np.median(logs)))
         elif phase == Phase.SETTLING and _age(state) >= _SETTLING_ITERATIONS:
             _enter(state, Phase.OVER)
         if (
@@ -117,18 +123,30 @@ class PeakSearch:
             basis, far.take(at, axis=1)
         )
         far[:, at] += np.vecmat(change, basis)
+        if held := self._held(ensemble, state):
+            far[:, held.places] = state.z[:, held.places]
         halfway, end = (
             ensemble.evaluate(state, z).log_likelihood for z in ((state.z + far) / 2, far)
         )
         lower = np.minimum(state.walkers.log_likelihood, end)
         state.record(valley=np.isfinite(halfway) & (halfway < lower - _VALLEY))
 
-    def _basis(self, state: InformedState) -> Floats:
+    def _held(self, ensemble: Ensemble, state: InformedState) -> Held | None:
+        tuning = state.tuning
+        guide = tuning.learned.dynamics.guide if tuning.learned else None
+        if guide is None or tuning.mix.surrogate_share < 1:
+            return None
+        if self._latest is None or self._latest.values is not guide.centre:
+            self._latest = Held(ensemble.problem.space, tuning, guide)
+        return self._latest
+
+    def _basis(self, state: InformedState, held: Held | None) -> Floats:
         """The scalars, and the directions of the fields that the data inform, (d, width)."""
         tuning, scalars = state.tuning, self._layout.scalars
         axes = tuning.mixture.informed_axes(tuning.regions, scalars, _LEAST_STRENGTH)
         fields = np.pad(axes[:MOST_DIRECTIONS], [(0, 0), (scalars, 0)])
-        return np.vstack([np.eye(scalars, fields.shape[1]), fields])
+        basis = np.vstack([np.eye(scalars, fields.shape[1]), fields])
+        return np.delete(basis, held.places, axis=0) if held else basis
 
     def _starts(
         self, ensemble: Ensemble, state: InformedState, iteration: int, size: int
@@ -147,6 +165,8 @@ class PeakSearch:
     ) -> Floats:
         z = np.zeros((len(places), state.z.shape[1]))
         z[:, self._layout.leading[: basis.shape[1]]] = np.vecmat(places, basis)
+        if held := self._held(ensemble, state):
+            z[:, held.places] = held.values
         calls = ensemble.evaluate(state, z)
         residuals = misfits.outputs_of(ensemble.problem, z, calls.predictions)
         with np.errstate(all="ignore"):

@@ -97,6 +97,8 @@ class Chart:
     ----------
     log_evidence
         Of the linear fit, given the hyperparameters.
+    seen : (r, width)
+        The fit's rows, as they act on x.
     """
 
     def __init__(self, centring: Centring, fit: tuple[Floats, Floats], hyperparameters: Floats):
@@ -106,7 +108,7 @@ class Chart:
         origin = np.zeros(len(centring.indices))
         origin[self._places] = hyperparameters
         self.centred = centring.at(origin)
-        seen = self.centred.transposed(self._rows)
+        self.seen = seen = self.centred.transposed(self._rows)
         seen[:, self._places] = 0
         self._kriging = Kriging.of(seen, np.eye(len(seen)))
         self._misfit = whitened(self._kriging.root, self._left(self.centred.apply(origin)))
