@@ -41,7 +41,7 @@ def checked_coarse(solver: Any, cost: Any, grids: Any, space: Space) -> Coarse |
     if not callable(solver):
         raise InputError(f"coarse must be callable, but is a {type(solver).__name__}.")
     cost = DEFAULT_COST if cost is None else cost
-    if not isinstance(cost, Real) or not 0 < cost < 1:
+    if not isinstance(cost, Real) or not 0 < float(cost) < 1:
         raise InputError(
             f"coarse_cost = {cost!r} is not valid. Give the time of a coarse call over that of a "
             "fine one, between 0 and 1: 0.05 for a solver that is 20 times as fast."

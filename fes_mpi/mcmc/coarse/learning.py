@@ -33,7 +33,7 @@ class CoarseLearner(Learner):
         super().__init__(*arguments)
         self._teacher, self._cost = teacher, cost
         # Between `advance` and `learn`, as in `Learner`.
-        self._fresh: np.ndarray | None = None
+        self._fresh = np.zeros(0)
         self._taught: CoarseTuning | None = None
 
     def advance(self, ensemble: Ensemble, state: InformedState) -> None:
@@ -49,7 +49,7 @@ class CoarseLearner(Learner):
     def learn(self, ensemble: Ensemble, state: InformedState, **options: Any) -> rounds.Outcome:
         """See `Learner`."""
         if state.coarse.in_use and state.iteration:
-            chunk, self._fresh = ensemble.peers.collect(self._fresh), None
+            chunk = ensemble.peers.collect(self._fresh)
             self.take_up(ensemble, state)
             if chunk and state.coarse.in_use:
                 fresh = state.coarse.fresh | {f"{state.iteration:07d}": np.vstack(chunk)}
@@ -87,10 +87,8 @@ class CoarseLearner(Learner):
         kind = state.tuning.learning.round
         # Journeys take the corrected move's place, and make the surrogate's error matter less.
         super()._end_round(ensemble, state, may_try=False)
-        now, scales = (
-            state.tuning.learning,
-            [1, worth.best_legs(state.coarse.spreads, self._cost)[1], 1],
-        )
+        _, share = worth.best_legs(state.coarse.spreads, self._cost)
+        now, scales = state.tuning.learning, [1, share, 1]
         now = replace(now, curve=now.curve * scales, wide_curve=now.wide_curve * scales, round=kind)
         return rounds.outcome_of(now, state.tuning.learned, state.tuning.power.beta)
 
@@ -100,11 +98,8 @@ class CoarseLearner(Learner):
         assert learning is not None
         beta, modelled = max(state.tuning.power.beta, _LEAST_POWER), move.log_likelihood(state.z)
         reach = learning.reach if learning.reach < 1 else math.inf
-        radius, count, places = (
-            reach * math.sqrt(2 * len(move.dynamics.mean)),
-            worth.scouts(self._cost),
-            [],
-        )
+        radius = reach * math.sqrt(2 * len(move.dynamics.mean))
+        count, places = worth.scouts(self._cost), []
         for scout in range(count):
             is_wide = beta == 1 and (count * state.iteration + scout) % 3 == 0
             numbers = random_numbers(ensemble, state, move, f"coarse scout {scout}")

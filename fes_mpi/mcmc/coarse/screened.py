@@ -113,5 +113,5 @@ def _why_unused(tuning: CoarseTuning) -> str:
         return "The coarse solver is not used, as there was no warm-up to try it in."
     return (
         "The coarse solver is not used after warm-up, as it is too far off or too costly: with it, "
-        f"an accepted move would cost {1 / max(np.median(tuning.gains), 1e-3):.2g} times as much."
+        f"an accepted move would cost {1 / max(float(np.median(tuning.gains)), 1e-3):.2g} times as much."
     )
