@@ -141,7 +141,7 @@ class Conditioning:
 
         def back(pull: Floats) -> Floats:
             weights = linalg.solve_triangular(root, pull, trans="T", lower=True, check_finite=False)
-            z = basis.transposed(np.bincount(cells, weights, self._cells))
+            z = basis.transposed(np.bincount(cells, weights, self._cells).astype(float, copy=False))
             return (family.at(values).transposed(z) if family else z)[columns]
 
         shape = len(cells), columns.stop - columns.start

@@ -3,7 +3,7 @@
 import copy
 import math
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,23 +14,14 @@ from fes_mpi.core.checks import finite_array
 from fes_mpi.core.errors import InputError
 from fes_mpi.priors import recipes
 from fes_mpi.priors.basis_choice import Basis
-from fes_mpi.priors.conditioning import Conditioning, conditioning_arrays
-from fes_mpi.priors.dense import DenseBasis
-from fes_mpi.priors.families import Family, restore_family
+from fes_mpi.priors.conditioning import Conditioning
+from fes_mpi.priors.field_modes import FieldModes
 from fes_mpi.priors.hyperparameters import Hyperparameters, MeanLike, Named, Values, split_mean
 from fes_mpi.priors.point_values import PointValues
 from fes_mpi.priors.prior import ArrayPrior, Siblings
 from fes_mpi.priors.recipes import Recipe
 from fes_mpi.priors.shaping import Shaping
 from fes_mpi.priors.transforms import Transform, TransformLike
-
-
-class Computed(NamedTuple):
-    """The costly parts: the basis, a family if the kernel names parameters, and further arrays."""
-
-    basis: Basis
-    family: Family | None
-    extra: NamedArrays
 
 
 class FieldPrior(ArrayPrior):
@@ -47,7 +38,7 @@ class FieldPrior(ArrayPrior):
         self._transform = Transform(transform)
         self._known: PointValues | None = None
         self._placed: Hyperparameters | None = None
-        self._computed: Computed | None = None
+        self._computed: FieldModes | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -126,7 +117,7 @@ class FieldPrior(ArrayPrior):
         """Return the fields less their mean, over their sd before any conditioning."""
         fields, values = self._centred(z)
         for row, field in enumerate(fields):
-            sd = self._pointwise_sd(values[row]) if values else self._fixed_sd
+            sd = self._pointwise_sd(values[row]) if values else self._parts.sds
             field /= np.where(sd > 0, sd, np.inf)
         return fields
 
@@ -156,13 +147,13 @@ class FieldPrior(ArrayPrior):
             )
         gaussian, shaping = self._transform.invert(array), self.shaping
         if not shaping:
-            return self._fitted(gaussian - self._mean)
+            return self._parts.fitted(gaussian - self._mean)
         z = np.empty((len(array), self.size))
         for row, field in enumerate(gaussian):
             own = self._hyperparameters.at(read[row])
             wanted = (field - self._mean - self._trend(own)) / self._hyperparameters.usual_sd
-            left = shaping.conditioning and shaping.conditioning.noise_left(field.ravel())
-            z[row] = shaping.at(own).solve(self._fitted(wanted[np.newaxis])[0], left)
+            left = shaping.conditioning.noise_left(field.ravel()) if shaping.conditioning else None
+            z[row] = shaping.at(own).solve(self._parts.fitted(wanted[np.newaxis])[0], left)
         return z
 
     def definition(self) -> Definition:
@@ -181,18 +172,13 @@ class FieldPrior(ArrayPrior):
 
     def stored_arrays(self) -> NamedArrays:
         """Return the numeric arrays from which `restore_field` rebuilds the Gaussian field."""
-        basis, family, extra = self._parts
-        arrays = {"mean": self._mean, **self._recipe.domain.arrays(), **basis.arrays(), **extra}
-        return arrays | (family.arrays() if family else {})
+        return {"mean": self._mean, **self._parts.arrays()}
 
     def with_arrays(self, arrays: NamedArrays) -> Self:
         """Return this field on the result of `stored_arrays`, which is used without a copy."""
         field, stored = self._copy(), recipes.stored(arrays)
         field._recipe = self._recipe._replace(domain=stored.domain, compute=stored.compute)
-        field._mean, basis = arrays["mean"], stored.compute()
-        family = restore_family(arrays, basis) if "family_error" in arrays else None
-        extra = {key: a for key, a in arrays.items() if key.startswith(("known_", "shaped"))}
-        field._computed = Computed(basis, family, extra)
+        field._mean, field._computed = arrays["mean"], FieldModes.restore(stored, arrays)
         return field
 
     @cached_property
@@ -200,17 +186,14 @@ class FieldPrior(ArrayPrior):
         """The map to the basis's coefficients, or None if they are the coordinates themselves."""
         if not (self._named.names or self._known):
             return None
-        (basis, family, extra), hyperparameters = self._parts, self._hyperparameters
-        conditioning = None
+        modes, own, conditioning = self._parts, self._hyperparameters, None
         if known := self._known:
-            at_cells = [
-                np.broadcast_to(each, self.shape).flat[known.cells]
-                for each in (self._mean, *self._named.trend.values())
-            ]
-            usual = hyperparameters.usual_sd * math.sqrt(self._mean_variance)
-            mean, cells = np.array(at_cells), math.prod(self.shape)
-            conditioning = Conditioning(known, basis, family, extra, mean, usual, cells)
-        return Shaping(self.size, hyperparameters, family, conditioning, extra.get("shaped_trend"))
+            terms = self._mean, *self._named.trend.values()
+            mean = np.array([np.broadcast_to(each, self.shape).flat[known.cells] for each in terms])
+            sd, cells = own.usual_sd * modes.mean_sd, math.prod(self.shape)
+            parts = modes.basis, modes.family, modes.extra
+            conditioning = Conditioning(known, *parts, mean, sd, cells)
+        return Shaping(self.size, own, modes.family, conditioning, modes.extra.get("shaped_trend"))
 
     @property
     def _hyperparameters(self) -> Hyperparameters:
@@ -226,41 +209,21 @@ class FieldPrior(ArrayPrior):
         return self._parts.basis
 
     @property
-    def _parts(self) -> Computed:
-        if self._computed is None:
-            # The last bits of LAPACK's results depend on the number of threads.
-            with threadpool_limits(1):
-                self._computed = self._compute()
-                if self._known and not self.reads:
-                    self._check_fixed_weight()
+    def _parts(self) -> FieldModes:
+        if self._computed is not None:
+            return self._computed
+        field = self._copy()
+        # The last bits of LAPACK's results depend on the number of threads.
+        with threadpool_limits(1):
+            field._computed = FieldModes.compute(self._recipe, self._hyperparameters, self._known)
+            if self._known and not self.reads:
+                field.check_weight(np.empty(0))
+        self._computed = field._computed
         return self._computed
-
-    def _check_fixed_weight(self) -> None:
-        try:
-            self.check_weight(np.empty(0))
-        except InputError:
-            self._computed = None  # So that the next use is refused too.
-            raise
-
-    def _compute(self) -> Computed:
-        family, varying = None, self._recipe.varying
-        if varying:
-            own = self._hyperparameters
-            basis, family = varying.compute(own.kernel_values, own.kernel_quantiles())
-        else:
-            basis = self._recipe.compute()
-        extra = {"shaped": np.ones(1)} if self._named.names or self._known else {}
-        if trend := self._named.trend:
-            covariates = np.array([np.broadcast_to(x, self.shape).ravel() for x in trend.values()])
-            extra["shaped_trend"] = np.ascontiguousarray(basis.fit(covariates, self.weights))
-        if self._known:
-            extra |= conditioning_arrays(basis, self._known.cells)
-        return Computed(basis, family, extra)
 
     def _copy(self) -> Self:
         field = copy.copy(self)
-        for derived in ("shaping", "_fixed_sd"):
-            vars(field).pop(derived, None)
+        vars(field).pop("shaping", None)
         return field
 
     def _checked(self, z: Floats, size: int) -> Floats:
@@ -284,41 +247,17 @@ class FieldPrior(ArrayPrior):
         values = [shaping.hyperparameters.at(row[size:]) for row in z]
         u = np.empty((len(z), size))
         for row, own in enumerate(values):
-            u[row] = shaping.at(own).apply(z[row, :size])
+            if row == 0 or own is not values[row - 1]:
+                shape = shaping.at(own)
+            u[row] = shape.apply(z[row, :size])
         return self._synthesized(u), values
 
     def _trend(self, values: Values) -> Floats | float:
         terms = zip(values.coefficients, self._named.trend.values(), strict=True)
         return sum(coefficient * covariate for coefficient, covariate in terms)
 
-    @property
-    def _mean_variance(self) -> float:
-        return float(self.eigenvalues.sum() / self.weights.sum())
-
-    @cached_property
-    def _fixed_sd(self) -> Floats:
-        if isinstance(basis := self._basis, DenseBasis):
-            return np.linalg.norm(basis.modes, axis=1).reshape(self.shape)
-        return np.array(math.sqrt(self._mean_variance))
-
     def _pointwise_sd(self, values: Values) -> Floats:
         if not (self._parts.family and (varying := self._recipe.varying)):
-            return values.sd * self._fixed_sd
+            return values.sd * self._parts.sds
         sds = np.sqrt(varying.variances(self._hyperparameters.kernel_values(values.kernel)))
         return values.sd * (sds if sds.size == 1 else sds.reshape(self.shape))
-
-    def _fitted(self, deviations: Floats) -> Floats:
-        """Return the basis's coefficients (n, size) that come nearest to fields (n, *shape)."""
-        wanted = deviations.reshape(len(deviations), -1)
-        with threadpool_limits(1):
-            z = np.ascontiguousarray(self._basis.fit(wanted, self.weights))
-            missed = (self._basis.synthesize(z) - wanted) ** 2 @ self.weights
-        share = math.sqrt(missed.max() * self.variance_kept / self.eigenvalues.sum())
-        # A draw from the untruncated prior misses by the variance that was dropped.
-        if share > 0.05 + 4 * math.sqrt(1 - self.variance_kept):
-            raise InputError(
-                f"The prior cannot produce these values: the nearest field is {share:.2g} prior "
-                "standard deviations away. Give smoother values, which equal the mean wherever "
-                "the prior has no variance, or start from the prior."
-            )
-        return z

@@ -110,7 +110,7 @@ def joint_root(rows: Floats, noise_root: Floats) -> Floats:
         root, failed = lapack.dpotrf(both @ both.T, lower=True)
         if not failed:
             return root
-    upper = np.linalg.qr(both.T, mode="r")
+    upper = np.triu(lapack.dgeqrf(both.T, overwrite_a=True)[0][: len(both)])
     return upper.T * np.where(upper.diagonal() < 0, -1, 1)
 
 

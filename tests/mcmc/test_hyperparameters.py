@@ -1,5 +1,8 @@
 """Sampling unknown hyperparameters: each kernel by itself, and every method as a whole."""
 
+from functools import partial
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -7,7 +10,9 @@ from scipy import special, stats
 import fes_mpi as fes
 from fes_mpi.mcmc.informed.surrogate import dragging
 from fes_mpi.mcmc.methods import interweaving
+from fes_mpi.mcmc.moves.accept import Proposal
 from fes_mpi.mcmc.moves.interweave import STEPS, interweave
+from fes_mpi.mcmc.randomness import Randomness
 from fes_mpi.model.centring import Centred, Centring
 from fes_mpi.model.space import Space
 from fes_mpi.priors.conditioning import Pinned
@@ -51,47 +56,73 @@ def test_interweaving_without_its_determinant_fails(monkeypatch):
     assert drift(*woven(False, 24, 200)[1:]) > toy.LIMIT
 
 
-def error_of(folder, noise, wells=False, offset=0.0, least_ess=200, **options):
+def drift_from_exact_draws(folder, method, *, wells=False, offset=0.0):
+    """The worst error in standard errors, which come from the spread between the walkers."""
+
     def solver(p):
         return hierarchical.forward(p) + offset * p["length"][:, None]
 
-    problem = hierarchical.problem(noise, wells=wells, solver=solver)
-    run = fes.sample(problem, folder, seed=1, progress=False, **options)
-    exact = hierarchical.exact(noise, wells=wells, offset=offset)
-    return toy.worst_error(hierarchical.joined(run), exact.mean, exact.variance, least_ess)
-
-
-PLAIN = {"walkers": 20, "modes": 3, "warmup": 200, "iterations": 2400, "thin": 4}
-INFORMED = {"method": "informed", "walkers": 32, "iterations": 80, "least_ess": 1000}
+    exact = hierarchical.exact(0.7, wells=wells, offset=offset)
+    problem = hierarchical.problem(0.7, wells=wells, solver=solver)
+    options = {"walkers": 160, "modes": 3, "warmup": 15, "iterations": 45, "progress": False}
+    run = fes.sample(problem, folder, method=method, start=exact.draws(160), seed=1, **options)
+    away = hierarchical.joined(run) - exact.mean
+    assert (away[0, :, :3] != away[-1, :, :3]).mean() > 0.9
+    errors = np.dstack([away, away**2 - exact.variance]).mean(axis=0)
+    worst = np.abs(errors.mean(axis=0) / stats.sem(errors)).max()
+    print(f"The worst error is {worst:.2f} standard errors.")
+    return worst
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["fes", "fes-joint", "pcn", "hybrid"])
-def test_the_posterior_is_exact_even_if_the_solver_reads_the_length(tmp_path, method):
-    assert error_of(tmp_path, 0.7, offset=5.0, method=method, **PLAIN) < toy.LIMIT
+def test_the_posterior_is_kept_even_if_the_solver_reads_the_length(tmp_path, method):
+    assert drift_from_exact_draws(tmp_path, method, offset=5.0) < toy.LIMIT
 
 
 @pytest.mark.slow
-def test_wells_inform_the_hyperparameters_under_fes(tmp_path):
-    assert error_of(tmp_path, 0.7, wells=True, **PLAIN) < toy.LIMIT
+def test_so_is_that_with_wells(tmp_path):
+    assert drift_from_exact_draws(tmp_path, "fes", wells=True) < toy.LIMIT
+
+
+@pytest.mark.slow
+def test_a_run_without_the_determinant_loses_it(tmp_path, monkeypatch):
+    monkeypatch.setattr(Centred, "log_det", 0.0)
+    assert drift_from_exact_draws(tmp_path, "pcn") > toy.LIMIT
+
+
+def test_the_accept_step_does_not_count_the_wells_twice():
+    problem, random = hierarchical.problem(wells=True), Randomness(1, range(20))
+    state = SimpleNamespace(z=random.normals("start", 0, problem.space.size), iteration=0)
+    ensemble, stay = SimpleNamespace(problem=problem, random=random), partial(Proposal, log_ratio=0)
+    z, log_ratio, _ = interweaving.Interweaving()(ensemble, state, slice(None), stay, 24)
+    rises = problem.space.log_weight(z) - problem.space.log_weight(state.z)
+    assert np.abs(rises).max() > 0.5
+    np.testing.assert_allclose(log_ratio + rises, 0, atol=1e-9)
+
+
+def informed_error(folder, wells=False, iterations=80):
+    problem, exact = hierarchical.problem(0.01, wells=wells), hierarchical.exact(0.01, wells=wells)
+    run = fes.sample(problem, folder, method="informed", walkers=32, iterations=iterations, seed=1)
+    return toy.worst_error(hierarchical.joined(run), exact.mean, exact.variance)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("wells", [False, True])
 def test_informed_is_exact_where_the_data_pin_the_field(tmp_path, wells):
-    assert error_of(tmp_path, 0.01, wells, **INFORMED) < toy.LIMIT
+    assert informed_error(tmp_path, wells) < toy.LIMIT
 
 
 @pytest.mark.slow
 def test_dragging_without_the_proposals_ratio_fails(tmp_path, monkeypatch):
     monkeypatch.setattr(dragging.Dragging, "_log_law", lambda *_: 0.0)
-    assert error_of(tmp_path, 0.01, **INFORMED | {"iterations": 40}) > toy.LIMIT
+    assert informed_error(tmp_path, iterations=40) > toy.LIMIT
 
 
 @pytest.mark.slow
 def test_wells_that_do_not_weigh_the_hyperparameters_fail(tmp_path, monkeypatch):
     monkeypatch.setattr(Pinned, "log_density", 0.0)
-    assert error_of(tmp_path, 0.01, True, **INFORMED | {"iterations": 40}) > toy.LIMIT
+    assert informed_error(tmp_path, wells=True, iterations=40) > toy.LIMIT
 
 
 @pytest.mark.parametrize("share", [0.25, 0.0])

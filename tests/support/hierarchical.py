@@ -50,6 +50,18 @@ class Exact(NamedTuple):
     mean: np.ndarray
     variance: np.ndarray
     log_evidence: float
+    #: For each node of the quadrature: its share; and its length, sd, mean and covariance.
+    shares: np.ndarray
+    nodes: list
+
+    def draws(self, count):
+        """Independent ones, as `sample` takes for `start`."""
+        rng, rows = np.random.default_rng(0), []
+        for node in rng.choice(len(self.nodes), count, p=self.shares):
+            length, sd, *normal = self.nodes[node]
+            rows.append(np.r_[length, sd, rng.multivariate_normal(*normal, tol=1e-6)])
+        length, sd, slope, *cells = np.transpose(rows)
+        return {"length": length, "sd": sd, "slope": slope, "u": np.transpose(cells)}
 
 
 @functools.cache
@@ -61,7 +73,7 @@ def exact(noise=0.1, *, wells=False, offset=0.0):
         seen, sds = np.r_[seen, WELLS], np.r_[sds, WELL_SDS]
     nodes, weights = np.polynomial.legendre.leggauss(48)
     is_datum = np.arange(len(seen)) < len(DATA)
-    logs, of_wells, firsts, seconds = [], [], [], []
+    logs, of_wells, firsts, seconds, laws = [], [], [], [], []
     for length, first_weight in zip(LENGTH.ppf((nodes + 1) / 2), weights / 2, strict=True):
         for level in np.linspace(-6, 6, 81):
             sd, weight = SD.ppf(special.ndtr(level)), first_weight * 0.15 * stats.norm.pdf(level)
@@ -73,15 +85,17 @@ def exact(noise=0.1, *, wells=False, offset=0.0):
             misfit = seen - rows @ mean[1:] - offset * length * is_datum
             gain = np.linalg.solve(spread, rows @ covariance[1:]).T
             kept = np.r_[0, 1 + WATCHED]
-            first = np.r_[length, sd, (mean + gain @ misfit)[kept]]
-            variances = np.diag(covariance - gain @ rows @ covariance[1:])[kept]
+            mean, covariance = mean + gain @ misfit, covariance - gain @ rows @ covariance[1:]
+            laws.append((length, sd, mean, covariance))
+            first, variances = np.r_[length, sd, mean[kept]], np.diag(covariance)[kept]
             firsts.append(first)
             seconds.append(first**2 + np.r_[0, 0, variances])
             logs.append(np.log(weight) + log_normal(misfit, spread))
             at_wells = misfit[~is_datum], spread[~is_datum][:, ~is_datum]
             of_wells.append(np.log(weight) + log_normal(*at_wells))
     first, second = (special.softmax(logs) @ np.array(each) for each in (firsts, seconds))
-    return Exact(first, second - first**2, special.logsumexp(logs) - special.logsumexp(of_wells))
+    log_evidence = special.logsumexp(logs) - special.logsumexp(of_wells)
+    return Exact(first, second - first**2, log_evidence, special.softmax(logs), laws)
 
 
 def log_normal(misfit, covariance):

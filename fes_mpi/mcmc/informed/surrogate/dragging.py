@@ -108,7 +108,7 @@ class Dragging:
         """Return the log of that law's density over the prior's at x, (width,)."""
         chart, (rows, targets) = self._chart(x[self._centring.hyperparameters]), self._fit
         left, own = targets - rows @ chart.centred.apply(x), chart.hyperparameters
-        return self._log_law(own) + (own @ own - left @ left) / 2 - chart.log_evidence
+        return self._log_law(own) + float(own @ own - left @ left) / 2 - chart.log_evidence
 
     def _chart(self, hyperparameters: Floats) -> Chart:
         return Chart(self._centring, self._fit, hyperparameters)
@@ -130,7 +130,7 @@ class Dragging:
     def _height(self, chart: Chart) -> float:
         """The terms of the log target that depend on the hyperparameters alone."""
         own = chart.hyperparameters
-        height = self._beta * chart.centred.log_weight + chart.log_evidence - own @ own / 2
+        height = self._beta * chart.centred.log_weight + chart.log_evidence - float(own @ own) / 2
         return self._share * height + (1 - self._share) * self._log_law(own)
 
     def _forces(

@@ -81,9 +81,9 @@ class Landscape:
 
     def centred(self, a: Floats) -> tuple[list[Centred], Floats]:
         """Return the maps at places (n, k), and the model's inputs there."""
-        assert self.centring is not None
-        x = a @ self.axes.T
-        at = cache(lambda key: self.centring.at(np.frombuffer(key)))  # Padding is all alike.
+        centring, x = self.centring, a @ self.axes.T
+        assert centring is not None
+        at = cache(lambda key: centring.at(np.frombuffer(key)))  # Padding is all alike.
         maps = [at(row.tobytes()) for row in x]
         return maps, np.array(list(map(Centred.apply, maps, x)))
 
@@ -97,7 +97,7 @@ class Landscape:
         return u
 
     def at_inputs(self, a: Floats, errors: Floats | None = None) -> tuple[Floats, Floats]:
-        """Return the same at `inputs`, with the gradient in those, and without the prior's weight."""
+        """Return the same at `inputs`, with the gradient in those, less the prior's weight."""
         outputs, pull_back = self._outputs(a)
         if errors is not None:
             outputs += errors
