@@ -6,7 +6,6 @@ prints the tables of all that the folder holds. ES-MDA needs `pip install
 iterative-ensemble-smoother`.
 """
 
-import functools
 import json
 import sys
 from collections.abc import Callable, Iterator
@@ -40,7 +39,7 @@ class Case(NamedTuple):
 
 CASES = {
     "tomography": Case(lambda _: tomography.problem(rays=_RAYS), 0, (1, 2)),
-    "pumping": Case(lambda _: pumping.problem(), 300, (3, 5, 8, 12, 20)),
+    "pumping": Case(lambda _: pumping.problem(), 150, (3, 5, 8, 12, 20)),
     "membrane": Case(
         lambda data: membrane.problem(np.loadtxt(data / "data.txt")), 820, (3, 4, 5, 6, 8, 12, 20)
     ),
@@ -69,11 +68,12 @@ def errors(found: Moments, exact: Moments) -> Result:
 
 
 def informed(problem: fes.Problem, exact: Moments, calls: int, seed: int, folder: Path) -> Result:
+    """Carry the seed's run on to so many calls."""
     run = fes.sample(problem, folder, method="informed", max_calls=calls, seed=seed, progress=False)
-    stated = run.approximation
+    stated = run.stored.approximation
     return errors(_moments(run.draws(*problem.space.fields), problem), exact) | {
-        "calls": run.calls_made,
-        "status": run.summary().verdict.status,
+        "calls": run.stored.calls_made,
+        "exact_iterations": run.iterations,
         "stated_mean": stated and stated.mean_error,
         "stated_sd": stated and stated.sd_error,
     }
@@ -155,11 +155,15 @@ def main(
         case = CASES[name]
         problem = case.problem(data)
         exact = reference(case, problem, output / name / "reference")
-        for count, seed in ((count, seed) for count in calls for seed in seeds):
+        for count, seed in ((count, seed) for count in sorted(calls) for seed in seeds):
             folder, given = output / name / str(count), (problem, exact, count, seed)
+            run = output / name / f"run-{seed}"
             folder.mkdir(parents=True, exist_ok=True)
             if only != "esmda":
-                measure_once(folder / f"informed-{seed}", functools.partial(informed, *given))
+                measure_once(
+                    folder / f"informed-{seed}",
+                    lambda _, given=given, run=run: informed(*given, run),
+                )
             for steps in case.steps if only != "informed" else ():
                 peer = folder / f"esmda-{count // steps}-{seed}"
                 measure_once(peer, lambda _, given=given, steps=steps: es_mda(*given, steps))

@@ -8,11 +8,16 @@ import numpy as np
 from fes_mpi.core.arrays import Floats, Integers
 from fes_mpi.mcmc.approximation import Answer
 from fes_mpi.mcmc.informed.surrogate import learning_curve
-from fes_mpi.mcmc.informed.surrogate.hamiltonian import Dynamics
 from fes_mpi.mcmc.informed.surrogate.landscape import Landscape
 from fes_mpi.mcmc.informed.surrogate.particles import Particles
 from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
-from fes_mpi.mcmc.informed.thrift.widening import Gauged, outputs_at, placed, widened_particles
+from fes_mpi.mcmc.informed.thrift.widening import (
+    Gauged,
+    outputs_at,
+    placed,
+    widened,
+    widened_particles,
+)
 from fes_mpi.model.batch import Batch
 from fes_mpi.model.likelihoods import Likelihood
 from fes_mpi.model.problem import Problem
@@ -23,7 +28,8 @@ _NOISE_SHARE, _FEWEST_DRAWS, _MOST_DRAWS = 0.15, 1000, 8000
 _DRAWS_EACH = 2  # for an independent one; see `Particles.lengthen`
 _SD_PER_MEAN = 0.5  # the ratio of their errors, as the benchmark finds it
 _AMPLE_ESS = 1000  # from which exact draws are preferred in any case
-_SHIFTS, _VALUES_AT_ONCE = 400, 1 << 22
+_LINEARISATIONS = 6
+_MOST_ADDED = 0.95  # as a share of the draws' variance; a linear estimate can exceed all of it
 
 
 def answer_of(
@@ -35,9 +41,9 @@ def answer_of(
     particles = widened_particles(gauged, noise, count, 1.0, rng)
     particles.lengthen()
     mixes = particles.mix()
-    x = placed(particles, rng.standard_normal((count, len(leading))))
-    narrow = Particles(learned.model, noise, x, 1.0, learned.dynamics.step, rng, None)
-    shift = _hidden_shift(problem, leading, narrow.dynamics, particles, rng)
+    landscape = Landscape(learned.model, noise, particles.dynamics.axes)
+    wide = Landscape(widened(learned.model, gauged.covariance), noise, landscape.axes)
+    shift = _hidden_shift(problem, leading, (landscape, wide), particles, rng)
     # The model knows nothing of failures, and particles that do not mix may weigh peaks wrongly.
     is_known = mixes and gauged.checks > 0 and math.isfinite(shift)
     error = math.sqrt(shift**2 + gauged.failed) if is_known else math.inf
@@ -49,7 +55,6 @@ def answer_of(
     # An error of this size in the outputs spreads the log-likelihood by about its length.
     spread = min(math.sqrt(np.trace(gauged.covariance)), learning_curve.USABLE_SPREAD)
     needed = min(mean_error**-2, _AMPLE_ESS) * learning_curve.calls_per_draw(spread) / walkers
-    landscape = Landscape(learned.model, noise, particles.dynamics.axes)
     batches = _batches(problem, leading, landscape, particles, walkers, rng)
     first = (batch for _, batch in zip(range(draws), batches, strict=False))
     needed = max(math.ceil(needed), 1)
@@ -57,30 +62,41 @@ def answer_of(
 
 
 def _hidden_shift(
-    problem: Problem, leading: Integers, narrow: Dynamics, wide: Particles, rng: np.random.Generator
+    problem: Problem,
+    leading: Integers,
+    landscapes: tuple[Landscape, Landscape],
+    particles: Particles,
+    rng: np.random.Generator,
 ) -> float:
-    """Return how far the true posterior's mean is expected to lie from the widened one's.
+    """Return how far the true posterior's mean is expected to lie from the widened one's, in sds.
 
-    Widening adds the variance of that unknown shift to the posterior's own. Both follow from the
-    curvatures, and their ratio is averaged over the values of all parameters.
+    Widening adds the variance of that unknown shift to the posterior's own. How much it adds
+    follows from the curvatures of the plain and the widened `landscapes`, at one point at a time:
+    their mean over a curved posterior would overstate what the data pin down.
     """
-    axes, at = narrow.axes, leading[: len(narrow.axes)]
-    variances, turn = 1 / (1 + narrow.curvatures), axes.T @ wide.dynamics.axes
-    added = (turn / (1 + wide.dynamics.curvatures)) @ turn.T - np.diag(variances)
-    sizes, directions = np.linalg.eigh(added)
-    root = (directions * np.sqrt(np.maximum(sizes, 0))).T @ axes.T
-    centre, size = turn @ wide.a.mean(axis=0), problem.space.size
-    rows, totals = min(max(_VALUES_AT_ONCE // size, 2), _SHIFTS), np.zeros((2, 1))
-    for _ in range(_SHIFTS // rows):
-        z = rng.standard_normal((rows, size))
-        a = z[:, at] @ axes
-        z[:, at] += (centre + a * np.sqrt(variances) - a) @ axes.T
-        before = _values(problem, z)
-        z[:, at] += rng.standard_normal(a.shape) @ root
-        shifts = np.square(_values(problem, z) - before).mean(axis=0)
-        totals = totals + np.array([shifts, np.var(before - before[0], axis=0, ddof=1)])
-    shifts, own = totals[:, totals[1] > 0]
-    return float(np.sqrt(np.mean(shifts / own)))
+    a, axes = particles.a, particles.dynamics.axes
+    z = rng.standard_normal((len(a), problem.space.size))
+    z[:, leading] = placed(particles, z[:, leading])
+    before = _values(problem, z)
+    for rows in np.array_split(np.arange(len(a)), _LINEARISATIONS):
+        narrow, wide = (_covariance(each, a[rows[:1]]) for each in landscapes)
+        sizes, directions = np.linalg.eigh(wide - narrow)
+        normals = rng.standard_normal(a[rows].shape) * np.sqrt(np.maximum(sizes, 0))
+        z[np.ix_(rows, leading[: len(axes)])] += normals @ directions.T @ axes.T
+    shifts = np.square(_values(problem, z) - before).mean(axis=0)
+    variances = np.var(before - before[0], axis=0, ddof=1)
+    share = min(float(np.mean(shifts[variances > 0] / variances[variances > 0])), _MOST_ADDED)
+    return math.sqrt(share / (1 - share))
+
+
+def _covariance(landscape: Landscape, a: Floats) -> Floats:
+    """Return that of the posterior, (k, k), if the model were linear about a place (1, k)."""
+    information = landscape.information(a)
+    if landscape.centring:
+        (centred,), _ = landscape.centred(a)
+        for _ in range(2):
+            information = (np.array(list(map(centred.transposed, information))) @ landscape.axes).T
+    return np.linalg.inv(np.eye(len(information)) + information)
 
 
 def _values(problem: Problem, z: Floats) -> Floats:
