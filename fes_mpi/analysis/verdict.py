@@ -49,7 +49,7 @@ class Verdict:
 def judge(summary: Diagnostics) -> Verdict:
     """Return the verdict on a summary."""
     run = summary.run
-    if facts := getattr(summary, "approximation", None):
+    if facts := summary.approximation:
         return _of_approximate(summary, facts)
     if not run.draws:
         remedy = (
@@ -101,7 +101,7 @@ def _of_approximate(summary: Diagnostics, facts: Approximation) -> Verdict:
     # Rough draws fit the data badly whatever the model.
     is_rough = not facts.mean_error < _ROUGH
     doubts = model_warnings(summary) if facts.mean_error < _FINE else []
-    warnings = ["These draws are too rough to use. Allow more calls."] * is_rough + doubts
+    warnings = ["These draws may be too rough to use. Allow more calls."] * is_rough + doubts
     more = "Repeat the command with a larger --max-calls: it carries on, up to the exact chain."
     return Verdict("approximate", text, warnings, [more, *advice], doubts)
 

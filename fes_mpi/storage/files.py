@@ -31,6 +31,7 @@ METADATA_BYTES = 1 << 18
 _OTHER_REMEDIES = {
     SEGMENTS: f" Or move it, all later segments and {CHAIN} out of the run's folder: the same "
     "command then computes their draws again.",
+    APPROXIMATE: " Or remove it: the same command then makes it again, with no solver call.",
     DRAWS: " Without it, the draws outside the range in its name can still be read, with start "
     "and stop.",
 }

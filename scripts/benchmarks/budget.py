@@ -70,9 +70,9 @@ def errors(found: Moments, exact: Moments) -> Result:
 def informed(problem: fes.Problem, exact: Moments, calls: int, seed: int, folder: Path) -> Result:
     """Carry the seed's run on to so many calls."""
     run = fes.sample(problem, folder, method="informed", max_calls=calls, seed=seed, progress=False)
-    stated = run.stored.approximation
+    stated = run.approximation
     return errors(_moments(run.draws(*problem.space.fields), problem), exact) | {
-        "calls": run.stored.calls_made,
+        "calls": run.calls_made,
         "exact_iterations": run.iterations,
         "stated_mean": stated and stated.mean_error,
         "stated_sd": stated and stated.sd_error,

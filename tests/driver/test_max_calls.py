@@ -119,6 +119,7 @@ def test_a_changed_solver_is_still_refused(tmp_path, solver):
     assert fes.open_run(tmp_path / "out").calls_made == solver.calls
 
 
+@pytest.mark.slow
 def test_the_calls_of_a_killed_job_are_counted(tmp_path, solver):
     job = run_python(0, __file__, tmp_path, "out", "fes", 1000, 0, 600, check=False)
     assert job.returncode == -signal.SIGKILL

@@ -95,7 +95,7 @@ def _covariance(landscape: Landscape, a: Floats) -> Floats:
     if landscape.centring:
         (centred,), _ = landscape.centred(a)
         for _ in range(2):
-            information = (np.array(list(map(centred.transposed, information))) @ landscape.axes).T
+            information = (centred.transposed(information) @ landscape.axes).T
     return np.linalg.inv(np.eye(len(information)) + information)
 
 

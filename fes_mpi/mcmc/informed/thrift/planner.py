@@ -37,6 +37,7 @@ _PLACING_SHARE = 0.25
 _FRAME_GROWTH = 1.1  # of the calls, from one regression to the next
 _SHAPING_CALLS = 1000  # the latest, whose errors lend the covariance their shape
 _BEST_CALLS = 100
+_FALL = 2  # The error's variance falls as this power of the calls, or faster.
 
 
 class Planner:
@@ -124,9 +125,12 @@ class Planner:
         seen = errors_at(learned.model, *recent)
         best = np.sort(np.square(recent[1], dtype=float).sum(axis=1))[:_BEST_CALLS]
         variance = float(np.median(self._noise.levels(x))) ** 2
+        # Training on the checks has since cut the error's variance.
+        calls = sum(map(len, tuning.archive.values()))
+        left = 1 - len(unseen) / calls if refit is not None and tuning.learned else 1.0
         return Gauged(
             learned,
-            covariance=error_covariance(unseen @ basis, seen @ basis) / variance,
+            covariance=error_covariance(unseen @ basis, seen @ basis) * left**_FALL / variance,
             misfit=max(float(np.median(best)), variance * len(basis)),
             checks=len(unseen) if tuning.learned else 0,
             failed=failed,

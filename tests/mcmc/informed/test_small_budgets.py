@@ -1,0 +1,173 @@
+"""The informed method's answer when `max_calls` buys no exact chain."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import fes_mpi as fes
+from fes_mpi.mcmc.informed.thrift import widening
+from fes_mpi.storage.files import DamageError
+from fes_mpi.storage.reader import StoredRun
+from support import informed, toy
+
+SIZE, SD = 300, 0.02
+
+
+def sample(folder, problem=None, **options):
+    defaults = {"method": "informed", "walkers": 50, "seed": 1, "progress": False}
+    return fes.sample(problem or toy.problem(sd=0.15), folder, **defaults | options)
+
+
+def errors(draws, mean, variance):
+    """The root mean square errors that `Approximation` estimates."""
+    draws = draws.reshape(-1, len(mean))
+    of_means = np.square(draws.mean(axis=0) - mean) / variance
+    of_sds = np.square(draws.std(axis=0) / np.sqrt(variance) - 1)
+    return math.sqrt(of_means.mean()), math.sqrt(of_sds.mean())
+
+
+def underdetermined():
+    """A linear problem with more modes than a small budget has calls, and its exact moments."""
+    rng = np.random.default_rng(0)
+    variances = 1 / np.arange(1, SIZE + 1) ** 1.5
+    modes = np.linalg.qr(rng.standard_normal((SIZE, SIZE)))[0]
+    matrix, prior = rng.standard_normal((40, SIZE)), modes * variances @ modes.T
+    data = matrix @ rng.multivariate_normal(np.zeros(SIZE), prior) + SD * rng.standard_normal(40)
+    gain = np.linalg.solve(matrix @ prior @ matrix.T + SD**2 * np.eye(40), matrix @ prior).T
+    problem = fes.Problem(
+        {"u": fes.GaussianField.from_covariance(prior)},
+        lambda p: np.matvec(matrix, p["u"]),
+        fes.GaussianNoise(data, sd=SD),
+        vectorized=True,
+    )
+    return problem, (gain @ data, np.diag(prior - gain @ matrix @ prior))
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_the_stated_error_is_the_true_one_with_fewer_calls_than_modes(tmp_path, seed):
+    problem, exact = underdetermined()
+    run = sample(tmp_path, problem, max_calls=250, seed=seed)
+    of_means, _ = errors(run.draws("u"), *exact)
+    assert run.calls_made == 250 and run.summary().verdict.status == "approximate"
+    assert 0.5 < run.approximation.mean_error / of_means < 2
+    # Widened as much as it should be, the truth lies as far out in the draws as they do.
+    draws = run.draws("u").reshape(-1, SIZE)
+    coverage = np.mean((np.square(draws.mean(axis=0) - exact[0]) + exact[1]) / draws.var(axis=0))
+    assert 0.8 < coverage < 1.2
+
+
+def test_without_widening_such_draws_are_too_narrow(tmp_path, monkeypatch):
+    monkeypatch.setattr(widening, "widened", lambda model, _: model)
+    problem, exact = underdetermined()
+    draws = sample(tmp_path, problem, max_calls=250).draws("u").reshape(-1, SIZE)
+    coverage = np.mean((np.square(draws.mean(axis=0) - exact[0]) + exact[1]) / draws.var(axis=0))
+    assert coverage > 1.2
+
+
+@pytest.mark.slow
+def test_a_larger_budget_carries_on_to_the_exact_chain(tmp_path):
+    exact = toy.exact_moments(sd=0.15)
+    rough = sample(tmp_path, max_calls=333)
+    draws, finer = toy.joined(rough), sample(tmp_path, max_calls=1200)
+    assert rough.solver_calls == 332 and finer.calls_made == 1200
+    assert finer.approximation.mean_error < rough.approximation.mean_error
+    assert errors(toy.joined(finer), *exact)[0] < 2 * finer.approximation.mean_error
+    assert not StoredRun(tmp_path, exact=True).progress.draws
+
+    run = sample(tmp_path, iterations=240)
+    assert run.approximation is None and run.draws("a").shape == (240, 50)
+    assert toy.worst_error(toy.joined(run), *exact) < toy.LIMIT
+    # Only the repeats of the start and of two resumes are in no use.
+    assert run.calls_made == run.solver_calls + 1 + 2 * 8
+    assert np.array_equal(toy.joined(rough), draws)
+
+
+@pytest.mark.slow
+def test_an_ample_budget_leaves_the_chain_as_it_is(tmp_path):
+    free = sample(tmp_path / "free", informed.pointwise(), iterations=5)
+    capped = sample(tmp_path / "capped", informed.pointwise(), iterations=5, max_calls=100_000)
+    assert capped.approximation is None and np.array_equal(free.draws("u"), capped.draws("u"))
+
+
+@pytest.mark.slow
+def test_a_few_exact_draws_are_kept_but_not_shown_until_they_are_the_better_answer(tmp_path):
+    problem = informed.pointwise()
+    warm = sample(tmp_path, problem, max_calls=19_000, iterations=0)
+    run = sample(tmp_path, problem, max_calls=warm.calls_made + 8 + 100)
+    chain = StoredRun(tmp_path, exact=True).series("parameters/u").read()
+    assert run.iterations == len(chain) == 2 < run.approximation.exact_draws_needed
+    assert not np.isin(chain, run.draws("u")).any()
+    exact = informed.linear_moments(np.eye(24)[informed.SEEN], np.array([0.5, -1.0, 0.3]), 0.05)
+    assert toy.worst_error(run.draws("u"), *exact) < toy.LIMIT
+
+    longer = sample(tmp_path, problem, max_calls=run.calls_made + 2000)
+    assert longer.approximation is None and not longer.finished
+    assert np.array_equal(longer.draws("u")[:2], chain)
+
+
+NOISES = {
+    "covariance": fes.GaussianNoise([0.5, np.nan, 0.3], covariance=0.01 * (np.eye(3) + 0.5)),
+    "student": fes.StudentTNoise([0.5, 0.0, 0.3], scale=[0.1, 0.2, 0.05], dof=4),
+    "level": fes.GaussianNoise([0.5, -1.0, 0.3], sd="sd"),
+}
+
+
+@pytest.mark.parametrize("name", NOISES)
+def test_a_linear_solvers_predictions_and_likelihood_are_those_of_the_model(tmp_path, name):
+    noise, scalars = NOISES[name], {"sd": stats.lognorm(0.3, scale=0.1)} if name == "level" else {}
+    problem = informed.observing(lambda seen: seen, noise, **scalars)
+    run = sample(tmp_path, problem, max_calls=200, field_thin=40)
+    true = np.where(noise.observed, run.draws("u")[0][:, informed.SEEN], np.nan)
+    assert np.allclose(run.predictions()[0], true, atol=1e-3, equal_nan=True)
+    levels = {name: run.draws(name)[0] for name in scalars}
+    assert np.allclose(run.log_likelihood()[0], noise(true, levels), atol=0.05)
+
+
+@pytest.mark.parametrize("calls", [150, 3000])
+def test_without_a_noise_model_the_walkers_are_the_answer(tmp_path, calls):
+    def log_likelihood(p):
+        return -np.square(toy.forward(p) - toy.DATA).sum(axis=-1) / (2 * 0.15**2)
+
+    problem = fes.Problem(toy.priors(), log_likelihood=log_likelihood, vectorized=True)
+    run = sample(tmp_path, problem, max_calls=calls)
+    facts = run.approximation
+    assert facts.source == "walkers" and run.draws("a").shape == (1, 50)
+    assert errors(toy.joined(run), *toy.exact_moments(sd=0.15))[0] < 2 * facts.mean_error
+    assert bool(run.summary().verdict.warnings) == (calls == 150)
+
+
+def test_failures_count_toward_the_stated_error(tmp_path):
+    def failing(seen):
+        return np.where(seen[:, :1] > 0.5, np.nan, seen)
+
+    problem = informed.observing(failing, informed.pointwise().likelihood)
+    assert sample(tmp_path, problem, max_calls=300).approximation.mean_error > 0.5
+
+
+def test_a_given_start_has_an_answer_too(tmp_path):
+    run = sample(tmp_path, max_calls=500, start=fes.Ball({"a": 1.0}, radius=0.5))
+    of_means, _ = errors(toy.joined(run), *toy.exact_moments(sd=0.15))
+    assert run.calls_made == 500 and of_means < 2 * run.approximation.mean_error < 2
+
+
+def test_the_answer_is_made_again_without_a_call_and_its_damage_shows(tmp_path):
+    first = sample(tmp_path, max_calls=200)
+    draws, (path,) = toy.joined(first), (tmp_path / "approximate").iterdir()
+    path.write_bytes(path.read_bytes().replace(draws[3, 7, 0].tobytes(), bytes(8)))
+    with pytest.raises(DamageError, match="remove it"):
+        first.draws("a")
+    path.unlink()
+    again = sample(tmp_path, max_calls=200)
+    assert again.calls_made == 200 and np.array_equal(toy.joined(again), draws)
+
+
+def test_a_prediction_is_marked_and_does_not_go_on_with_other_draws(tmp_path):
+    run = sample(tmp_path / "run", max_calls=200)
+    found = fes.predict(run, lambda p: {"twice": 2 * p["a"]}, output=tmp_path / "p", draws=5)
+    assert run.approximation.label in str(found)
+    assert "approximate" in (tmp_path / "p" / "prediction.csv").read_text().splitlines()[0]
+    run = sample(tmp_path / "run", max_calls=300)
+    with pytest.raises(fes.InputError, match="its draws are approximate"):
+        fes.predict(run, lambda p: {"twice": 2 * p["a"]}, output=tmp_path / "p", draws=6)
