@@ -71,7 +71,7 @@ def test_a_larger_budget_carries_on_to_the_exact_chain(tmp_path):
     exact = toy.exact_moments(sd=0.15)
     rough = sample(tmp_path, max_calls=333)
     draws, finer = toy.joined(rough), sample(tmp_path, max_calls=1200)
-    assert rough.solver_calls == 332 and finer.calls_made == 1200
+    assert rough.solver_calls == 333 - 2 and finer.calls_made == 1200
     assert finer.approximation.mean_error < rough.approximation.mean_error
     assert errors(toy.joined(finer), *exact)[0] < 2 * finer.approximation.mean_error
     assert not StoredRun(tmp_path, exact=True).progress.draws
@@ -80,7 +80,7 @@ def test_a_larger_budget_carries_on_to_the_exact_chain(tmp_path):
     assert run.approximation is None and run.draws("a").shape == (240, 50)
     assert toy.worst_error(toy.joined(run), *exact) < toy.LIMIT
     # Only the repeats of the start and of two resumes are in no use.
-    assert run.calls_made == run.solver_calls + 1 + 2 * 8
+    assert run.calls_made == run.solver_calls + 2 + 2 * 8
     assert np.array_equal(toy.joined(rough), draws)
 
 
@@ -125,7 +125,7 @@ def test_a_linear_solvers_predictions_and_likelihood_are_those_of_the_model(tmp_
     assert np.allclose(run.log_likelihood()[0], noise(true, levels), atol=0.05)
 
 
-@pytest.mark.parametrize("calls", [150, 3000])
+@pytest.mark.parametrize("calls", [150, 6000])
 def test_without_a_noise_model_the_walkers_are_the_answer(tmp_path, calls):
     def log_likelihood(p):
         return -np.square(toy.forward(p) - toy.DATA).sum(axis=-1) / (2 * 0.15**2)
@@ -135,7 +135,7 @@ def test_without_a_noise_model_the_walkers_are_the_answer(tmp_path, calls):
     facts = run.approximation
     assert facts.source == "walkers" and run.draws("a").shape == (1, 50)
     assert errors(toy.joined(run), *toy.exact_moments(sd=0.15))[0] < 2 * facts.mean_error
-    assert bool(run.summary().verdict.warnings) == (calls == 150)
+    assert "off by up to" in run.summary().verdict.text
 
 
 def test_failures_count_toward_the_stated_error(tmp_path):

@@ -11,11 +11,11 @@ from fes_mpi.mcmc.informed.surrogate import learning_curve
 from fes_mpi.mcmc.informed.surrogate.landscape import Landscape
 from fes_mpi.mcmc.informed.surrogate.particles import Particles
 from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
+from fes_mpi.mcmc.informed.thrift import accuracy
 from fes_mpi.mcmc.informed.thrift.widening import (
     Gauged,
     outputs_at,
     placed,
-    widened,
     widened_particles,
 )
 from fes_mpi.model.batch import Batch
@@ -28,8 +28,6 @@ _NOISE_SHARE, _FEWEST_DRAWS, _MOST_DRAWS = 0.15, 1000, 8000
 _DRAWS_EACH = 2  # for an independent one; see `Particles.lengthen`
 _SD_PER_MEAN = 0.5  # the ratio of their errors, as the benchmark finds it
 _AMPLE_ESS = 1000  # from which exact draws are preferred in any case
-_LINEARISATIONS = 6
-_MOST_ADDED = 0.95  # as a share of the draws' variance; a linear estimate can exceed all of it
 
 
 def answer_of(
@@ -42,11 +40,9 @@ def answer_of(
     particles.lengthen()
     mixes = particles.mix()
     landscape = Landscape(learned.model, noise, particles.dynamics.axes)
-    wide = Landscape(widened(learned.model, gauged.covariance), noise, landscape.axes)
-    shift = _hidden_shift(problem, leading, (landscape, wide), particles, rng)
-    # The model knows nothing of failures, and particles that do not mix may weigh peaks wrongly.
-    is_known = mixes and gauged.checks > 0 and math.isfinite(shift)
-    error = math.sqrt(shift**2 + gauged.failed) if is_known else math.inf
+    error = accuracy.mean_error(gauged, problem, leading, landscape, particles, rng)
+    # Particles that do not mix may weigh peaks wrongly.
+    error = error if mixes and not math.isnan(error) else math.inf
     wanted = _DRAWS_EACH / max(_NOISE_SHARE * error, 1e-9) ** 2
     draws = math.ceil(min(max(wanted, _FEWEST_DRAWS), _MOST_DRAWS) / walkers)
     sampling = math.sqrt(_DRAWS_EACH / (draws * walkers))
@@ -58,50 +54,7 @@ def answer_of(
     batches = _batches(problem, leading, landscape, particles, walkers, rng)
     first = (batch for _, batch in zip(range(draws), batches, strict=False))
     needed = max(math.ceil(needed), 1)
-    return Answer("surrogate", mean_error, sd_error, gauged.checks, draws, needed, first)
-
-
-def _hidden_shift(
-    problem: Problem,
-    leading: Integers,
-    landscapes: tuple[Landscape, Landscape],
-    particles: Particles,
-    rng: np.random.Generator,
-) -> float:
-    """Return how far the true posterior's mean is expected to lie from the widened one's, in sds.
-
-    Widening adds the variance of that unknown shift to the posterior's own. How much it adds
-    follows from the curvatures of the plain and the widened `landscapes`, at one point at a time:
-    their mean over a curved posterior would overstate what the data pin down.
-    """
-    a, axes = particles.a, particles.dynamics.axes
-    z = rng.standard_normal((len(a), problem.space.size))
-    z[:, leading] = placed(particles, z[:, leading])
-    before = _values(problem, z)
-    for rows in np.array_split(np.arange(len(a)), _LINEARISATIONS):
-        narrow, wide = (_covariance(each, a[rows[:1]]) for each in landscapes)
-        sizes, directions = np.linalg.eigh(wide - narrow)
-        normals = rng.standard_normal(a[rows].shape) * np.sqrt(np.maximum(sizes, 0))
-        z[np.ix_(rows, leading[: len(axes)])] += normals @ directions.T @ axes.T
-    shifts = np.square(_values(problem, z) - before).mean(axis=0)
-    variances = np.var(before - before[0], axis=0, ddof=1)
-    share = min(float(np.mean(shifts[variances > 0] / variances[variances > 0])), _MOST_ADDED)
-    return math.sqrt(share / (1 - share))
-
-
-def _covariance(landscape: Landscape, a: Floats) -> Floats:
-    """Return that of the posterior, (k, k), if the model were linear about a place (1, k)."""
-    information = landscape.information(a)
-    if landscape.centring:
-        (centred,), _ = landscape.centred(a)
-        for _ in range(2):
-            information = (centred.transposed(information) @ landscape.axes).T
-    return np.linalg.inv(np.eye(len(information)) + information)
-
-
-def _values(problem: Problem, z: Floats) -> Floats:
-    values = problem.space.to_physical(z)
-    return np.hstack([values[name].reshape(len(z), -1) for name in problem.space.sampled])
+    return Answer("surrogate", mean_error, sd_error, len(gauged.checks), draws, needed, first)
 
 
 def _batches(

@@ -49,7 +49,7 @@ def best_answer(
     answers = [walkers_as_answer(walkers, tuning.power.beta * is_settled)]
     with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
         x, gauged = walkers.z.take(tuning.leading, axis=1), tuning.standby
-        if planner:
+        if planner and tuning.learned:  # A first fit would leave no call unseen.
             gauged = planner.gauge(ensemble, replace(state), x, refit=True)
         if gauged:
             rng = ensemble.random.shared("answer", state.iteration)

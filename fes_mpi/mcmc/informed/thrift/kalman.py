@@ -14,6 +14,7 @@ STEPS = 7
 _INFLATION = 4.0  # of the noise's variance in a step, as in ES-MDA (Emerick and Reynolds, 2013)
 _RIDGES = 10.0 ** np.arange(-6, 1, 0.5)  # over the design's largest square singular value
 _DIAGONAL_SHARE = 0.1
+_WILD = 2.0  # times the median, to which longer residuals are cut
 _TOUCHED = 1e-9  # a fall in the prior's variance that is more than rounding
 
 
@@ -36,6 +37,8 @@ def kalman_step(
     gained : (k, width)
         The covariance that earlier steps have left is I - gained.T @ gained.
     """
+    lengths = np.linalg.norm(residuals, axis=1, keepdims=True) + 1e-300
+    residuals = residuals * np.minimum(_WILD * np.median(lengths) / lengths, 1)
     residuals = residuals @ principal_axes(residuals, 0.0, len(residuals))
     slopes, errors = _linear_fit((x - x.mean(axis=0)) * decay, residuals - residuals.mean(axis=0))
     slopes *= decay[:, np.newaxis]
@@ -43,7 +46,7 @@ def kalman_step(
     misses += _DIAGONAL_SHARE * (np.diag(misses.diagonal()) - misses)
     products = slopes - gained.T @ (gained @ slopes)
     total = slopes.T @ products + misses
-    # The second term outweighs rounding, where some residuals are wild.
+    # The second term outweighs rounding, where the data are very precise.
     total += np.diag(_INFLATION + 1e-12 * total.diagonal())
     root = linalg.cholesky(total, lower=True)
     gain = linalg.solve_triangular(root, products.T, lower=True)

@@ -128,11 +128,17 @@ class Planner:
         # Training on the checks has since cut the error's variance.
         calls = sum(map(len, tuning.archive.values()))
         left = 1 - len(unseen) / calls if refit is not None and tuning.learned else 1.0
+        places = checks[0][:, self._noise.coordinates].astype(float)
+        true, modelled = (
+            self._noise.slopes(each @ basis, basis, places).value
+            for each in (checks[1], checks[1] - unseen)
+        )
         return Gauged(
             learned,
             covariance=error_covariance(unseen @ basis, seen @ basis) * left**_FALL / variance,
             misfit=max(float(np.median(best)), variance * len(basis)),
-            checks=len(unseen) if tuning.learned else 0,
+            checks=self._coordinates(checks[0]),
+            log_ratios=(true - modelled) * left ** (_FALL / 2),
             failed=failed,
             x=x,
             power=1.0 if tuning.thrift and state.iteration else tuning.power.beta,
@@ -163,6 +169,11 @@ class Planner:
 
         learned, thrift = ensemble.peers.on_root(choose)
         state.retune(learned=learned, thrift=replace(thrift, since=state.iteration))
+
+    def _coordinates(self, inputs: np.ndarray) -> Floats:
+        """Invert `SmoothNoise.inputs`."""
+        x, centring = inputs.astype(float), self._noise.centring
+        return np.array([centring.at(row).solve(row) for row in x]) if centring else x
 
     def _train(self, ensemble: Ensemble, state: InformedState, x: Floats, *, refit: bool) -> None:
         if (old := state.tuning.learned) is not None:

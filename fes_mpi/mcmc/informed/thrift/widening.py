@@ -36,8 +36,11 @@ class Gauged:
         The mean square of the error, over the noise's variance.
     misfit
         The summed square residuals that calls have reached, or that the noise gives if more.
-    checks, failed
-        How many were answered, and the share that failed.
+    checks, log_ratios
+        The leading coordinates (n, width) of those that were answered, and the logs of likelihood
+        / surrogate's there.
+    failed
+        The share of the others.
     x, power
         Leading coordinates (n, width) that follow its posterior at about that power.
     """
@@ -45,7 +48,8 @@ class Gauged:
     learned: Annotated[Learned, Key("{}")]
     covariance: Annotated[Floats, Key("{}_covariance")]
     misfit: Annotated[float, Key("{}_misfit")]
-    checks: Annotated[int, Key("{}_checks")]
+    checks: Annotated[Floats, Key("{}_checks")]
+    log_ratios: Annotated[Floats, Key("{}_log_ratios")]
     failed: Annotated[float, Key("{}_failed")]
     x: Annotated[Floats, Key("{}_x")]
     power: Annotated[float, Key("{}_power")]

@@ -1,0 +1,95 @@
+"""How far the means of the widened surrogate's posterior are from the true ones."""
+
+import math
+
+import numpy as np
+
+from fes_mpi.core.arrays import Floats, Integers
+from fes_mpi.mcmc.informed.surrogate.landscape import Landscape
+from fes_mpi.mcmc.informed.surrogate.particles import Particles
+from fes_mpi.mcmc.informed.thrift.widening import Gauged, placed, widened
+from fes_mpi.model.problem import Problem
+
+_LINEARISATIONS = 6
+_MOST_ADDED = 0.95  # as a share of the draws' variance; a linear estimate can exceed all of it
+_EVIDENT = 3.0  # standard errors
+
+
+def mean_error(
+    gauged: Gauged,
+    problem: Problem,
+    leading: Integers,
+    landscape: Landscape,
+    particles: Particles,
+    rng: np.random.Generator,
+) -> float:
+    """Return it in posterior sds, as a root mean square over the values of all parameters.
+
+    Widening has added the variance of an unknown shift to the posterior's own. To that comes any
+    shift that the checks show directly, and the share of them that failed, of which the model
+    knows nothing. `landscape` is the plain model's, on the axes of the `particles`.
+    """
+    z = rng.standard_normal((len(particles.a), problem.space.size))
+    z[:, leading] = placed(particles, z[:, leading])
+    values = _values(problem, z)
+    varies = np.ptp(values, axis=0) > 0
+    mean, sd = values.mean(axis=0)[varies], values.std(axis=0, ddof=1)[varies]
+
+    def standardised(z: Floats) -> Floats:
+        return (_values(problem, z)[:, varies] - mean) / sd
+
+    before = standardised(z)
+    z[:, leading[: len(landscape.axes)]] += _unknown_shifts(gauged, landscape, particles.a, rng)
+    added = min(float(np.square(standardised(z) - before).mean()), _MOST_ADDED)
+    z = rng.standard_normal((len(gauged.checks), problem.space.size))
+    z[:, leading] = gauged.checks
+    shown = _shown_shift(standardised(z), gauged.log_ratios, len(before))
+    return math.sqrt((added + shown) / (1 - added) + gauged.failed)
+
+
+def _unknown_shifts(
+    gauged: Gauged, landscape: Landscape, a: Floats, rng: np.random.Generator
+) -> Floats:
+    """Return draws, (n, width), with the covariance that widening adds near the places (n, k).
+
+    It is found at one place at a time, since the mean curvature of a curved posterior overstates
+    what the data pin down.
+    """
+    wide = Landscape(widened(landscape.model, gauged.covariance), landscape.noise, landscape.axes)
+    shifts = []
+    for some in np.array_split(a, _LINEARISATIONS):
+        added = _covariance(wide, some[:1]) - _covariance(landscape, some[:1])
+        sizes, directions = np.linalg.eigh(added)
+        normals = rng.standard_normal(some.shape) * np.sqrt(np.maximum(sizes, 0))
+        shifts.append(normals @ directions.T @ landscape.axes.T)
+    return np.vstack(shifts)
+
+
+def _shown_shift(checks: Floats, log_ratios: Floats, particles: int) -> float:
+    """Return the mean square shift that is evident in the checks' standardised values, (n, value).
+
+    If they lie apart from the draws, the answer is still moving. And to first order, weighting by
+    likelihood / surrogate's shifts a mean by its covariance with the log of that.
+    """
+    count, centred = len(checks), checks - checks.mean(axis=0)
+    # Beyond a spread of 1 the first order is no guide, so it fades as widening takes over.
+    weights = (log_ratios - log_ratios.mean()) / max(float(log_ratios.var()), 1)
+    variances = np.square(centred).mean(axis=0)
+    shifts = np.array([checks.mean(axis=0), weights @ centred / count])
+    noise = np.array([variances / count + 1 / particles, variances * weights.var() / count])
+    return float(np.where(shifts**2 > _EVIDENT**2 * noise, shifts**2, 0).sum(axis=0).mean())
+
+
+def _covariance(landscape: Landscape, a: Floats) -> Floats:
+    """Return that of the posterior, (k, k), if the model were linear about a place (1, k)."""
+    information = landscape.information(a)
+    if landscape.centring:
+        (centred,), _ = landscape.centred(a)
+        for _ in range(2):
+            information = (centred.transposed(information) @ landscape.axes).T
+    return np.linalg.inv(np.eye(len(information)) + information)
+
+
+def _values(problem: Problem, z: Floats) -> Floats:
+    values = problem.space.to_physical(z)
+    return np.hstack([values[name].reshape(len(z), -1) for name in problem.space.sampled])
