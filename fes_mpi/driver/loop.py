@@ -1,6 +1,5 @@
 """The sampling loop of the ranks that hold walkers."""
 
-import contextlib
 import math
 import socket
 import time
@@ -11,17 +10,16 @@ from fes_mpi.analysis.summary import smallest_ess
 from fes_mpi.cluster.ending import Ending, record_ending
 from fes_mpi.core.errors import RunError
 from fes_mpi.core.messages import log
-from fes_mpi.driver.allowance import Allowance
+from fes_mpi.driver.answers import keep_answer, spent_message
 from fes_mpi.driver.checkpoints import Checkpoints, load_state
-from fes_mpi.driver.closing import keep_answer, spent_message
 from fes_mpi.driver.control import HALT, OUTAGE, Control
 from fes_mpi.driver.preparation import PreparedRun
 from fes_mpi.driver.progress import ProgressDisplay
 from fes_mpi.driver.recorder import Recorder
-from fes_mpi.driver.repeats import REPEATED_CALLS, Repeats
+from fes_mpi.driver.repeats import Repeats
 from fes_mpi.driver.request import Request
+from fes_mpi.driver.spending import SPENT, Spending
 from fes_mpi.mcmc import logbook
-from fes_mpi.mcmc.approximation import Approximating
 from fes_mpi.mcmc.ensemble import Ensemble
 from fes_mpi.mcmc.method import AnyMethod
 from fes_mpi.mcmc.outages import Outage, outage_error
@@ -37,7 +35,6 @@ from fes_mpi.storage.reader import StoredRun
 _FIRST_ESS_DRAWS, _ESS_GROWTH = 50, 1.2
 #: So many outages in a row, with no iteration kept between them, count as one that lasts.
 _MOST_SETBACKS = 10
-_SPENT = "at max_calls"
 
 
 class Loop:
@@ -61,16 +58,11 @@ class Loop:
         self._ess = prepared.last.progress.ess if prepared.last else 0.0
         accept_change = self._settings.accept_changed_solver
         self._repeats = Repeats(ensemble, shard.team, prepared.folder, accept_change)
-        self._allowance = Allowance(self._settings.max_calls, shard)
-        self._may_call = True
+        self._spending = Spending(self._settings, prepared, shard, ensemble, control)
 
     def run(self) -> None:
         """Sample. Collective."""
-        prepared = self._prepared
-        with contextlib.ExitStack() as stack:
-            if not prepared.finished:
-                known = prepared.last.progress.solver_calls if prepared.last else 0
-                self._allowance.meter(self._ensemble.evaluator, prepared.folder, known, stack)
+        with self._spending.metered():
             self._run()
 
     def _run(self) -> None:
@@ -81,8 +73,8 @@ class Loop:
             if self._error:
                 raise self._error.everywhere()
             reason = max(self._team.share(self._control.urgent_reason()))
-            is_spent = self._is_overdrawn()
-            reason = _SPENT if is_spent else reason
+            is_spent = self._spending.is_overdrawn()
+            reason = SPENT if is_spent else reason
             self._say(f"The run stopped {reason}, before all walkers had a start.")
             self._record(Ending.SPENT if is_spent else Ending.STOPPED)
             return
@@ -102,15 +94,15 @@ class Loop:
         begun_at = state.iteration
         state, stop = self._iterate(state, recorder, checkpoints)
         shard.finish_gathers()
-        if stop == _SPENT:
-            state, stop = self._close(state)
+        if stop == SPENT:
+            state, stop = self._spending.close(self._method, state)
         self._repeats.keep_remarks(state)
         finished = self._is_finished(state)
         checkpoints.save(state, finished=finished, ess=self._ess)
         if self._error:
             self._record(Ending.OUTAGE if state.iteration > begun_at else Ending.FAILED)
             raise self._error.everywhere()
-        if stop == _SPENT:
+        if stop == SPENT:
             keep_answer(prepared, self._method, self._ensemble, state)
             self._record(Ending.SPENT)
             self._say(self._team.on_root(lambda: spent_message(prepared, self._settings)))
@@ -124,8 +116,8 @@ class Loop:
         display, stop = self._display(state), ""
         next_ess = self._measure_ess_if_due(state)
         while not stop and not self._is_finished(state):
-            if not (self._may_call and self._allowance.affords(self._method, state)):
-                stop = _SPENT
+            if not self._spending.affords(self._method, state):
+                stop = SPENT
                 break
             self._control.checkpoint_seconds = checkpoints.longest
             latest = state.fork()
@@ -134,11 +126,11 @@ class Loop:
             recorder.record(latest)
             must_save = recorder.is_full(latest) or latest.sampled == next_ess
             settle = must_save or not latest.warm or self._is_finished(latest)
-            settle |= self._allowance.is_due
+            settle |= self._spending.allowance.is_due
             state, save, stop = self._control.judge(latest, self._ensemble, settle=settle)
             if stop and self._carries_on(stop, state.iteration):
                 self._control.go_back_to(state)
-                self._allowance.renew()
+                self._spending.allowance.renew()
                 stop = ""
                 continue
             if display:
@@ -153,31 +145,11 @@ class Loop:
             display.close(state)
         return state, stop
 
-    def _close(self, state: AnyState) -> tuple[AnyState, str]:
-        """Let the method spend the calls that buy no iteration. Collective."""
-        method, ensemble, left = self._method, self._ensemble, self._allowance.left
-        wanted = method.closing_calls(state) if isinstance(method, Approximating) else 0
-        if not (self._may_call and wanted and left and 2 * left >= wanted):
-            return state, _SPENT
-        assert isinstance(method, Approximating)
-        latest = state.fork()
-        method.close(ensemble, latest, left)
-        if reason := max(self._team.share(self._control.urgent_reason())):
-            return state, reason
-        # The calls before an outage would pass for failures.
-        return state if any(self._team.share(ensemble.watch.found)) else latest, _SPENT
-
-    def _is_overdrawn(self) -> bool:
-        """Whether a rank has run out of calls, and nothing else asks for a stop. Collective."""
-        own = self._allowance.overdrawn, self._control.urgent_reason(), self._ensemble.watch.found
-        overdrawn, reasons, outages = zip(*self._team.share(own), strict=True)
-        return any(overdrawn) and not any(reasons) and not any(outages)
-
     def _carries_on(self, stop: str, iteration: int) -> bool:
         """Get ready to go on, if the iteration was only spoilt. Collective."""
         if stop == OUTAGE:
             return self._carries_on_after_outage(iteration)
-        if stop != HALT or not self._is_overdrawn():
+        if stop != HALT or not self._spending.is_overdrawn():
             return False
         self._ensemble.carry_on()
         self._method = self._new_method()
@@ -214,7 +186,7 @@ class Loop:
             state = self._team.together(
                 lambda: load_state(prepared.folder, last, shard, self._method)
             )
-            self._compare_solver(state)
+            self._spending.compare_solver(self._repeats, self._method, state)
             return state
         fresh = first_state(self._ensemble, self._method, self._request.start)
         if fresh is not None:
@@ -223,25 +195,6 @@ class Loop:
             logbook.note_start(fresh, from_prior=self._request.start is None)
             self._adapt(fresh)
         return fresh
-
-    def _compare_solver(self, state: AnyState) -> None:
-        """Repeat some calls of a stored state, unless `max_calls` leaves none to follow them."""
-        prepared, allowance, method = self._prepared, self._allowance, self._method
-        if prepared.finished:  # Nothing may be written, so no call could be counted.
-            self._may_call = self._settings.max_calls is None
-        elif allowance.left is not None:
-            closing = method.closing_calls(state) if isinstance(method, Approximating) else 0
-            is_closable = 0 < closing <= allowance.left
-            self._may_call = is_closable or allowance.surplus(method, state) >= REPEATED_CALLS
-        if not self._may_call:
-            self._say(f"The solver is not compared with that of {prepared.folder}, to save calls.")
-        elif prepared.finished:
-            self._repeats.before_answering(state)
-        else:
-            self._repeats.before_resuming(state)
-            if allowance.left is not None:
-                self._may_call = not self._is_overdrawn()
-                allowance.renew()
 
     def _adapt(self, state: AnyState) -> None:
         known = len(state.notes)

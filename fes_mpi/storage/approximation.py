@@ -52,7 +52,7 @@ class Approximation:
         if not math.isfinite(self.mean_error):
             return "the errors of the means and sds are unknown, and may be large"
         sds = f"{self.sd_error:.0%}" if self.sd_error < 1 else f"a factor {1 + self.sd_error:.2g}"
-        by = "about" if self.source == "surrogate" else "up to"
+        by = "about" if self.source == "surrogate" else "up to about"
         return f"means off by {by} {self.mean_error:.2g} sd, and sds by {by} {sds}"
 
 

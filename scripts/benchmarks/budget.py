@@ -39,9 +39,9 @@ class Case(NamedTuple):
 
 CASES = {
     "tomography": Case(lambda _: tomography.problem(rays=_RAYS), 0, (1, 2)),
-    "pumping": Case(lambda _: pumping.problem(), 150, (3, 5, 8, 12, 20)),
+    "pumping": Case(lambda _: pumping.problem(), 150, (2, 3, 4, 5, 8)),
     "membrane": Case(
-        lambda data: membrane.problem(np.loadtxt(data / "data.txt")), 820, (3, 4, 5, 6, 8, 12, 20)
+        lambda data: membrane.problem(np.loadtxt(data / "data.txt")), 820, (2, 3, 4, 5, 8, 20)
     ),
 }
 

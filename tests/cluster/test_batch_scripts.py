@@ -77,6 +77,7 @@ def requeued():
         (ends("outage", 143), {}, 1, "requeue 7"),
         (ends("failed", 143), {}, 1, None),
         (ends("finished", 0), {"FACTS": "PreemptTime=12"}, 0, None),
+        (ends("spent", 0), {}, 0, None),
         (ends("finished", 3), {}, 3, None),
         ("exit 1", {"FACTS": "PreemptTime=12"}, 75, "requeue 7"),
         ("exit 1", {"FACTS": "PreemptTime=None"}, 1, None),

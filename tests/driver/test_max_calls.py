@@ -12,6 +12,7 @@ import fes_mpi as fes
 from fes_mpi.cluster.ending import Ending, EndingWatch
 from support import toy
 from support.launch import run_python
+from support.project import invoke, write_project
 
 
 class Counting:
@@ -91,6 +92,14 @@ def test_the_calls_that_failures_cause_are_counted(tmp_path, method, vectorized)
     run = sample(tmp_path / "out", solver, vectorized=vectorized, method=method, max_calls=500)
     assert run.solver_calls + 1 < run.calls_made == solver.calls <= 500
     assert (run.approximation is not None) == (method == "informed")
+
+
+def test_the_flag_overrides_the_key_and_asks_for_no_further_job(tmp_path):
+    config = write_project(tmp_path, sample="max_calls = 100")
+    for flags, limit in (((), 100), (("--max-calls", 800), 800)):
+        result = invoke("run", config, *flags)
+        assert result.exit_code == 0 and "Stopped at max_calls" in result.stdout
+        assert limit - 60 < fes.open_run(config.parent / "out").calls_made <= limit
 
 
 def test_too_few_calls_are_refused_before_any_is_made(tmp_path, solver):

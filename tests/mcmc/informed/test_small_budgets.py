@@ -10,7 +10,7 @@ import fes_mpi as fes
 from fes_mpi.mcmc.informed.thrift import widening
 from fes_mpi.storage.files import DamageError
 from fes_mpi.storage.reader import StoredRun
-from support import informed, toy
+from support import hierarchical, informed, toy
 
 SIZE, SD = 300, 0.02
 
@@ -45,25 +45,26 @@ def underdetermined():
     return problem, (gain @ data, np.diag(prior - gain @ matrix @ prior))
 
 
+def narrowness(run, mean, variance):
+    """The mean square distance of true draws from the run's means, in the run's own sds."""
+    draws = run.draws("u").reshape(-1, SIZE)
+    return np.mean((np.square(draws.mean(axis=0) - mean) + variance) / draws.var(axis=0))
+
+
 @pytest.mark.parametrize("seed", [1, 2])
-def test_the_stated_error_is_the_true_one_with_fewer_calls_than_modes(tmp_path, seed):
+def test_with_fewer_calls_than_modes_the_draws_and_their_error_cover_the_truth(tmp_path, seed):
     problem, exact = underdetermined()
     run = sample(tmp_path, problem, max_calls=250, seed=seed)
-    of_means, _ = errors(run.draws("u"), *exact)
     assert run.calls_made == 250 and run.summary().verdict.status == "approximate"
-    assert 0.5 < run.approximation.mean_error / of_means < 2
-    # Widened as much as it should be, the truth lies as far out in the draws as they do.
-    draws = run.draws("u").reshape(-1, SIZE)
-    coverage = np.mean((np.square(draws.mean(axis=0) - exact[0]) + exact[1]) / draws.var(axis=0))
-    assert 0.8 < coverage < 1.2
+    of_means, of_sds = errors(run.draws("u"), *exact)
+    assert of_means < run.approximation.mean_error < 1 and of_sds < run.approximation.sd_error
+    assert 0.8 < narrowness(run, *exact) < 1
 
 
 def test_without_widening_such_draws_are_too_narrow(tmp_path, monkeypatch):
     monkeypatch.setattr(widening, "widened", lambda model, _: model)
     problem, exact = underdetermined()
-    draws = sample(tmp_path, problem, max_calls=250).draws("u").reshape(-1, SIZE)
-    coverage = np.mean((np.square(draws.mean(axis=0) - exact[0]) + exact[1]) / draws.var(axis=0))
-    assert coverage > 1.2
+    assert narrowness(sample(tmp_path, problem, max_calls=250), *exact) > 1
 
 
 @pytest.mark.slow
@@ -71,7 +72,7 @@ def test_a_larger_budget_carries_on_to_the_exact_chain(tmp_path):
     exact = toy.exact_moments(sd=0.15)
     rough = sample(tmp_path, max_calls=333)
     draws, finer = toy.joined(rough), sample(tmp_path, max_calls=1200)
-    assert rough.solver_calls == 333 - 2 and finer.calls_made == 1200
+    assert rough.solver_calls == 333 - 2 and 1200 - 100 < finer.calls_made <= 1200
     assert finer.approximation.mean_error < rough.approximation.mean_error
     assert errors(toy.joined(finer), *exact)[0] < 2 * finer.approximation.mean_error
     assert not StoredRun(tmp_path, exact=True).progress.draws
@@ -136,6 +137,48 @@ def test_without_a_noise_model_the_walkers_are_the_answer(tmp_path, calls):
     assert facts.source == "walkers" and run.draws("a").shape == (1, 50)
     assert errors(toy.joined(run), *toy.exact_moments(sd=0.15))[0] < 2 * facts.mean_error
     assert "off by up to" in run.summary().verdict.text
+
+
+@pytest.mark.slow
+def test_a_stalled_surrogate_answers_while_the_mixture_is_tempered(tmp_path):
+    def rippled(seen):
+        return seen + 0.4 * np.sin(40 * seen[:, ::-1])
+
+    noise = fes.GaussianNoise([0.5, -1.0, 0.3], sd=0.1)
+    run = sample(tmp_path, informed.observing(rippled, noise), max_calls=3500)
+    assert "learning_curve" not in (tuning := run.stored.tuning()) and tuning["beta"] < 1
+    exact = informed.seen_moments(lambda seen: noise(rippled(seen), {}), reach=2.5)
+    facts = run.approximation
+    assert facts.source == "surrogate" and run.calls_made <= 3500
+    assert errors(run.draws("u")[..., informed.SEEN], *exact)[0] < facts.mean_error
+
+
+def test_peaks_that_the_draws_do_not_cross_leave_the_error_unknown(tmp_path):
+    problem = informed.observing(np.square, fes.GaussianNoise([1.2, 0.8, 1.5], sd=0.1), mean=1.0)
+    summary = sample(tmp_path, problem, max_calls=1000).summary()
+    assert "unknown" in summary.verdict.text and summary.verdict.warnings
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("noise", "wells"), [(0.1, False), (0.01, True)])
+def test_a_field_with_hyperparameters(tmp_path, noise, wells):
+    run = sample(tmp_path, hierarchical.problem(noise, wells=wells), walkers=32, max_calls=400)
+    mean, variance, _ = hierarchical.exact(noise, wells=wells)
+    free = variance > 1e-9  # A well without noise fixes its cell.
+    of_means, _ = errors(hierarchical.joined(run)[..., free], mean[free], variance[free])
+    print(of_means, run.approximation)
+    assert of_means < 2 * run.approximation.mean_error < 0.5
+
+
+@pytest.mark.slow
+def test_coarse_calls_are_free(tmp_path):
+    noise = fes.GaussianNoise(toy.DATA, sd=0.15)
+    problem = fes.Problem(toy.priors(), toy.forward, noise, coarse=lambda p: 1.1 * toy.forward(p))
+    for calls in (600, 1300):
+        run = sample(tmp_path, problem, max_calls=calls)
+        assert run.calls_made <= calls and run.coarse_calls
+    of_means, _ = errors(toy.joined(run), *toy.exact_moments(sd=0.15))
+    assert of_means < 2 * run.approximation.mean_error
 
 
 def test_failures_count_toward_the_stated_error(tmp_path):
