@@ -123,7 +123,7 @@ class StoredRun:
         except files.DamageError as damage:
             self.lost = damage
             self._open_last(newest - 1)
-        self.progress = self.last.progress if self.last else Progress()
+        self.progress: Progress = self.last.progress if self.last else Progress()
         self.entries = [*self._earlier_entries(on_disk, listing), *self.entries]
         found = {entry.number: (entry.draws, entry.size) for entry in self.entries}
         self.indexed = listing == (setup.format_version, found) and on_disk == list(found)

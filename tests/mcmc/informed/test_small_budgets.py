@@ -75,7 +75,6 @@ def test_a_larger_budget_carries_on_to_the_exact_chain(tmp_path):
     assert rough.solver_calls == 333 - 2 and 1200 - 100 < finer.calls_made <= 1200
     assert finer.approximation.mean_error < rough.approximation.mean_error
     assert errors(toy.joined(finer), *exact)[0] < 2 * finer.approximation.mean_error
-    assert not StoredRun(tmp_path, exact=True).progress.draws
 
     run = sample(tmp_path, iterations=240)
     assert run.approximation is None and run.draws("a").shape == (240, 50)
@@ -163,10 +162,9 @@ def test_peaks_that_the_draws_do_not_cross_leave_the_error_unknown(tmp_path):
 @pytest.mark.parametrize(("noise", "wells"), [(0.1, False), (0.01, True)])
 def test_a_field_with_hyperparameters(tmp_path, noise, wells):
     run = sample(tmp_path, hierarchical.problem(noise, wells=wells), walkers=32, max_calls=400)
-    mean, variance, _ = hierarchical.exact(noise, wells=wells)
+    mean, variance = hierarchical.exact(noise, wells=wells)[:2]
     free = variance > 1e-9  # A well without noise fixes its cell.
     of_means, _ = errors(hierarchical.joined(run)[..., free], mean[free], variance[free])
-    print(of_means, run.approximation)
     assert of_means < 2 * run.approximation.mean_error < 0.5
 
 

@@ -87,7 +87,7 @@ def _covariance(landscape: Landscape, a: Floats) -> Floats:
         (centred,), _ = landscape.centred(a)
         for _ in range(2):
             information = (centred.transposed(information) @ landscape.axes).T
-    return np.linalg.inv(np.eye(len(information)) + information)
+    return np.linalg.inv(np.eye(len(information)) + information).astype(float, copy=False)
 
 
 def _values(problem: Problem, z: Floats) -> Floats:

@@ -150,11 +150,11 @@ class Planner:
 
     def _plan(self, ensemble: Ensemble, state: InformedState, count: int) -> None:
         x, thrift = self.positions(ensemble, state), state.tuning.thrift
-        assert thrift is not None
         rng, made = ensemble.random.shared("plan", state.iteration), state.iteration * len(x)
 
         def choose() -> tuple[Learned | None, Thrift]:
             own, rows = thrift, _latest(state.tuning.archive, 2 * count)
+            assert own is not None
             if len(rows) < count / 2:
                 own = replace(own, places=rng.standard_normal((count, x.shape[1])))
             elif own.kalman_steps < kalman.STEPS and not self._noise.centring:
@@ -167,8 +167,8 @@ class Planner:
                 own = replace(own, places=self._places(ensemble, state, x, count, rng, refit))
             return state.tuning.learned, own
 
-        learned, thrift = ensemble.peers.on_root(choose)
-        state.retune(learned=learned, thrift=replace(thrift, since=state.iteration))
+        learned, planned = ensemble.peers.on_root(choose)
+        state.retune(learned=learned, thrift=replace(planned, since=state.iteration))
 
     def _coordinates(self, inputs: np.ndarray) -> Floats:
         """Invert `SmoothNoise.inputs`."""
