@@ -8,8 +8,8 @@ import numpy as np
 
 from fes_mpi.core.arrays import Flags, Floats, Integers, NamedArrays
 from fes_mpi.mcmc.informed.mixture.density import Mixture
+from fes_mpi.mcmc.informed.surrogate.gauged import Gauged
 from fes_mpi.mcmc.informed.surrogate.trainer import Learned
-from fes_mpi.mcmc.informed.thrift.widening import Gauged
 from fes_mpi.mcmc.state import State
 from fes_mpi.mcmc.stored import Key
 from fes_mpi.mcmc.warmup.steps import Estimate

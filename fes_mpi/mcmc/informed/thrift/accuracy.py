@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from fes_mpi.core.arrays import Floats, Integers
+from fes_mpi.mcmc.informed.surrogate.gauged import Gauged
 from fes_mpi.mcmc.informed.surrogate.landscape import Landscape
 from fes_mpi.mcmc.informed.surrogate.particles import Particles
-from fes_mpi.mcmc.informed.thrift.widening import Gauged, placed, widened
+from fes_mpi.mcmc.informed.thrift.widening import placed, widened
 from fes_mpi.model.problem import Problem
 
 _LINEARISATIONS = 6

@@ -14,12 +14,12 @@ from fes_mpi.core.arrays import Floats, NamedArrays
 from fes_mpi.mcmc.approximation import share_of
 from fes_mpi.mcmc.ensemble import Ensemble
 from fes_mpi.mcmc.informed.leading import Layout
+from fes_mpi.mcmc.informed.surrogate.gauged import Gauged
 from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
 from fes_mpi.mcmc.informed.surrogate.trainer import FEWEST_CALLS, Learned
 from fes_mpi.mcmc.informed.thrift import kalman
 from fes_mpi.mcmc.informed.thrift.answer import FEWEST_PARTICLES
 from fes_mpi.mcmc.informed.thrift.widening import (
-    Gauged,
     error_covariance,
     errors_at,
     placed,

@@ -5,54 +5,23 @@ I + S count as (I + S)^(-1/2) r, so the widened model is a surrogate like any ot
 """
 
 import math
-from dataclasses import dataclass, replace
-from typing import Annotated
+from dataclasses import replace
 
 import numpy as np
 
 from fes_mpi.core.arrays import Floats
+from fes_mpi.mcmc.informed.surrogate.gauged import Gauged
 from fes_mpi.mcmc.informed.surrogate.landscape import Landscape
 from fes_mpi.mcmc.informed.surrogate.model import Surrogate
 from fes_mpi.mcmc.informed.surrogate.network import Singles
 from fes_mpi.mcmc.informed.surrogate.particles import Particles
 from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
-from fes_mpi.mcmc.informed.surrogate.trainer import Learned
-from fes_mpi.mcmc.stored import Key
 
 _WILD = 4.0  # times the median, from which a square error counts as no larger
 _SETTLING_MOVES = 5
 # Draws whose square misfit is so many times `Gauged.misfit` have left the place where the error
 # was measured. They are tried again with less widening.
 _STRAYED, _TRIES, _NARROWING = 2.0, 5, 0.25
-
-
-@dataclass(frozen=True)
-class Gauged:
-    """A surrogate, and its error at the *checks*: calls that it had not seen.
-
-    Attributes
-    ----------
-    covariance : (outputs, outputs)
-        The mean square of the error, over the noise's variance.
-    misfit
-        The summed square residuals that calls have reached, or that the noise gives if more.
-    checks, log_ratios
-        The leading coordinates (n, width) of those that were answered, and the logs of likelihood
-        / surrogate's there.
-    failed
-        The share of the others.
-    x, power
-        Leading coordinates (n, width) that follow its posterior at about that power.
-    """
-
-    learned: Annotated[Learned, Key("{}")]
-    covariance: Annotated[Floats, Key("{}_covariance")]
-    misfit: Annotated[float, Key("{}_misfit")]
-    checks: Annotated[Floats, Key("{}_checks")]
-    log_ratios: Annotated[Floats, Key("{}_log_ratios")]
-    failed: Annotated[float, Key("{}_failed")]
-    x: Annotated[Floats, Key("{}_x")]
-    power: Annotated[float, Key("{}_power")]
 
 
 def errors_at(model: Surrogate, x: Singles, residuals: Singles) -> Floats:
