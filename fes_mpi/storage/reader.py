@@ -53,6 +53,7 @@ class StoredRun:
         self.folder = _run_folder(Path(folder))
         self._thorough = thorough
         self.entries: list[Entry] = []
+        self.progress = Progress()
         for attempts_left in reversed(range(_ATTEMPTS)):
             on_disk, failure = segment.numbers(self.folder), None
             try:
@@ -123,7 +124,7 @@ class StoredRun:
         except files.DamageError as damage:
             self.lost = damage
             self._open_last(newest - 1)
-        self.progress: Progress = self.last.progress if self.last else Progress()
+        self.progress = self.last.progress if self.last else Progress()
         self.entries = [*self._earlier_entries(on_disk, listing), *self.entries]
         found = {entry.number: (entry.draws, entry.size) for entry in self.entries}
         self.indexed = listing == (setup.format_version, found) and on_disk == list(found)
