@@ -30,8 +30,9 @@ def test_a_biased_solver_saves_calls_and_leaves_the_posterior(tmp_path, method):
 
 
 @pytest.mark.parametrize("solver", [coarse.wrong, coarse.failing, coarse.walled])
+@pytest.mark.slow
 def test_so_it_is_with_a_bad_one(tmp_path, forced, solver):
-    run = sample(tmp_path, coarse.problem(solver), method="hybrid", iterations=1200, thin=10)
+    run = sample(tmp_path, coarse.problem(solver, coarse_cost=0.2), iterations=1300, thin=10)
     assert coarse.error(run) < toy.LIMIT
     assert bool(run.stored.progress.coarse_failures) == (solver is coarse.failing)
     assert not run.failures
