@@ -48,7 +48,9 @@ def informed(case: Case, seed: int, folder: Path) -> runs.Result:
         run = runs.sample(case.problem, folder, iterations=iterations, **options)
     times = [integrated_time(series) for series in np.moveaxis(case.of_run(run), 2, 0)]
     slowest = max(times, key=lambda time: time.tau)
-    each = (cost_so_far(run, case.problem) - warmup["cost"]) / (run.iterations * run.walkers)
+    each = (cost_so_far(run, case.problem) - warmup["cost"]) / (
+        run.iterations * run.settings["walkers"]
+    )
     return {
         "warmup_calls": run.warmup_calls,
         "warmup_cost": warmup["cost"],
@@ -64,7 +66,7 @@ def informed(case: Case, seed: int, folder: Path) -> runs.Result:
 def _warm_up(case: Case, folder: Path, options: dict[str, object]) -> runs.Result:
     # The first iteration after warm-up makes no coarse call.
     run = runs.sample(case.problem, folder, iterations=1, **options)
-    return {"cost": cost_so_far(run, case.problem) - run.walkers}
+    return {"cost": cost_so_far(run, case.problem) - run.settings["walkers"]}
 
 
 def fes_travel(problem: fes.Problem, start: Floats, folder: Path) -> runs.Result:
