@@ -4,6 +4,7 @@ from fes_mpi.mcmc.informed.leading import Layout
 from fes_mpi.mcmc.informed.surrogate.trainer import MOST_VALUES
 from fes_mpi.mcmc.method import Needs
 from fes_mpi.mcmc.settings import Settings
+from fes_mpi.model.centring import shapings_of
 from fes_mpi.model.problem import Problem
 
 # Warm-up ends by itself; these are typical lengths.
@@ -12,6 +13,7 @@ _SURROGATE_CALLS, _MIXTURE_CALLS = 10_000, 40_000
 _MANY_COORDINATES = 600
 _SURROGATE_MOVE, _SURROGATE_FIT = (0.3e-3, 4e-3), (2e-3, 6e-3)
 _MIXTURE_MOVE, _MIXTURE_FIT = (0.03e-3, 0.1e-3), (0.2e-3, 1e-3)
+_WITH_HYPERPARAMETERS = 12  # times the move without: each walker has matrices of its own
 
 
 def expected_needs(
@@ -26,5 +28,7 @@ def expected_needs(
     size = min(len(layout.leading) / _MANY_COORDINATES, 1)
     ranges = (_SURROGATE_MOVE, _SURROGATE_FIT) if modelled else (_MIXTURE_MOVE, _MIXTURE_FIT)
     move, fit = (few + size * (many - few) for few, many in ranges)
+    if modelled and shapings_of(problem.space):
+        move *= _WITH_HYPERPARAMETERS
     values = min(calls * (len(layout.leading) + problem.prediction_size), MOST_VALUES)
     return Needs(each, calls, move, fit * calls, 4 * values * modelled)
