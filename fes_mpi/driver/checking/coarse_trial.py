@@ -28,7 +28,8 @@ def try_coarse(evaluator: Evaluator, fine: list[Call], settings: Settings) -> Li
     # The first call may pay for compiling or loading.
     seconds, whole = (np.mean([c.seconds for c in each[1:] or each]) for each in (calls, fine))
     share, cost = seconds / whole, problem.coarse.cost
-    timing = f"{duration(float(seconds))} per call, {share:.2g} of a fine one (coarse_cost = {cost:g})"
+    each = duration(float(seconds))
+    timing = f"{each} per call, {share:.2g} of a fine one (coarse_cost = {cost:g})"
     yield "Coarse", f"{timing}{_distance(problem, both)}. The projection is for a run without it."
     if failed := [b for _, b in pairs if b.failure is not None]:
         yield (

@@ -33,7 +33,7 @@ class CoarseLearner(Learner):
         super().__init__(*arguments)
         self._teacher, self._cost = teacher, cost
         # Between `advance` and `learn`, as in `Learner`.
-        self._fresh = np.zeros(0)
+        self._fresh: np.ndarray = np.zeros(0)
         self._taught: CoarseTuning | None = None
 
     def advance(self, ensemble: Ensemble, state: InformedState) -> None:

@@ -111,7 +111,8 @@ def _gain(trials: list[Trial], cost: float) -> float:
 def _why_unused(tuning: CoarseTuning) -> str:
     if not len(tuning.gains):
         return "The coarse solver is not used, as there was no warm-up to try it in."
+    factor = 1 / max(float(np.median(tuning.gains)), 1e-3)
     return (
         "The coarse solver is not used after warm-up, as it is too far off or too costly: with it, "
-        f"an accepted move would cost {1 / max(float(np.median(tuning.gains)), 1e-3):.2g} times as much."
+        f"an accepted move would cost {factor:.2g} times as much."
     )
