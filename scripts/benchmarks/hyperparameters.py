@@ -74,7 +74,7 @@ def report(output: Path) -> str:
             calls = [each["calls_to_ess"] for each in found]
             costs.append(median(calls))
             warmup, iat = (median(each[key] for each in found) for key in ("warmup_calls", "iat"))
-            seconds = median(each["cpu_per_call"] or np.nan for each in found)
+            seconds = median([x["cpu_per_call"] for x in found if x["cpu_per_call"]] or [np.nan])
             lines.append(
                 f"| {name} | {kind} | {len(found)} | {warmup:,.0f} | {iat:.1f} | {costs[-1]:,.0f} "
                 f"({min(calls):,.0f} to {max(calls):,.0f}) | {costs[-1] / costs[0]:.2f} "
@@ -89,7 +89,7 @@ def report(output: Path) -> str:
 @click.argument("cases", nargs=-1, type=click.Choice(list(CASES)), metavar="[CASES]...")
 @click.option("--output", type=click.Path(path_type=Path), default="results/hyperparameters")
 @click.option(
-    "--seeds", type=click.IntRange(0), multiple=True, default=(701, 702, 703), metavar="SEED..."
+    "--seeds", type=click.IntRange(0), multiple=True, default=(701, 702), metavar="SEED..."
 )
 def main(cases: tuple[str, ...], output: Path, seeds: tuple[int, ...]) -> None:
     for name in cases or CASES:

@@ -1,0 +1,75 @@
+"""Runs with the optional parts of format 2 must open and resume in every later version.
+
+As a script, this stores the runs in a new folder. It made format-2-optional/.
+"""
+
+import json
+import shutil
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import fes_mpi as fes
+from support.stored_runs import DATA, contents, hashes
+
+STORED = Path(__file__).with_name("format-2-optional")
+COMMON = {"walkers": 12, "modes": 2, "seed": 1, "progress": False}
+#: The options of each run, and those that it was stopped by.
+RUNS = {
+    "hierarchical": ({"method": "informed"}, {"iterations": 4}),
+    "coarse": ({"warmup": 40}, {"iterations": 4}),
+    "approximate": ({"method": "informed"}, {"iterations": 4, "max_calls": 60}),
+}
+
+
+def problem(name):
+    points, priors = np.linspace(0, 1, 5), {"c": stats.uniform(0.5, 1)}
+    options = {"length": "c", "sd": "s", "mean": "s"} if name == "hierarchical" else {"length": 0.5}
+    priors["u"] = fes.GaussianField.from_kernel(points, "matern", **options)
+    if name == "hierarchical":
+        priors["u"], priors["s"] = priors["u"].conditioned(0.25, 1.2), stats.lognorm(0.3)
+        priors["rock"] = fes.Facies("u", proportions={"clay": 0.4, "sand": 0.6})
+    coarse = {"coarse": lambda p: 1.02 * p["u"][::2]} if name == "coarse" else {}
+    return fes.Problem(priors, lambda p: p["u"][::2], fes.GaussianNoise(DATA, sd=0.3), **coarse)
+
+
+def facts(run):
+    summary = run.summary()
+    counts = {"solver_calls": run.solver_calls, "coarse_calls": run.coarse_calls}
+    return {"sha256": hashes(run), "approximate": summary.verdict.status == "approximate", **counts}
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_it_opens_whole(name):
+    expected = json.loads((STORED / "expected.json").read_text())
+    assert facts(fes.open_run(STORED / name)) == expected[name]
+
+
+def test_the_runs_hold_what_they_are_named_for():
+    runs = {name: fes.open_run(STORED / name) for name in RUNS}
+    assert "surrogate_guide_rows" in runs["hierarchical"].stored.tuning()
+    assert "facies/rock" in runs["hierarchical"].stored.keys
+    assert runs["coarse"].coarse_calls and runs["approximate"].approximation
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_it_resumes(name, tmp_path):
+    folder = shutil.copytree(STORED / name, tmp_path / name)
+    before = contents(fes.open_run(folder))
+    run = fes.sample(problem(name), folder, iterations=8, **COMMON, **RUNS[name][0])
+    assert (run.finished, run.iterations, run.approximation) == (True, 8, None)
+    if name != "approximate":
+        for key, rows in contents(run).items():
+            np.testing.assert_array_equal(rows[:4], before[key])
+
+
+if __name__ == "__main__":
+    target, found = Path(sys.argv[1]), {}
+    target.mkdir()
+    for name, (options, limits) in RUNS.items():
+        found[name] = facts(fes.sample(problem(name), target / name, **COMMON, **options, **limits))
+        shutil.rmtree(target / name / ".claim")
+    (target / "expected.json").write_text(json.dumps(found, indent=2) + "\n")
