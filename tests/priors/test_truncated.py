@@ -12,7 +12,7 @@ from support.fields import covariance_of, kernel_matrix
 @pytest.fixture
 def few_landmarks(monkeypatch):
     """Take the matrix-free path on a mesh that is small enough to check against the matrix."""
-    monkeypatch.setattr(truncated, "_landmark_count", lambda modes: 400)
+    monkeypatch.setattr(truncated, "landmark_count", lambda modes: 400)
     monkeypatch.setattr(truncated, "_ROWS", 500)
 
 
