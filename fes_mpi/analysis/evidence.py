@@ -71,12 +71,8 @@ def why_no_evidence(stored: StoredRun) -> str | None:
 
 
 @np.errstate(all="ignore")  # Laws that do not meet give an infinite error, and a warning.
-def estimate_evidence(
-    stored: StoredRun, estimates: Estimates, fit: FitReport | None
-) -> Evidence | None:
-    """Return the evidence, judged by the run's other diagnostics; None if `why_no_evidence`."""
-    if why_no_evidence(stored):
-        return None
+def estimate_evidence(stored: StoredRun, estimates: Estimates, fit: FitReport | None) -> Evidence:
+    """Return the evidence, judged by the run's other diagnostics. Ask `why_no_evidence` first."""
     book = stored.state("logbook")
     spans = [bridges.to_posterior(book)]
     if passages.WORKS in book:

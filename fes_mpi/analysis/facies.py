@@ -7,6 +7,7 @@ import numpy as np
 from fes_mpi.analysis.streaming import Moments, chunks, pointwise_moments
 from fes_mpi.core.arrays import Floats
 from fes_mpi.priors.domain import restore_domain
+from fes_mpi.priors.prior import decoded
 from fes_mpi.storage.reader import StoredRun
 
 
@@ -41,7 +42,7 @@ def facies_of(stored: StoredRun, field: str) -> list[str]:
 
 def type_names(stored: StoredRun, name: str) -> list[str]:
     """Return the names of the types, in the order of their numbers."""
-    return stored.field_arrays(name)["types"].tobytes().decode().split("\n")
+    return decoded(stored.field_arrays(name)["types"])
 
 
 def rock_types(stored: StoredRun, name: str) -> dict[str, RockType]:

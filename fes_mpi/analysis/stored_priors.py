@@ -10,7 +10,7 @@ from scipy import special
 
 from fes_mpi.core.arrays import Floats, Integers, NamedArrays
 from fes_mpi.model.space import Space
-from fes_mpi.priors.prior import LEVELS
+from fes_mpi.priors.prior import LEVELS, decoded
 from fes_mpi.priors.transforms import Transform
 from fes_mpi.storage.reader import StoredRun
 
@@ -100,7 +100,7 @@ def sampled_elements(stored: StoredRun, name: str) -> Integers | None:
 def names_of(stored: StoredRun, name: str) -> list[str] | None:
     """Return the names of a vector's elements, if they have any."""
     encoded = stored.field_arrays(name, only=("names",)).get("names")
-    return None if encoded is None else encoded.tobytes().decode().split("\n")
+    return None if encoded is None else decoded(encoded)
 
 
 def transform_of(stored: StoredRun, name: str) -> str | None:

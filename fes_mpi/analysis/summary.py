@@ -50,7 +50,7 @@ class Summary(Diagnostics):
 def summarize(stored: StoredRun) -> Summary:
     """Diagnose a run, live or finished, in memory that does not grow with its length."""
     facts, found, data = _facts(stored), estimate_run(stored), stored.data
-    fields, learned = {}, _learned(stored)
+    fields, learned, why_not = {}, _learned(stored), why_no_evidence(stored)
     for name in found.coefficients:
         series = stored.series(f"parameters/{name}")
         fields[name] = FieldMoments(
@@ -75,8 +75,8 @@ def summarize(stored: StoredRun) -> Summary:
         fit=measure_fit(stored) if facts.draws else None,
         warmup=warmup_course(stored),
         prior_conflicts=find_conflicts(stored, found),
-        evidence=estimate_evidence(stored, found, learned),
-        why_no_evidence=why_no_evidence(stored),
+        evidence=None if why_not else estimate_evidence(stored, found, learned),
+        why_no_evidence=why_not,
         approximation=stored.approximation,
     )
 
@@ -86,9 +86,7 @@ def evidence_of(stored: StoredRun) -> Evidence:
     """Return the summary's evidence, or raise `InputError` with the reason why there is none."""
     if reason := why_no_evidence(stored):
         raise InputError(f"The run in {stored.folder} has no evidence. {reason}")
-    found = estimate_evidence(stored, estimate_run(stored), _learned(stored))
-    assert found is not None
-    return found
+    return estimate_evidence(stored, estimate_run(stored), _learned(stored))
 
 
 @np.errstate(over="ignore", invalid="ignore")

@@ -195,3 +195,8 @@ def joined(parts: Sequence[Floats], rows: int) -> Floats:
 def encoded(names: Sequence[str]) -> NDArray[np.uint8]:
     """Return names as the bytes of their lines, to be stored or compared as an array."""
     return np.frombuffer("\n".join(names).encode(), dtype=np.uint8).copy()
+
+
+def decoded(lines: NDArray[np.uint8]) -> list[str]:
+    """Invert `encoded`."""
+    return lines.tobytes().decode().split("\n")

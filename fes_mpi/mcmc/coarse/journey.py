@@ -5,7 +5,8 @@ import numpy as np
 from fes_mpi.core.arrays import Floats
 from fes_mpi.mcmc.ensemble import Ensemble
 from fes_mpi.mcmc.informed.surrogate.model import Surrogate
-from fes_mpi.mcmc.informed.surrogate.move import TRAJECTORIES, SurrogateMove
+from fes_mpi.mcmc.informed.surrogate.move import SurrogateMove
+from fes_mpi.mcmc.informed.sweeps import random_numbers
 from fes_mpi.mcmc.informed.tuning import InformedState
 from fes_mpi.mcmc.moves.accept import Proposal, accept
 
@@ -23,18 +24,6 @@ def predicted(model: Surrogate, x: np.ndarray) -> Floats:
 def believed(coarse: Floats, modelled: Floats) -> Floats:
     """Return the coarse log-likelihood, or the surrogate's where that is NaN or far off."""
     return np.where(np.abs(coarse - modelled) < _IMPLAUSIBLE, coarse, modelled)
-
-
-def random_numbers(
-    ensemble: Ensemble, state: InformedState, move: SurrogateMove, purpose: str
-) -> tuple[Floats, Floats, Floats]:
-    """Return the last three arguments of `SurrogateMove.propose`, for one of several proposals."""
-    random, iteration = ensemble.random, state.iteration
-    return (
-        random.uniforms(purpose, iteration, 1 + 2 * TRAJECTORIES),
-        random.normals(f"{purpose} momenta", iteration, TRAJECTORIES * len(move.dynamics.mean)),
-        random.normals(purpose, iteration, state.z.shape[1]),
-    )
 
 
 class Journey:

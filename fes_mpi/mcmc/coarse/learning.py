@@ -8,18 +8,15 @@ import numpy as np
 
 from fes_mpi.core.arrays import Floats, NamedArrays
 from fes_mpi.mcmc.coarse import worth
-from fes_mpi.mcmc.coarse.journey import random_numbers
 from fes_mpi.mcmc.coarse.teacher import Teacher
 from fes_mpi.mcmc.coarse.tuning import CoarseTuning
 from fes_mpi.mcmc.ensemble import Ensemble
 from fes_mpi.mcmc.informed import rounds
 from fes_mpi.mcmc.informed.learning import Learner
 from fes_mpi.mcmc.informed.surrogate.trainer import Learned, Walkers
+from fes_mpi.mcmc.informed.sweeps import LEAST_POWER, random_numbers
 from fes_mpi.mcmc.informed.tuning import InformedState
 from fes_mpi.model.batch import Batch
-
-_LARGEST_RESIDUAL = 1e15  # whose square single precision still holds
-_LEAST_POWER = 1e-300
 
 
 class CoarseLearner(Learner):
@@ -96,7 +93,7 @@ class CoarseLearner(Learner):
         """Return their places, each (n, size). At the posterior, a third look into its tails."""
         move, learning = self._sweeps.surrogate_move(ensemble, state), state.tuning.learning
         assert learning is not None
-        beta, modelled = max(state.tuning.power.beta, _LEAST_POWER), move.log_likelihood(state.z)
+        beta, modelled = max(state.tuning.power.beta, LEAST_POWER), move.log_likelihood(state.z)
         reach = learning.reach if learning.reach < 1 else math.inf
         radius = reach * math.sqrt(2 * len(move.dynamics.mean))
         count, places = worth.scouts(self._cost), []
@@ -118,7 +115,5 @@ class CoarseLearner(Learner):
 
     @np.errstate(all="ignore")
     def _residuals(self, calls: Batch) -> Floats:
-        residuals = self._noise.residuals(calls.predictions)
-        usable = np.abs(residuals).max(axis=1) < _LARGEST_RESIDUAL
-        usable &= np.isfinite(calls.log_likelihood)
+        residuals, usable = self._whitened(calls)
         return np.where(usable[:, np.newaxis], residuals, np.nan)

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from fes_mpi.core.arrays import Floats, NamedArrays
+from fes_mpi.core.arrays import Flags, Floats, NamedArrays
 from fes_mpi.mcmc.ensemble import Ensemble
 from fes_mpi.mcmc.informed import rounds
 from fes_mpi.mcmc.informed.leading import Layout
@@ -214,10 +214,15 @@ class Learner:
     def _positions(self, ensemble: Ensemble, z: Floats) -> Floats:
         return ensemble.peers.gather(z.take(self._layout.leading, axis=1))
 
-    def _rows(self, calls: Batch) -> np.ndarray:
+    def _whitened(self, calls: Batch) -> tuple[Floats, Flags]:
+        """Return the calls' residuals, and which of them can be learned from."""
         residuals = self._noise.residuals(calls.predictions)
         usable = np.isfinite(calls.log_likelihood)
         usable &= np.abs(residuals).max(axis=1) < _LARGEST_RESIDUAL
+        return residuals, usable
+
+    def _rows(self, calls: Batch) -> np.ndarray:
+        residuals, usable = self._whitened(calls)
         x = self._noise.inputs(calls.z[usable].take(self._layout.leading, axis=1))
         return np.hstack([x, residuals[usable]], dtype=np.float32)
 

@@ -21,7 +21,7 @@ from fes_mpi.mcmc.moves.accept import Proposal
 from fes_mpi.model.batch import Batch
 
 _STUCK_BELOW_BEYOND = 4.0  # nats; from there on a walker takes mostly short steps
-_LEAST_POWER = 1e-300  # at which a failed call is still a rejection
+LEAST_POWER = 1e-300  # at which a failed call is still a rejection
 _WATCHED = 32  # leading coordinates, in which a proposal's memory of its start is measured
 
 
@@ -51,7 +51,7 @@ class Sweeps:
             proposal, fitted = moves.step(
                 state.z, mixture, at, uniforms, normals, size, current, level
             )
-        at_start, beta = current - fitted, max(tuning.power.beta, _LEAST_POWER)
+        at_start, beta = current - fitted, max(tuning.power.beta, LEAST_POWER)
         calls = ensemble.step(state, kind, proposal, beta=beta, repeat=repeat).proposed
         if state.warm:
             tails.count_beyond_fit(state, at_start)
@@ -82,8 +82,8 @@ class Sweeps:
         modelled = move.propose(
             state.z,
             state.walkers.log_likelihood,
-            max(power, _LEAST_POWER),
-            *_random_numbers(ensemble, state, move),
+            max(power, LEAST_POWER),
+            *random_numbers(ensemble, state, move),
             radius=reach * math.sqrt(2 * len(move.dynamics.mean)),
         )
         outcome, errors, at_start = _carry_out(ensemble, state, modelled, leniency)
@@ -102,7 +102,7 @@ class Sweeps:
         elif shifts is None:
             shifts = move.shifts(state.z)
         plain = self.surrogate_move(ensemble, state)
-        numbers = _random_numbers(ensemble, state, plain)
+        numbers = random_numbers(ensemble, state, plain)
         modelled, new_shifts = move.propose(state.z, state.walkers.log_likelihood, shifts, *numbers)
         outcome, errors, _ = _carry_out(ensemble, state, modelled, 1.0)
         if state.warm:
@@ -136,14 +136,16 @@ class Sweeps:
         return CorrectedMove(move, lambda z: ensemble.evaluate(state, z))
 
 
-def _random_numbers(
-    ensemble: Ensemble, state: InformedState, move: SurrogateMove
+def random_numbers(
+    ensemble: Ensemble, state: InformedState, move: SurrogateMove, purpose: str | None = None
 ) -> tuple[Floats, Floats, Floats]:
+    """Return those of `SurrogateMove.propose`. Each further proposal needs a `purpose`."""
     random, iteration = ensemble.random, state.iteration
+    own, momenta = (purpose, f"{purpose} momenta") if purpose else ("surrogate", "momenta")
     return (
-        random.uniforms("surrogate", iteration, 1 + 2 * TRAJECTORIES),
-        random.normals("momenta", iteration, TRAJECTORIES * len(move.dynamics.mean)),
-        random.normals("surrogate", iteration, state.z.shape[1]),
+        random.uniforms(own, iteration, 1 + 2 * TRAJECTORIES),
+        random.normals(momenta, iteration, TRAJECTORIES * len(move.dynamics.mean)),
+        random.normals(own, iteration, state.z.shape[1]),
     )
 
 
@@ -156,7 +158,7 @@ def _carry_out(
     places = state.z.take(watched, axis=1), proposal.z.take(watched, axis=1)
     if leniency > 1:
         proposal = Proposal(proposal.z, proposal.log_ratio / leniency)
-    beta = max(state.tuning.power.beta, _LEAST_POWER)
+    beta = max(state.tuning.power.beta, LEAST_POWER)
     outcome = ensemble.step(state, "surrogate", proposal, beta=beta / leniency)
     errors = np.where(full, outcome.proposed.log_likelihood - after, np.nan)
     if _makes_all_moves(state):
