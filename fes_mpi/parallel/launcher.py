@@ -1,7 +1,10 @@
 """Which launcher started this process, and whether it suits the MPI library."""
 
+import contextlib
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass
+from importlib import metadata
 
 from fes_mpi.core.errors import InputError
 from fes_mpi.core.messages import log
@@ -54,6 +57,26 @@ def warn_of_bare_srun() -> None:
         return
     if not any(name.startswith(("PMI_", "PMIX_")) for name in os.environ):
         log.warning(f"srun offers neither PMIx nor PMI-2, so MPI may fail to start. {_PMI_PLUGIN}")
+
+
+@contextlib.contextmanager
+def transport_for_srun() -> Iterator[None]:
+    """While MPI starts under ``srun --mpi=pmi2``, have the MPICH wheel use OFI in place of UCX.
+
+    With UCX it sends its address and some kilobytes of whatever follows that in memory, in lines
+    that may or may not fit SLURM's 1,024 bytes. Other builds may lack OFI, and are left alone.
+    """
+    name, launcher = "MPICH_CH4_NETMOD", find_launcher()  # MPIR_CVAR_CH4_NETMOD overrides it.
+    is_pmi2 = launcher is not None and launcher.name == "srun" and "PMI_JOBID" in os.environ
+    is_chosen = name in os.environ or "MPI4PY_LIBMPI" in os.environ
+    if not is_pmi2 or is_chosen or not any(metadata.distributions(name="mpich")):
+        yield
+        return
+    os.environ[name] = "ofi"
+    try:
+        yield
+    finally:
+        del os.environ[name]  # A solver may have an MPICH of its own.
 
 
 def check_launcher(world_size: int) -> None:

@@ -4,7 +4,7 @@ import functools
 from typing import Any
 
 from fes_mpi.core.errors import InputError
-from fes_mpi.parallel.launcher import warn_of_bare_srun
+from fes_mpi.parallel.launcher import transport_for_srun, warn_of_bare_srun
 
 
 @functools.cache
@@ -12,7 +12,8 @@ def mpi() -> Any:
     """The module `mpi4py.MPI`. The first call starts MPI."""
     warn_of_bare_srun()
     try:
-        from mpi4py import MPI
+        with transport_for_srun():
+            from mpi4py import MPI
     except (ImportError, RuntimeError, OSError) as error:
         reason = str(error).strip().splitlines()[0]
         raise InputError(

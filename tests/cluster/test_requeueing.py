@@ -2,12 +2,14 @@
 
 import os
 import shutil
+import sys
 
 import pytest
 
 import fes_mpi as fes
 from fes_mpi.cluster.batch_scripts import SCRIPTS
 from support.jobs import IN_SAMPLING, IN_WARMUP, STOPPED, Project, assert_same_chain
+from support.launch import is_open_mpi
 from support.programs import shell_script
 from support.waiting import wait_for
 
@@ -39,6 +41,21 @@ def test_srun_requeues_whatever_its_exit_code_and_finishes_the_chain(slurm, tmp_
     project.release()
     assert slurm.wait(job) == 0, slurm.log(job)
     assert_same_chain(project.output, unbroken)
+
+
+STARTING = """
+import os
+from fes_mpi.parallel.library import mpi
+print("ranks", mpi().COMM_WORLD.allreduce(1), os.environ.get("MPICH_CH4_NETMOD"))
+"""
+
+
+@pytest.mark.each_mpi
+def test_under_srun_the_mpich_wheel_avoids_the_transport_that_overruns_slurms_lines(slurm):
+    command = ("srun", "--kill-on-bad-exit", "--time=2", "-N2", "-n3", sys.executable, "-c")
+    printed = slurm.run(*command, STARTING, MPIR_CVAR_DEBUG_SUMMARY="1").stdout
+    assert printed.count("ranks 3 None") == 3
+    assert ("libfabric provider" in printed) != is_open_mpi()
 
 
 @pytest.mark.each_mpi

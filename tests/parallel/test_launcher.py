@@ -3,7 +3,7 @@ import os
 import pytest
 
 from fes_mpi.core.errors import InputError
-from fes_mpi.parallel.launcher import check_launcher, warn_of_bare_srun
+from fes_mpi.parallel.launcher import check_launcher, transport_for_srun, warn_of_bare_srun
 
 
 @pytest.fixture
@@ -57,3 +57,26 @@ def test_a_process_that_is_meant_to_be_alone_passes(variables):
 def test_the_first_task_of_a_bare_srun_names_the_remedy(variables, warned, capsys):
     warn_of_bare_srun()
     assert ("--mpi=pmix" in capsys.readouterr().err) == warned
+
+
+PMI2 = "SLURM_STEP_NUM_TASKS=4 PMI_SIZE=4 PMI_JOBID=1.0"
+
+
+@pytest.mark.parametrize(
+    ("variables", "wheels", "during", "after"),
+    [
+        (PMI2, ["mpich"], "ofi", None),
+        (PMI2, [], None, None),
+        (f"{PMI2} MPICH_CH4_NETMOD=ucx", ["mpich"], "ucx", "ucx"),
+        (f"{PMI2} MPI4PY_LIBMPI=/site/libmpi.so", ["mpich"], None, None),
+        ("PMI_SIZE=4", ["mpich"], None, None),
+    ],
+    indirect=["variables"],
+)
+def test_only_the_wheel_under_srun_is_given_a_transport(
+    monkeypatch, variables, wheels, during, after
+):
+    monkeypatch.setattr("importlib.metadata.distributions", lambda name: wheels)
+    with transport_for_srun():
+        assert os.environ.get("MPICH_CH4_NETMOD") == during
+    assert os.environ.get("MPICH_CH4_NETMOD") == after
