@@ -12,6 +12,8 @@ from fes_mpi.mcmc.moves.accept import Proposal, accept
 
 # Nats from the surrogate's log-likelihood. Further off, the coarse solver is more likely at fault.
 _IMPLAUSIBLE = 30.0
+#: In a proposal to the coarse solver. There are many of those, so each need not go as far.
+LEG_TRAJECTORIES = 2
 
 
 def predicted(model: Surrogate, x: np.ndarray) -> Floats:
@@ -44,7 +46,7 @@ class Journey:
         last, moved = first, np.zeros(len(z), dtype=bool)
         chances = ensemble.random.uniforms("accept legs", state.iteration, state.coarse.legs)
         for leg, uniforms in enumerate(chances.T):
-            numbers = random_numbers(ensemble, state, move, f"leg {leg}")
+            numbers = random_numbers(ensemble, state, move, f"leg {leg}", LEG_TRAJECTORIES)
             proposal = move.propose(z, last, 1.0, *numbers).proposal
             values = self.middle(proposal.z)
             taken = accept(proposal, values, last, 1.0, uniforms)

@@ -8,6 +8,7 @@ import numpy as np
 
 from fes_mpi.core.arrays import Floats, NamedArrays
 from fes_mpi.mcmc.coarse import worth
+from fes_mpi.mcmc.coarse.journey import LEG_TRAJECTORIES
 from fes_mpi.mcmc.coarse.teacher import Teacher
 from fes_mpi.mcmc.coarse.tuning import CoarseTuning
 from fes_mpi.mcmc.ensemble import Ensemble
@@ -99,7 +100,8 @@ class CoarseLearner(Learner):
         count, places = worth.scouts(self._cost), []
         for scout in range(count):
             is_wide = beta == 1 and (count * state.iteration + scout) % 3 == 0
-            numbers = random_numbers(ensemble, state, move, f"coarse scout {scout}")
+            purpose = f"coarse scout {scout}"
+            numbers = random_numbers(ensemble, state, move, purpose, LEG_TRAJECTORIES)
             power = rounds.WIDE_POWER if is_wide else beta
             places.append(move.propose(state.z, modelled, power, *numbers, radius).proposal.z)
         return places

@@ -8,8 +8,8 @@ import numpy as np
 from fes_mpi.core.arrays import Floats
 
 #: Of a round's fine calls, the share that is spent again on coarse calls to learn from.
-SCOUTING_SHARE = 0.2
-_MOST_SCOUTS, _MOST_LEGS = 8, 16  # for each fine call; they cost the surrogate's arithmetic too
+SCOUTING_SHARE = 0.5
+_MOST_SCOUTS, _MOST_LEGS = 10, 16  # for each fine call; they cost the surrogate's arithmetic too
 #: After so many rounds of learning, a coarse solver that does not pay is given up.
 JUDGED_ROUNDS = 6
 _LARGEST_SPREAD = 5.0

@@ -137,14 +137,18 @@ class Sweeps:
 
 
 def random_numbers(
-    ensemble: Ensemble, state: InformedState, move: SurrogateMove, purpose: str | None = None
+    ensemble: Ensemble,
+    state: InformedState,
+    move: SurrogateMove,
+    purpose: str | None = None,
+    trajectories: int = TRAJECTORIES,
 ) -> tuple[Floats, Floats, Floats]:
     """Return those of `SurrogateMove.propose`. Each further proposal needs a `purpose`."""
     random, iteration = ensemble.random, state.iteration
     own, momenta = (purpose, f"{purpose} momenta") if purpose else ("surrogate", "momenta")
     return (
-        random.uniforms(own, iteration, 1 + 2 * TRAJECTORIES),
-        random.normals(momenta, iteration, TRAJECTORIES * len(move.dynamics.mean)),
+        random.uniforms(own, iteration, 1 + 2 * trajectories),
+        random.normals(momenta, iteration, trajectories * len(move.dynamics.mean)),
         random.normals(own, iteration, state.z.shape[1]),
     )
 

@@ -1,6 +1,7 @@
 """What the informed method remembers, under the names that a run stores."""
 
 import enum
+import math
 from dataclasses import dataclass, field
 from typing import Annotated, TypeAlias
 
@@ -104,12 +105,15 @@ class Thrift:
         See `kalman_step`, and how many of those have been made.
     since
         The iteration at which the round began.
+    bend
+        See `straightness.bend`.
     """
 
     places: Annotated[Floats, Key("{}_places")]
     gained: Annotated[Floats, Key("{}_gained")] = field(default_factory=lambda: np.zeros(0))
     kalman_steps: Annotated[int, Key("{}_kalman_steps")] = 0
     since: Annotated[int, Key("{}_since")] = 0
+    bend: Annotated[float, Key("{}_bend")] = math.inf
 
 
 class Phase(enum.IntEnum):

@@ -77,8 +77,8 @@ class SurrogateMove:
         ----------
         z, normals : (n, size)
         log_likelihood : (n,)
-        uniforms : (n, 1 + 2 TRAJECTORIES)
-        momenta : (n, TRAJECTORIES * k)
+        uniforms : (n, 1 + 2 trajectories)
+        momenta : (n, trajectories * k)
         radius
             Longer steps are cut to this length, and the kernel is then not reversible.
         """
@@ -88,8 +88,9 @@ class SurrogateMove:
         steps = ShortSteps.choose(
             _SHORT_SHARE, power * (log_likelihood - before) - _STUCK, uniforms[:, 0]
         )
-        scales = np.where(steps.short, steps.lengths / TRAJECTORIES, 1)
-        for number, momentum in enumerate(np.hsplit(momenta, TRAJECTORIES)):
+        trajectories = uniforms.shape[1] // 2
+        scales = np.where(steps.short, steps.lengths / trajectories, 1)
+        for number, momentum in enumerate(np.hsplit(momenta, trajectories)):
             lengths, chance = uniforms[:, 1 + 2 * number : 3 + 2 * number].T
             numbers = map(pack, (scales * jitter(lengths), momentum, chance))
             points, _ = trajectory(self.landscape, self.dynamics, power, points, *numbers)

@@ -26,9 +26,10 @@ def mean_error(
 ) -> float:
     """Return it in posterior sds, as a root mean square over the values of all parameters.
 
-    Widening has added the variance of an unknown shift to the posterior's own. To that comes any
-    shift that the checks show directly, and the share of them that failed, of which the model
-    knows nothing. `landscape` is the plain model's, on the axes of the `particles`.
+    Widening has added the variance of an unknown shift to the posterior's own. The checks may show
+    that shift directly, and the larger of the two estimates counts. To it comes the share of the
+    checks that failed, of which the model knows nothing. `landscape` is the plain model's, on the
+    axes of the `particles`.
     """
     z = rng.standard_normal((len(particles.a), problem.space.size))
     z[:, leading] = placed(particles, z[:, leading])
@@ -45,7 +46,7 @@ def mean_error(
     z = rng.standard_normal((len(gauged.checks), problem.space.size))
     z[:, leading] = gauged.checks
     shown = _shown_shift(standardised(z), gauged.log_ratios, len(before))
-    return math.sqrt((added + shown) / (1 - added) + gauged.failed)
+    return math.sqrt(max(added, shown) / (1 - added) + gauged.failed)
 
 
 def _unknown_shifts(
@@ -69,8 +70,9 @@ def _unknown_shifts(
 def _shown_shift(checks: Floats, log_ratios: Floats, particles: int) -> float:
     """Return the mean square shift that is evident in the checks' standardised values, (n, value).
 
-    If they lie apart from the draws, the answer is still moving. And to first order, weighting by
-    likelihood / surrogate's shifts a mean by its covariance with the log of that.
+    They follow the previous model, so their square distance from the draws holds two models'
+    errors. And to first order, weighting by likelihood / surrogate's shifts a mean by its
+    covariance with the log of that.
     """
     count, centred = len(checks), checks - checks.mean(axis=0)
     # Beyond a spread of 1 the first order is no guide, so it fades as widening takes over.
@@ -78,7 +80,8 @@ def _shown_shift(checks: Floats, log_ratios: Floats, particles: int) -> float:
     variances = np.square(centred).mean(axis=0)
     shifts = np.array([checks.mean(axis=0), weights @ centred / count])
     noise = np.array([variances / count + 1 / particles, variances * weights.var() / count])
-    return float(np.where(shifts**2 > _EVIDENT**2 * noise, shifts**2, 0).sum(axis=0).mean())
+    apart, tilted = np.where(shifts**2 > _EVIDENT**2 * noise, shifts**2, 0).mean(axis=1)
+    return float(apart / 2 + tilted)
 
 
 def _covariance(landscape: Landscape, a: Floats) -> Floats:

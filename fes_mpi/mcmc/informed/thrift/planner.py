@@ -17,7 +17,7 @@ from fes_mpi.mcmc.informed.leading import Layout
 from fes_mpi.mcmc.informed.surrogate.gauged import Gauged
 from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
 from fes_mpi.mcmc.informed.surrogate.trainer import FEWEST_CALLS, Learned
-from fes_mpi.mcmc.informed.thrift import kalman
+from fes_mpi.mcmc.informed.thrift import kalman, straightness
 from fes_mpi.mcmc.informed.thrift.answer import FEWEST_PARTICLES
 from fes_mpi.mcmc.informed.thrift.widening import (
     error_covariance,
@@ -155,20 +155,36 @@ class Planner:
         def choose() -> tuple[Learned | None, Thrift]:
             own, rows = thrift, _latest(state.tuning.archive, 2 * count)
             assert own is not None
+            learned = state.tuning.learned
+            refit = learned is None or made >= _FRAME_GROWTH * learned.framed_at
+            if own.kalman_steps == 1:
+                calls = _latest(state.tuning.archive, made + len(x))
+                own = replace(own, bend=straightness.bend(calls, x.shape[1]))
             if len(rows) < count / 2:
                 own = replace(own, places=rng.standard_normal((count, x.shape[1])))
+            elif self._wants_the_prior(state, own.bend, rows[-count:]):
+                self._train(ensemble, state, x, refit=refit)
+                fresh = rng.standard_normal((count, x.shape[1]))
+                own = Thrift(fresh, kalman_steps=kalman.STEPS, bend=own.bend)
             elif own.kalman_steps < kalman.STEPS and not self._noise.centring:
                 own = self._kalman_step(own, state, rows, count, rng)
                 if own.kalman_steps == kalman.STEPS:
                     self._train(ensemble, state, x, refit=True)
             else:
-                learned = state.tuning.learned
-                refit = learned is None or made >= _FRAME_GROWTH * learned.framed_at
                 own = replace(own, places=self._places(ensemble, state, x, count, rng, refit))
             return state.tuning.learned, own
 
         learned, planned = ensemble.peers.on_root(choose)
         state.retune(learned=learned, thrift=replace(planned, since=state.iteration))
+
+    def _wants_the_prior(self, state: InformedState, bend: float, unseen: np.ndarray) -> bool:
+        learned, calls = state.tuning.learned, sum(map(len, state.tuning.archive.values()))
+        x, residuals = np.hsplit(unseen, [len(self._layout.leading)])
+        if learned is None:
+            errors, columns = residuals - residuals.mean(axis=0), x.shape[1]
+        else:
+            errors, columns = errors_at(learned.model, x, residuals), learned.model.frame.width
+        return straightness.wants_the_prior(bend, errors, calls, columns)
 
     def _coordinates(self, inputs: np.ndarray) -> Floats:
         """Invert `SmoothNoise.inputs`."""
@@ -218,8 +234,11 @@ class Planner:
             )
         except np.linalg.LinAlgError:
             places = rng.standard_normal((count, x.shape[1]))
-        steps = thrift.kalman_steps + 1
-        return Thrift(places, gained if steps < kalman.STEPS else np.zeros(0), steps)
+        if (steps := thrift.kalman_steps + 1) == 1:
+            middles = straightness.midpoints(archive[min(archive)])[: count // 4, : x.shape[1]]
+            places[: len(middles)] = middles
+        gained = gained if steps < kalman.STEPS else np.zeros(0)
+        return Thrift(places, gained, steps, bend=thrift.bend)
 
 
 def _archive(

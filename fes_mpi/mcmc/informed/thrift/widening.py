@@ -19,6 +19,7 @@ from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
 
 _WILD = 4.0  # times the median, from which a square error counts as no larger
 _SETTLING_MOVES = 5
+_LOST = 10.0  # times the usual distance of a log density from the median
 # Draws whose square misfit is so many times `Gauged.misfit` have left the place where the error
 # was measured. They are tried again with less widening.
 _STRAYED, _TRIES, _NARROWING = 2.0, 5, 0.25
@@ -60,7 +61,9 @@ def widened_particles(
 ) -> Particles:
     """Return particles on the posterior that is widened by a `share` of the error's variance."""
     model, step = gauged.learned.model, gauged.learned.dynamics.step
-    x = gauged.x[np.arange(count) % len(gauged.x)]
+    widest = widened(model, share * gauged.covariance)
+    x = _without_lost(Landscape(widest, noise, gauged.learned.dynamics.axes), gauged.x)
+    x = x[np.arange(count) % len(x)]
     for _ in range(_TRIES):
         wide = widened(model, share * gauged.covariance)
         particles = Particles(wide, noise, x, gauged.power, step, rng, None)
@@ -72,6 +75,18 @@ def widened_particles(
             break
         share *= _NARROWING
     return particles
+
+
+def _without_lost(landscape: Landscape, x: Floats) -> Floats:
+    """Leave out the places, (n, width), that lie far below the others' posterior density.
+
+    Trajectories diverge there, so such a place would be handed on from round to round for ever.
+    """
+    a = x[:, : len(landscape.axes)] @ landscape.axes
+    densities = np.nan_to_num(landscape(a)[0] - np.vecdot(a, a) / 2, nan=-1e300)
+    shortfalls = np.median(densities) - densities
+    # A draw of a normal law falls short of the peak by half its dimensions.
+    return x[shortfalls <= _LOST * np.median(np.abs(shortfalls)) + a.shape[1]]
 
 
 def outputs_at(landscape: Landscape, a: Floats) -> Floats:
