@@ -86,7 +86,7 @@ class CoarseLearner(Learner):
         # Journeys take the corrected move's place, and make the surrogate's error matter less.
         super()._end_round(ensemble, state, may_try=False)
         _, share = worth.best_legs(state.coarse.spreads, self._cost)
-        now, scales = state.tuning.learning, [1, share, 1]
+        now, scales = state.tuning.learning, [worth.learning_cost(self._cost), share, 1]
         now = replace(now, curve=now.curve * scales, wide_curve=now.wide_curve * scales, round=kind)
         return rounds.outcome_of(now, state.tuning.learned, state.tuning.power.beta)
 

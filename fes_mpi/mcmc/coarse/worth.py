@@ -38,13 +38,17 @@ def scouts(cost: float) -> int:
     return min(max(round(SCOUTING_SHARE / cost), 1), _MOST_SCOUTS)
 
 
+def learning_cost(cost: float) -> float:
+    """Return that of a fine call in learning, with the coarse ones that go with it."""
+    return 1 + (1 + scouts(cost)) * cost
+
+
 def pays(spreads: Floats, cost: float) -> bool:
     """Whether the errors, (round, 4), are lower than fine calls of the same cost would give."""
     if not len(spreads):
         return True
     whole, outer, _, rival = spreads[-max(len(spreads) // 2, JUDGED_ROUNDS) :].T
-    spent = 1 + (1 + scouts(cost)) * cost
-    return bool(np.median(np.minimum(whole, outer) / rival) < spent**-_FALL)
+    return bool(np.median(np.minimum(whole, outer) / rival) < learning_cost(cost) ** -_FALL)
 
 
 def best_legs(spreads: Floats, cost: float) -> tuple[int, float]:

@@ -61,6 +61,22 @@ def test_with_fewer_calls_than_modes_the_draws_and_their_error_cover_the_truth(t
     assert 0.8 < narrowness(run, *exact) < 1
 
 
+@pytest.mark.slow
+def test_over_several_seeds_the_stated_error_is_the_true_one(tmp_path):
+    problem, exact = underdetermined()
+    runs = [sample(tmp_path / str(seed), problem, max_calls=150, seed=seed) for seed in range(1, 7)]
+    stated = [run.approximation.mean_error for run in runs]
+    true = [errors(run.draws("u"), *exact)[0] for run in runs]
+    assert 0.5 < np.linalg.norm(stated) / np.linalg.norm(true) < 2
+
+
+def test_a_larger_budget_lowers_the_true_and_the_stated_error(tmp_path):
+    problem, exact = underdetermined()
+    rough, finer = (sample(tmp_path, problem, max_calls=calls) for calls in (150, 500))
+    assert finer.approximation.mean_error < rough.approximation.mean_error
+    assert errors(finer.draws("u"), *exact)[0] < errors(rough.draws("u"), *exact)[0] / 2
+
+
 def test_without_widening_such_draws_are_too_narrow(tmp_path, monkeypatch):
     monkeypatch.setattr(widening, "widened", lambda model, _: model)
     problem, exact = underdetermined()
@@ -73,7 +89,6 @@ def test_a_larger_budget_carries_on_to_the_exact_chain(tmp_path):
     rough = sample(tmp_path, max_calls=333)
     draws, finer = toy.joined(rough), sample(tmp_path, max_calls=1200)
     assert rough.solver_calls == 333 - 2 and 1200 - 100 < finer.calls_made <= 1200
-    assert finer.approximation.mean_error < rough.approximation.mean_error
     assert errors(toy.joined(finer), *exact)[0] < 2 * finer.approximation.mean_error
 
     run = sample(tmp_path, iterations=240)

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy import special
 
 from fes_mpi.core.arrays import Floats, Integers
 from fes_mpi.mcmc.informed.surrogate.gauged import Gauged
@@ -68,20 +69,20 @@ def _unknown_shifts(
 
 
 def _shown_shift(checks: Floats, log_ratios: Floats, particles: int) -> float:
-    """Return the mean square shift that is evident in the checks' standardised values, (n, value).
+    """Return the mean square shift that the checks' standardised values, (n, value), show.
 
     They follow the previous model, so their square distance from the draws holds two models'
-    errors. And to first order, weighting by likelihood / surrogate's shifts a mean by its
-    covariance with the log of that.
+    errors. And weighting them by likelihood / surrogate's shifts their mean.
     """
     count, centred = len(checks), checks - checks.mean(axis=0)
-    # Beyond a spread of 1 the first order is no guide, so it fades as widening takes over.
-    weights = (log_ratios - log_ratios.mean()) / max(float(log_ratios.var()), 1)
+    # Beyond a spread of 1 the weights are no guide, so they fade as widening takes over.
+    weights = count * special.softmax(log_ratios / max(float(log_ratios.var()), 1))
     variances = np.square(centred).mean(axis=0)
-    shifts = np.array([checks.mean(axis=0), weights @ centred / count])
-    noise = np.array([variances / count + 1 / particles, variances * weights.var() / count])
-    apart, tilted = np.where(shifts**2 > _EVIDENT**2 * noise, shifts**2, 0).mean(axis=1)
-    return float(apart / 2 + tilted)
+    apart = np.square(checks.mean(axis=0))
+    apart[apart <= _EVIDENT**2 * (variances / count + 1 / particles)] = 0
+    # Less what chance alone would give.
+    tilted = np.square(weights @ centred / count) - variances * weights.var() / count
+    return float(apart.mean() / 2 + max(tilted.mean(), 0))
 
 
 def _covariance(landscape: Landscape, a: Floats) -> Floats:

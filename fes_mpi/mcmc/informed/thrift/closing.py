@@ -50,7 +50,7 @@ def best_answer(
     with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
         x, gauged = walkers.z.take(tuning.leading, axis=1), tuning.standby
         if planner and tuning.learned:  # A first fit would leave no call unseen.
-            gauged = planner.gauge(ensemble, replace(state), x, refit=True)
+            gauged = planner.gauge(ensemble, replace(state), x, refit=True, final=True)
         if gauged:
             rng = ensemble.random.shared("answer", state.iteration)
             answers.insert(0, answer_of(gauged, ensemble.problem, tuning.leading, len(x), rng))

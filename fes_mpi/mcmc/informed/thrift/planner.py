@@ -19,6 +19,7 @@ from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
 from fes_mpi.mcmc.informed.surrogate.trainer import FEWEST_CALLS, Learned
 from fes_mpi.mcmc.informed.thrift import kalman, straightness
 from fes_mpi.mcmc.informed.thrift.answer import FEWEST_PARTICLES
+from fes_mpi.mcmc.informed.thrift.course import CLOSING_CALLS
 from fes_mpi.mcmc.informed.thrift.widening import (
     error_covariance,
     errors_at,
@@ -80,35 +81,34 @@ class Planner:
         _archive(ensemble, state, f"{min(since + 1, state.iteration):07d}", self._rows(calls), made)
 
     def check(self, ensemble: Ensemble, state: InformedState, count: int) -> None:
-        """Train the surrogate, and make `count` calls on its posterior. The walkers stay."""
-        x, rng = self.positions(ensemble, state), ensemble.random.shared("check", state.iteration)
+        """Train the surrogate, and make `count` calls on its posterior. The walkers stay.
 
-        def choose() -> tuple[Floats, Learned | None]:
-            return self._places(ensemble, state, x, count, rng, True), state.tuning.learned
-
-        places, learned = ensemble.peers.on_root(choose)
-        state.retune(learned=learned)
-        rows, made = [self._rows(state.walkers)[:0]], int(ensemble.peers.sum([state.calls])[0])
-        # One at a time: if failures must be repeated, the budget ends before the last.
-        for number in share_of(count, ensemble.peers):
-            own = ensemble.random.shared(f"check {made + number}", state.iteration)
-            z = own.standard_normal((1, state.z.shape[1]))
-            z[:, self._layout.leading] = places[number]
-            call = ensemble.evaluate(state, z)
-            if ensemble.halted:
+        Many calls go in two lots, so that the model which is measured is nearly the last.
+        """
+        numbers, early = np.arange(count), count - CLOSING_CALLS
+        # Each lot is spread over all ranks, whose shares of the calls are fixed.
+        is_early = (numbers * early % count < early) & (2 * early >= CLOSING_CALLS)
+        for lot in filter(len, (numbers[is_early], numbers[~is_early])):
+            self._check_lot(ensemble, state, lot.tolist(), share_of(count, ensemble.peers))
+            if ensemble.peers.sum([int(ensemble.halted)])[0]:
                 break
-            rows.append(self._rows(call))
-        attempted = int(ensemble.peers.sum([len(rows) - 1])[0])
-        _archive(
-            ensemble, state, f"{state.iteration:07d}_last_{made:012d}", np.vstack(rows), attempted
-        )
         if state.tuning.thrift:  # The rest of its round is planned anew.
             state.retune(thrift=replace(state.tuning.thrift, places=np.zeros(0)))
 
     def gauge(
-        self, ensemble: Ensemble, state: InformedState, x: Floats, *, refit: bool | None
+        self,
+        ensemble: Ensemble,
+        state: InformedState,
+        x: Floats,
+        *,
+        refit: bool | None,
+        final: bool = False,
     ) -> Gauged | None:
-        """Measure the surrogate's error, and train it unless `refit` is None. On the first rank."""
+        """Measure the surrogate's error, and train it unless `refit` is None. On the first rank.
+
+        The `final` error leaves out what the checks have in common, which training on them removes.
+        Before that it counts, since it keeps calls from following a model that is still moving.
+        """
         tuning, width = state.tuning, len(self._layout.leading)
         if not (answered := [name for name, rows in tuning.archive.items() if len(rows)]):
             return None
@@ -133,9 +133,11 @@ class Planner:
             self._noise.slopes(each @ basis, basis, places).value
             for each in (checks[1], checks[1] - unseen)
         )
+        if final and left < 1:
+            unseen = unseen - unseen.mean(axis=0)
         return Gauged(
             learned,
-            covariance=error_covariance(unseen @ basis, seen @ basis) * left**_FALL / variance,
+            covariance=error_covariance(unseen @ basis / variance**0.5, seen @ basis) * left**_FALL,
             misfit=max(float(np.median(best)), variance * len(basis)),
             checks=self._coordinates(checks[0]),
             log_ratios=(true - modelled) * left ** (_FALL / 2),
@@ -147,6 +149,32 @@ class Planner:
     def positions(self, ensemble: Ensemble, state: InformedState) -> Floats:
         """Return the leading coordinates of all walkers."""
         return ensemble.peers.gather(state.z.take(self._layout.leading, axis=1))
+
+    def _check_lot(
+        self, ensemble: Ensemble, state: InformedState, numbers: list[int], own: range
+    ) -> None:
+        x, made = self.positions(ensemble, state), int(ensemble.peers.sum([state.calls])[0])
+
+        def choose() -> tuple[Floats, Learned | None]:
+            rng = ensemble.random.shared(f"checks from {made}", state.iteration)
+            return self._places(ensemble, state, x, len(numbers), rng, True), state.tuning.learned
+
+        places, learned = ensemble.peers.on_root(choose)
+        state.retune(learned=learned)
+        rows = [self._rows(state.walkers)[:0]]
+        # One at a time: if failures must be repeated, the budget ends before the last.
+        for index in (index for index, number in enumerate(numbers) if number in own):
+            rng = ensemble.random.shared(f"check {made + index}", state.iteration)
+            z = rng.standard_normal((1, state.z.shape[1]))
+            z[:, self._layout.leading] = places[index]
+            call = ensemble.evaluate(state, z)
+            if ensemble.halted:
+                break
+            rows.append(self._rows(call))
+        attempted = int(ensemble.peers.sum([len(rows) - 1])[0])
+        _archive(
+            ensemble, state, f"{state.iteration:07d}_last_{made:012d}", np.vstack(rows), attempted
+        )
 
     def _plan(self, ensemble: Ensemble, state: InformedState, count: int) -> None:
         x, thrift = self.positions(ensemble, state), state.tuning.thrift

@@ -17,7 +17,8 @@ from fes_mpi.mcmc.informed.surrogate.network import Singles
 from fes_mpi.mcmc.informed.surrogate.particles import Particles
 from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
 
-_WILD = 4.0  # times the median, from which a square error counts as no larger
+# A square error counts as no more than so many times the median, or the noise's variance if more.
+_WILD = 4.0
 _SETTLING_MOVES = 5
 _LOST = 10.0  # times the usual distance of a log density from the median
 # Draws whose square misfit is so many times `Gauged.misfit` have left the place where the error
@@ -33,12 +34,13 @@ def errors_at(model: Surrogate, x: Singles, residuals: Singles) -> Floats:
 
 
 def error_covariance(unseen: Floats, seen: Floats) -> Floats:
-    """Return the mean square, (k, k), of errors (n, k) at unseen calls.
+    """Return the mean square, (k, k), of errors (n, k) at unseen calls, in noise units.
 
     They are too few to show all its directions, so it takes half its shape from the `seen` ones.
     """
     squares = np.square(unseen).sum(axis=1) + 1e-300
-    unseen = unseen * np.sqrt(np.minimum(_WILD * np.median(squares) / squares, 1))[:, np.newaxis]
+    most = max(_WILD * float(np.median(squares)), 1.0)
+    unseen = unseen * np.sqrt(np.minimum(most / squares, 1))[:, np.newaxis]
     measured = unseen.T @ unseen / len(unseen)
     directions = seen / (np.linalg.norm(seen, axis=1, keepdims=True) + 1e-300)
     return (measured + np.trace(measured) * directions.T @ directions / len(seen)) / 2
