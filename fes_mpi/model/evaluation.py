@@ -22,6 +22,7 @@ from fes_mpi.model.likelihoods import Likelihood
 from fes_mpi.model.matching import Matcher
 from fes_mpi.model.named_answers import named_rows
 from fes_mpi.model.problem import Problem
+from fes_mpi.model.scoring import Scorer, single_calls
 from fes_mpi.solvers.base import SolverContext
 
 # Between faster calls than this, looking for a stop request would cost more than it saves.
@@ -78,7 +79,9 @@ class Evaluator:
         self.remarks: list[str] = []
         reader = partial(AnswerReader, vectorized=problem.vectorized, remark=self._remark)
         self._from_solver = reader(self.name, is_log_likelihood=problem.likelihood is None)
-        self._from_likelihood = reader("The likelihood", is_log_likelihood=True)
+        self._scorer = Scorer(
+            problem, reader("The likelihood", is_log_likelihood=True), self._count
+        )
         self.failures: Counter[str] = Counter()
         self.last_failure = ""
         self.seconds = 0.0
@@ -209,7 +212,7 @@ class Evaluator:
         outputs = np.zeros((rows, (self.output_size or 0) + self._forecast_size))
         is_plain = not self.problem.forecasts
         failed, next_look = [], 0.0
-        for row, parameters in enumerate(self._each(batch, rows)):
+        for row, parameters in enumerate(single_calls(batch, rows, self.problem.vectorized)):
             if clock() > next_look:
                 if self.context.interrupted():
                     raise Interrupted
@@ -228,19 +231,6 @@ class Evaluator:
                 outputs = np.zeros((rows, result.size))
             outputs[row] = result
         return outputs, failed
-
-    def _each(self, batch: Parameters, rows: int) -> list[Parameters]:
-        """Split a batch into the arguments of single calls."""
-        # Filling by name takes half the time of a dict(zip(...)) for each call.
-        calls: list[Parameters] = [{} for _ in range(rows)]
-        for name, values in batch.items():
-            if self.problem.vectorized:
-                values = values[:, np.newaxis]
-            elif values.ndim == 1:
-                values = values.tolist()
-            for call, value in zip(calls, values, strict=True):
-                call[name] = value
-        return calls
 
     def _as_rows(self, result: Any, rows: int) -> Floats:
         """Copy a solver's result to an array (rows, predictions and forecasts)."""
@@ -269,29 +259,7 @@ class Evaluator:
         return match.arrange(named[0])
 
     def _likelihood(self, predictions: Floats, batch: Parameters) -> Floats:
-        likelihood = self.problem.likelihood
-        assert likelihood is not None
-        if isinstance(likelihood, Likelihood):
-            return likelihood(predictions, batch)
-        return self._own_likelihood(likelihood, predictions, batch)
-
-    def _own_likelihood(self, likelihood: Any, predictions: Floats, batch: Parameters) -> Floats:
-        # It gets copies, as it may work in place on what is yet to be stored or tried again.
-        read = self._from_likelihood.rows
-        if self.problem.vectorized:
-            with contextlib.suppress(SolverError):
-                result = likelihood(predictions.copy(), {n: v.copy() for n, v in batch.items()})
-                return read(result, len(predictions), 1)[:, 0]
-        rows = predictions.copy()[:, np.newaxis] if self.problem.vectorized else predictions.copy()
-        values = np.full(len(rows), -np.inf)
-        for row, parameters in enumerate(self._each(batch, len(rows))):
-            try:
-                result = likelihood(rows[row], parameters)
-            except SolverError as error:
-                self._count(error.cause, str(error))
-            else:
-                values[row] = result if isinstance(result, float) else read(result, 1, 1).item()
-        return values
+        return self._scorer(predictions, batch)
 
     def _likelihood_of_finite(
         self, outputs: Floats, batch: Parameters, failed: list[int]
