@@ -57,7 +57,7 @@ class Learner:
         elif learning.trusted > beta:
             self._leap(ensemble, state)
         else:
-            self._train_meanwhile(ensemble, state, self._positions(ensemble, state.z), beta)
+            self._train_meanwhile(ensemble, state, self.planner.positions(ensemble, state.z), beta)
             self._sweep(ensemble, state)
 
     def learn(
@@ -85,7 +85,7 @@ class Learner:
             state.retune(archive=state.tuning.archive | {name: np.vstack(chunk)})
         if state.tuning.learned is None:
             if state.iteration + 1 >= self._round:
-                x = self._positions(ensemble, state.z)
+                x = self.planner.positions(ensemble, state.z)
                 first = partial(self._improve, ensemble, state, x, state.tuning.power.beta)
                 state.retune(learned=ensemble.peers.on_root(lambda: first()[0]))
             hopeless = state.tuning.learned is None and state.iteration >= 3 * self._round
@@ -99,7 +99,7 @@ class Learner:
 
     def finish(self, ensemble: Ensemble, state: InformedState) -> bool:
         """Settle the trajectories, and say whether they cross the model's posterior. Collective."""
-        x, learned = self._positions(ensemble, state.z), state.tuning.learned
+        x, learned = self.planner.positions(ensemble, state.z), state.tuning.learned
         assert learned is not None
 
         def settle() -> tuple[bool, Dynamics]:
@@ -166,7 +166,7 @@ class Learner:
         """Replace the walkers by draws of the model at a higher power, if the solver agrees."""
         learning, learned = _learning(state), state.tuning.learned
         assert learned is not None
-        x = self._positions(ensemble, state.z)
+        x = self.planner.positions(ensemble, state.z)
 
         def temper() -> tuple[float, Dynamics, Floats, Floats]:
             particles = self._particles(ensemble, state, x)
@@ -178,7 +178,7 @@ class Learner:
         state.retune(learned=replace(learned, dynamics=dynamics))
         normals = ensemble.random.normals("leap", state.iteration, state.z.shape[1])
         z = self._sweeps.surrogate_move(ensemble, state).placed(normals, a[ensemble.peers.own])
-        self._train_meanwhile(ensemble, state, self._positions(ensemble, z), beta)
+        self._train_meanwhile(ensemble, state, self.planner.positions(ensemble, z), beta)
         self._calls = ensemble.evaluate(state, z)
         errors = ensemble.peers.gather(self._calls.log_likelihood) - modelled
         spread = beta * learning_curve.spread(errors)
@@ -210,9 +210,6 @@ class Learner:
 
     def _made(self, state: InformedState) -> int:
         return (state.iteration + 1) * self._walkers
-
-    def _positions(self, ensemble: Ensemble, z: Floats) -> Floats:
-        return ensemble.peers.gather(z.take(self._layout.leading, axis=1))
 
     def _whitened(self, calls: Batch) -> tuple[Floats, Flags]:
         """Return the calls' residuals, and which of them can be learned from."""

@@ -105,8 +105,8 @@ class Thrift:
         See `kalman_step`, and how many of those have been made.
     since
         The iteration at which the round began.
-    bend
-        See `straightness.bend`.
+    bend, is_at_prior
+        See `straightness`, and whether the round's calls are therefore draws of the prior.
     """
 
     places: Annotated[Floats, Key("{}_places")]
@@ -114,6 +114,7 @@ class Thrift:
     kalman_steps: Annotated[int, Key("{}_kalman_steps")] = 0
     since: Annotated[int, Key("{}_since")] = 0
     bend: Annotated[float, Key("{}_bend")] = math.inf
+    is_at_prior: Annotated[bool, Key("{}_is_at_prior")] = False
 
 
 class Phase(enum.IntEnum):

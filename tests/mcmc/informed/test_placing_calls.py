@@ -9,7 +9,7 @@ import pytest
 import fes_mpi as fes
 from fes_mpi.mcmc.informed.thrift import closing, straightness, widening
 from fes_mpi.mcmc.informed.thrift.answer import answer_of
-from support import informed
+from support import informed, toy
 
 SIZE, DATA = 400, 120
 
@@ -65,3 +65,20 @@ def test_a_walker_that_was_thrown_far_out_does_not_reach_the_answer(tmp_path, mo
     problem = informed.observing(np.exp, fes.GaussianNoise([1.5, 0.5, 1.2], sd=0.05))
     run = fes.sample(problem, tmp_path, method="informed", max_calls=860, seed=1, progress=False)
     assert (np.abs(run.draws("u")).max() < 6) == dropped
+
+
+@pytest.mark.slow
+def test_calls_at_the_prior_go_on_to_the_exact_chain(tmp_path):
+    rng, size = np.random.default_rng(0), 250
+    variances, matrix = 1 / np.arange(1, size + 1) ** 2, 30 * rng.standard_normal((60, size))
+    data = matrix @ (np.sqrt(variances) * rng.standard_normal(size)) + rng.standard_normal(60)
+    field = fes.GaussianField.from_eigenpairs(variances, np.eye(size))
+    problem = fes.Problem({"u": field}, lambda p: matrix @ p["u"], fes.GaussianNoise(data, sd=1.0))
+    covariance = np.linalg.inv(np.diag(1 / variances) + matrix.T @ matrix)
+    exact = (covariance @ matrix.T @ data)[:10], covariance.diagonal()[:10]
+
+    options = {"method": "informed", "seed": 1, "progress": False}
+    rough = fes.sample(problem, tmp_path, max_calls=380, **options)
+    assert rough.stored.tuning()["thrift_is_at_prior"]
+    run = fes.sample(problem, tmp_path, iterations=40, **options)
+    assert toy.worst_error(run.draws("u")[..., :10], *exact) < toy.LIMIT

@@ -26,7 +26,7 @@ def next_calls(state: InformedState) -> int:
 
 def put_on_standby(ensemble: Ensemble, state: InformedState, planner: Planner) -> None:
     """Keep the surrogate with its error, as the archive is about to go. Collective."""
-    x = planner.positions(ensemble, state)
+    x = planner.positions(ensemble, state.z)
     gauged = ensemble.peers.on_root(lambda: planner.gauge(ensemble, state, x, refit=None))
     state.retune(standby=gauged)
 

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from fes_mpi.mcmc.informed import rounds
 from fes_mpi.mcmc.informed.rounds import Outcome
 from fes_mpi.mcmc.informed.surrogate import learning_curve
@@ -26,6 +28,10 @@ def end_round(state: InformedState, calls: int, typical: float, *, rushed: bool)
     """Take in a round's errors. The power only says how far the surrogate could be trusted."""
     learning, learned = state.tuning.learning, state.tuning.learned
     assert learning is not None
+    if state.tuning.thrift and state.tuning.thrift.is_at_prior:
+        # Errors out there say little of the posterior, and the walkers have yet to reach it.
+        state.retune(learning=replace(learning, errors=np.zeros(0)))
+        return Outcome.GOING_ON
     if len(learning.errors):
         curve = rounds.with_round(learning, calls, 0.0, typical).curve
         learning = Learning(trusted=min(_HANDOVER_SPREAD / curve[-1, 1], 1.0), curve=curve)

@@ -20,8 +20,8 @@ from fes_mpi.mcmc.informed.surrogate.trainer import FEWEST_CALLS, Learned
 from fes_mpi.mcmc.informed.thrift import kalman, straightness
 from fes_mpi.mcmc.informed.thrift.answer import FEWEST_PARTICLES
 from fes_mpi.mcmc.informed.thrift.course import CLOSING_CALLS
+from fes_mpi.mcmc.informed.thrift.gauging import gauged, latest
 from fes_mpi.mcmc.informed.thrift.widening import (
-    error_covariance,
     errors_at,
     placed,
     widened_particles,
@@ -36,9 +36,6 @@ Improve = Callable[[Ensemble, InformedState, Floats, float], tuple[Learned | Non
 # the error is larger, and so on.
 _PLACING_SHARE = 0.25
 _FRAME_GROWTH = 1.1  # of the calls, from one regression to the next
-_SHAPING_CALLS = 1000  # the latest, whose errors lend the covariance their shape
-_BEST_CALLS = 100
-_FALL = 2  # The error's variance falls as this power of the calls, or faster.
 
 
 class Planner:
@@ -104,56 +101,24 @@ class Planner:
         refit: bool | None,
         final: bool = False,
     ) -> Gauged | None:
-        """Measure the surrogate's error, and train it unless `refit` is None. On the first rank.
-
-        The `final` error leaves out what the checks have in common, which training on them removes.
-        Before that it counts, since it keeps calls from following a model that is still moving.
-        """
-        tuning, width = state.tuning, len(self._layout.leading)
-        if not (answered := [name for name, rows in tuning.archive.items() if len(rows)]):
-            return None
-        checks = np.hsplit(tuning.archive[max(answered)], [width])
-        attempted = (tuning.learning and tuning.learning.unseen_calls) or len(x)
-        failed = max(1 - len(tuning.archive[max(tuning.archive)]) / attempted, 0.0)
-        if refit is not None:
+        """Train the surrogate unless `refit` is None, and see `gauged`. On the first rank."""
+        tuning, trained = state.tuning, None
+        if refit is not None and any(map(len, tuning.archive.values())):
             self._train(ensemble, state, x, refit=refit)
-        if (learned := state.tuning.learned) is None:
-            return None
-        basis = learned.model.frame.basis
-        unseen = errors_at((tuning.learned or learned).model, *checks)
-        recent = np.hsplit(_latest(tuning.archive, _SHAPING_CALLS), [width])
-        seen = errors_at(learned.model, *recent)
-        best = np.sort(np.square(recent[1], dtype=float).sum(axis=1))[:_BEST_CALLS]
-        variance = float(np.median(self._noise.levels(x))) ** 2
-        # Training on the checks has since cut the error's variance.
-        calls = sum(map(len, tuning.archive.values()))
-        left = 1 - len(unseen) / calls if refit is not None and tuning.learned else 1.0
-        places = checks[0][:, self._noise.coordinates].astype(float)
-        true, modelled = (
-            self._noise.slopes(each @ basis, basis, places).value
-            for each in (checks[1], checks[1] - unseen)
-        )
-        if final and left < 1:
-            unseen = unseen - unseen.mean(axis=0)
-        return Gauged(
-            learned,
-            covariance=error_covariance(unseen @ basis / variance**0.5, seen @ basis) * left**_FALL,
-            misfit=max(float(np.median(best)), variance * len(basis)),
-            checks=self._coordinates(checks[0]),
-            log_ratios=(true - modelled) * left ** (_FALL / 2),
-            failed=failed,
-            x=x,
-            power=1.0 if tuning.thrift and state.iteration else tuning.power.beta,
-        )
+            trained = state.tuning.learned
+        power = tuning.power.beta
+        if tuning.thrift and state.iteration:
+            power = 0.0 if tuning.thrift.is_at_prior else 1.0
+        return gauged(tuning, trained, self._noise, x, power, final=final)
 
-    def positions(self, ensemble: Ensemble, state: InformedState) -> Floats:
-        """Return the leading coordinates of all walkers."""
-        return ensemble.peers.gather(state.z.take(self._layout.leading, axis=1))
+    def positions(self, ensemble: Ensemble, z: Floats) -> Floats:
+        """Return the leading coordinates of all ranks' points."""
+        return ensemble.peers.gather(z.take(self._layout.leading, axis=1))
 
     def _check_lot(
         self, ensemble: Ensemble, state: InformedState, numbers: list[int], own: range
     ) -> None:
-        x, made = self.positions(ensemble, state), int(ensemble.peers.sum([state.calls])[0])
+        x, made = self.positions(ensemble, state.z), int(ensemble.peers.sum([state.calls])[0])
 
         def choose() -> tuple[Floats, Learned | None]:
             rng = ensemble.random.shared(f"checks from {made}", state.iteration)
@@ -177,29 +142,30 @@ class Planner:
         )
 
     def _plan(self, ensemble: Ensemble, state: InformedState, count: int) -> None:
-        x, thrift = self.positions(ensemble, state), state.tuning.thrift
+        x, thrift = self.positions(ensemble, state.z), state.tuning.thrift
         rng, made = ensemble.random.shared("plan", state.iteration), state.iteration * len(x)
 
         def choose() -> tuple[Learned | None, Thrift]:
-            own, rows = thrift, _latest(state.tuning.archive, 2 * count)
+            own, rows = thrift, latest(state.tuning.archive, 2 * count)
             assert own is not None
             learned = state.tuning.learned
             refit = learned is None or made >= _FRAME_GROWTH * learned.framed_at
             if own.kalman_steps == 1:
-                calls = _latest(state.tuning.archive, made + len(x))
+                calls = latest(state.tuning.archive, made + len(x))
                 own = replace(own, bend=straightness.bend(calls, x.shape[1]))
             if len(rows) < count / 2:
                 own = replace(own, places=rng.standard_normal((count, x.shape[1])))
             elif self._wants_the_prior(state, own.bend, rows[-count:]):
                 self._train(ensemble, state, x, refit=refit)
                 fresh = rng.standard_normal((count, x.shape[1]))
-                own = Thrift(fresh, kalman_steps=kalman.STEPS, bend=own.bend)
+                own = Thrift(fresh, kalman_steps=kalman.STEPS, bend=own.bend, is_at_prior=True)
             elif own.kalman_steps < kalman.STEPS and not self._noise.centring:
                 own = self._kalman_step(own, state, rows, count, rng)
                 if own.kalman_steps == kalman.STEPS:
                     self._train(ensemble, state, x, refit=True)
             else:
-                own = replace(own, places=self._places(ensemble, state, x, count, rng, refit))
+                places = self._places(ensemble, state, x, count, rng, refit)
+                own = replace(own, places=places, is_at_prior=False)
             return state.tuning.learned, own
 
         learned, planned = ensemble.peers.on_root(choose)
@@ -213,11 +179,6 @@ class Planner:
         else:
             errors, columns = errors_at(learned.model, x, residuals), learned.model.frame.width
         return straightness.wants_the_prior(bend, errors, calls, columns)
-
-    def _coordinates(self, inputs: np.ndarray) -> Floats:
-        """Invert `SmoothNoise.inputs`."""
-        x, centring = inputs.astype(float), self._noise.centring
-        return np.array([centring.at(row).solve(row) for row in x]) if centring else x
 
     def _train(self, ensemble: Ensemble, state: InformedState, x: Floats, *, refit: bool) -> None:
         if (old := state.tuning.learned) is not None:
@@ -237,8 +198,8 @@ class Planner:
         """Draws of the trained surrogate; or of the prior, if none can be fitted."""
         fresh = rng.standard_normal((max(count, FEWEST_PARTICLES), x.shape[1]))
         with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-            if gauged := self.gauge(ensemble, state, x, refit=refit):
-                particles = widened_particles(gauged, self._noise, len(fresh), _PLACING_SHARE, rng)
+            if model := self.gauge(ensemble, state, x, refit=refit):
+                particles = widened_particles(model, self._noise, len(fresh), _PLACING_SHARE, rng)
                 return placed(particles, fresh)[:count]
         return fresh[:count]
 
@@ -252,8 +213,8 @@ class Planner:
     ) -> Thrift:
         x, residuals = np.hsplit(rows.astype(float), [len(self._layout.leading)])
         archive = state.tuning.archive
-        latest = min(max(len(archive[max(archive)]), FEWEST_CALLS), len(x))
-        moved = len(x) - 1 - np.arange(count) % latest
+        newest = min(max(len(archive[max(archive)]), FEWEST_CALLS), len(x))
+        moved = len(x) - 1 - np.arange(count) % newest
         gained = thrift.gained.reshape(-1, x.shape[1])
         level = float(np.median(self._noise.levels(x)))
         try:
@@ -265,8 +226,9 @@ class Planner:
         if (steps := thrift.kalman_steps + 1) == 1:
             middles = straightness.midpoints(archive[min(archive)])[: count // 4, : x.shape[1]]
             places[: len(middles)] = middles
-        gained = gained if steps < kalman.STEPS else np.zeros(0)
-        return Thrift(places, gained, steps, bend=thrift.bend)
+        return Thrift(
+            places, gained if steps < kalman.STEPS else np.zeros(0), steps, bend=thrift.bend
+        )
 
 
 def _archive(
@@ -278,8 +240,3 @@ def _archive(
     if parts := ensemble.peers.collect(rows):
         archive = archive | {name: np.vstack([archive.get(name, rows[:0]), *parts])}
     state.retune(archive=archive, learning=replace(learning, unseen_calls=attempted))
-
-
-def _latest(archive: NamedArrays, count: int) -> np.ndarray:
-    """Return the latest calls."""
-    return np.vstack([rows[-count:] for _, rows in sorted(archive.items())])[-count:]
