@@ -15,8 +15,13 @@ def biased(p):
 
 
 def wrong(p):
-    """Its posterior is far from the true one, and no correction that is learned mends that."""
+    """Its posterior is far from the true one, and no correction in the parameters mends that."""
     return toy.forward(p) + 2 * np.sin(40 * p["v"][..., :1])
+
+
+def useless(p):
+    """Each prediction has a ripple of its own, so the others cannot correct it either."""
+    return toy.forward(p) + 2 * np.sin(40 * p["u"][..., :4])
 
 
 def failing(p):

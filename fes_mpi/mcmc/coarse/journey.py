@@ -3,6 +3,7 @@
 import numpy as np
 
 from fes_mpi.core.arrays import Floats
+from fes_mpi.mcmc.coarse.tuning import CoarseTuning
 from fes_mpi.mcmc.ensemble import Ensemble
 from fes_mpi.mcmc.informed.surrogate.model import Surrogate
 from fes_mpi.mcmc.informed.surrogate.move import SurrogateMove
@@ -21,6 +22,13 @@ def predicted(model: Surrogate, x: np.ndarray) -> Floats:
     basis = model.frame.basis
     inputs, left = model.frame.lessons(x, np.zeros((len(x), len(basis)), np.float32))
     return (model.network.outputs(model.network.run(inputs)) - left) @ basis.T
+
+
+def corrected(tuning: CoarseTuning, x: np.ndarray, coarse: np.ndarray) -> Floats:
+    """Return the coarse solver's whitened residuals at inputs x, with its bias added."""
+    assert tuning.bias is not None
+    residuals = coarse + predicted(tuning.bias, x)
+    return residuals + tuning.transfer(coarse) if tuning.transfer else residuals
 
 
 def believed(coarse: Floats, modelled: Floats) -> Floats:
@@ -63,7 +71,7 @@ class Journey:
         answers = self._ensemble.evaluate_coarse(state, z)
         x = blocks.pack(landscape.noise.inputs(z.take(state.tuning.leading, axis=1)))
         residuals = blocks.pack(landscape.noise.residuals(answers.predictions))
-        residuals += [predicted(state.coarse.bias, block) for block in x]
+        residuals[:] = [corrected(state.coarse, *block) for block in zip(x, residuals, strict=True)]
         values = blocks.unpack(landscape(a, landscape.errors(a, residuals))[0])
         values[~np.isfinite(answers.log_likelihood)] = np.nan
         return believed(values, move.log_likelihood(z))

@@ -7,7 +7,8 @@ import numpy as np
 
 from fes_mpi.core.arrays import Floats, NamedArrays
 from fes_mpi.mcmc.coarse import worth
-from fes_mpi.mcmc.coarse.journey import believed, predicted
+from fes_mpi.mcmc.coarse.journey import believed, corrected, predicted
+from fes_mpi.mcmc.coarse.transfer import Transfer, fitted_transfer
 from fes_mpi.mcmc.coarse.tuning import CoarseTuning
 from fes_mpi.mcmc.informed.leading import Layout
 from fes_mpi.mcmc.informed.surrogate.learning_curve import spread
@@ -31,14 +32,15 @@ class Teacher:
 
     fresh
         Calls not yet learned from: those of the fine solver, and those of the coarse one.
-    differences
-        Fine minus coarse.
+    couples
+        The same, once learned from, if both solvers answered.
     lessons
         What the surrogate is to learn; and for a coarse call, its own, to be corrected afresh.
     """
 
     def __init__(self, space: Space, layout: Layout, noise: SmoothNoise, cost: float) -> None:
         self._noise, self._width, self._cost = noise, len(layout.leading), cost
+        self._decay = layout.decay
         self._of_bias, self._of_both = Trainer(space, layout, noise), Trainer(space, layout, noise)
 
     @np.errstate(all="ignore")
@@ -61,13 +63,14 @@ class Teacher:
             return old, replace(tuning, rival=rival)
         before, name = tuning.rival or old, max(tuning.fresh)
         calls = x[judged], fine[judged], coarse[judged]
-        measured = self._spreads(old.model, before.model, tuning.bias, calls, walkers.beta)
+        measured = self._spreads(old.model, before.model, tuning, calls, walkers.beta)
         spreads = np.vstack([tuning.spreads, measured])
         if len(spreads) >= worth.JUDGED_ROUNDS and not worth.pays(spreads, self._cost):
             return rival, CoarseTuning(in_use=False, spreads=spreads)
         refit = rival.framed_at != old.framed_at
         tuning = replace(tuning, rival=rival, spreads=spreads, fresh={})
-        tuning = self._with_bias(tuning, {name: _answered(x, fine - coarse)}, walkers, rng, refit)
+        couples = rows[np.isfinite(rows).all(axis=1)]
+        tuning = self._with_bias(tuning, {name: couples}, walkers, rng, refit)
         if tuning.bias is None:
             return rival, tuning
         misses = np.linalg.norm(fine[judged] - predicted(before.model, x[judged]), axis=1)
@@ -89,23 +92,32 @@ class Teacher:
         rng: np.random.Generator,
         refit: bool,
     ) -> CoarseTuning:
-        archive, bias = tuning.differences | new, tuning.bias
+        archive, bias = tuning.couples | new, tuning.bias
         if sum(map(len, archive.values())) >= _FEWEST_PAIRS:
-            refit = refit or bias is None
+            refit, transfer = refit or tuning.transfer is None, tuning.transfer
             archive = merged(archive) if refit else archive
             with contextlib.suppress(np.linalg.LinAlgError):  # Any bias keeps the chain exact.
-                bias = self._of_bias.fitted(bias, archive, walkers, rng, refit=refit)
-        return replace(tuning, bias=bias, differences=archive)
+                if refit or transfer is None:
+                    transfer = fitted_transfer(*self._columns(archive[max(archive)]), self._decay)
+                left = {name: self._left_by(transfer, rows) for name, rows in archive.items()}
+                bias = self._of_bias.fitted(bias, left, walkers, rng, refit=refit)
+                tuning = replace(tuning, transfer=transfer, bias=bias)
+        return replace(tuning, couples=archive)
+
+    def _left_by(self, transfer: Transfer, couples: Singles) -> Singles:
+        """Rows of the inputs, and of the bias that is left to learn."""
+        x, fine, coarse = self._columns(couples)
+        return np.hstack([x, fine - coarse - transfer(coarse)], dtype=np.float32)
 
     def _corrected(self, rows: Singles, tuning: CoarseTuning, reach: float) -> Singles:
         """Turn coarse calls into lessons, but for those beyond `reach` of the rival."""
-        assert tuning.bias is not None and tuning.rival is not None
+        assert tuning.rival is not None
         rows = rows.copy()
         x, lessons, coarse = self._columns(rows)
         some = np.isfinite(coarse[:, 0])
-        corrected = coarse[some] + predicted(tuning.bias, x[some])
-        misses = np.linalg.norm(corrected - predicted(tuning.rival.model, x[some]), axis=1)
-        lessons[some] = np.where((misses <= reach)[:, np.newaxis], corrected, np.nan)
+        better = corrected(tuning, x[some], coarse[some])
+        misses = np.linalg.norm(better - predicted(tuning.rival.model, x[some]), axis=1)
+        lessons[some] = np.where((misses <= reach)[:, np.newaxis], better, np.nan)
         return rows
 
     def _surrogate(
@@ -126,7 +138,7 @@ class Teacher:
         self,
         model: Surrogate,
         rival: Surrogate,
-        bias: Surrogate | None,
+        tuning: CoarseTuning,
         calls: tuple[Singles, Singles, Singles],
         beta: float,
     ) -> worth.Spreads:
@@ -137,8 +149,8 @@ class Teacher:
             return self._noise.slopes(residuals @ basis, basis, places).value
 
         true, modelled, middle = value(fine), value(predicted(model, x)), np.full(len(x), np.nan)
-        if bias is not None:
-            middle = value(coarse + predicted(bias, x))
+        if tuning.bias is not None:
+            middle = value(corrected(tuning, x, coarse))
         beta = max(beta, 1e-100)
         middle = believed(beta * middle, beta * modelled) / beta
         errors = (

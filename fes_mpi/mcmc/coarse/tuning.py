@@ -6,6 +6,7 @@ from typing import Annotated
 import numpy as np
 
 from fes_mpi.core.arrays import Floats, NamedArrays
+from fes_mpi.mcmc.coarse.transfer import Transfer
 from fes_mpi.mcmc.informed.surrogate.model import Surrogate
 from fes_mpi.mcmc.informed.surrogate.trainer import Learned
 from fes_mpi.mcmc.stored import Key, from_arrays
@@ -23,20 +24,21 @@ class CoarseTuning:
         Whether the coarse solver is called, beyond the trials of the screen.
     slopes, gains
         For the screen: the linear bias (1 + coordinates, outputs), and what each trial measured.
-    bias, rival
-        For the informed method: the model of fine minus coarse; and in warm-up, the surrogate that
-        the fine calls alone give.
+    transfer, bias, rival
+        For the informed method: two models whose sum is fine minus coarse; and in warm-up, the
+        surrogate that the fine calls alone give.
     spreads : (round, 4)
         Likewise, the fields of `Spreads` after each round of learning.
     legs
         The coarse calls that judge parts of a journey. With 0 there are no journeys.
-    pairs, differences, lessons, fresh
+    pairs, couples, lessons, fresh
         The archives of calls; see `Screened` and `Teacher`.
     """
 
     in_use: Annotated[bool, Key("coarse_in_use")]
     slopes: Annotated[Floats | None, Key("coarse_slopes")] = None
     gains: Annotated[Floats, Key("coarse_gains")] = field(default_factory=lambda: np.zeros(0))
+    transfer: Annotated[Transfer | None, Key("coarse_transfer")] = None
     bias: Annotated[Surrogate | None, Key("coarse_bias")] = None
     rival: Annotated[Learned | None, Key("coarse_rival")] = None
     spreads: Annotated[Floats, Key("coarse_spreads")] = field(
@@ -44,15 +46,13 @@ class CoarseTuning:
     )
     legs: Annotated[int, Key("coarse_legs")] = 0
     pairs: Annotated[Floats | None, Key("archive_coarse_pairs")] = None
-    differences: Annotated[NamedArrays, Key("archive_coarse_differences_")] = field(
-        default_factory=dict
-    )
+    couples: Annotated[NamedArrays, Key("archive_coarse_couples_")] = field(default_factory=dict)
     lessons: Annotated[NamedArrays, Key("archive_coarse_lessons_")] = field(default_factory=dict)
     fresh: Annotated[NamedArrays, Key("archive_coarse_fresh_")] = field(default_factory=dict)
 
     def without_archives(self) -> "CoarseTuning":
         """Return what every rank holds."""
-        return replace(self, pairs=None, differences={}, lessons={}, fresh={})
+        return replace(self, pairs=None, couples={}, lessons={}, fresh={})
 
 
 def split_off(arrays: NamedArrays) -> tuple[NamedArrays, CoarseTuning | None]:

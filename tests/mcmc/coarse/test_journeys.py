@@ -74,7 +74,7 @@ def test_a_warm_up_with_a_bad_solver_loses_no_region(tmp_path, monkeypatch, solv
 
 @pytest.mark.parametrize("warmup", [None, 60])
 def test_a_useless_solver_is_given_up_at_little_cost(tmp_path, warmup):
-    run = sample(tmp_path, coarse.problem(coarse.wrong), warmup=warmup)
+    run = sample(tmp_path, coarse.problem(coarse.useless), warmup=warmup)
     assert coarse.error(run) < toy.LIMIT
     assert "too far off" in coarse.unused(run)[0]
     assert run.coarse_calls < 12 * 160 * (1 + worth.scouts(0.05))

@@ -13,8 +13,8 @@ def rounds(whole, outer, inner, rival):
 def test_a_solver_pays_only_if_it_beats_what_its_cost_would_buy():
     assert worth.pays(rounds(3, 1, 3, 3), 0.05)
     assert not worth.pays(rounds(2.7, 2.7, 1, 3), 0.05)
-    assert worth.pays(rounds(1.8, 1.8, 1, 3), 0.05)
-    assert not worth.pays(rounds(1.8, 1.8, 1, 3), 0.4)
+    assert worth.pays(rounds(1.5, 1.5, 1, 3), 0.05)
+    assert not worth.pays(rounds(1.5, 1.5, 1, 3), 0.4)
 
 
 @pytest.mark.parametrize("spreads", [(0.05, 0.01, 0.05, 1), (1, 1, 0.1, 2), (1, 9, 9, 1)])
