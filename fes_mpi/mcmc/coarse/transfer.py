@@ -22,14 +22,18 @@ _ROUNDS = 6
 
 @dataclass(frozen=True)
 class Transfer:
-    """A map of low rank, whose factors are (observations, k) and (k, observations)."""
+    """A map of low rank, whose factors are (observations, k) and (k, observations).
+
+    With its `offset` it leaves a bias near zero, so a new fit hardly disturbs the model of that.
+    """
 
     axes: Annotated[Floats, Key("{}_axes")]
     slopes: Annotated[Floats, Key("{}_slopes")]
+    offset: Annotated[Floats, Key("{}_offset")]
 
     def __call__(self, coarse: np.ndarray) -> Floats:
         """Return its part of the bias at whitened coarse residuals, (n, observations)."""
-        return coarse @ self.axes @ self.slopes
+        return self.offset + coarse @ self.axes @ self.slopes
 
 
 def fitted_transfer(x: np.ndarray, fine: np.ndarray, coarse: np.ndarray, decay: Floats) -> Transfer:
@@ -55,4 +59,5 @@ def fitted_transfer(x: np.ndarray, fine: np.ndarray, coarse: np.ndarray, decay: 
     design, targets = np.hstack([answers @ axes, places]), bias @ outputs
     strengths = np.ones(groups.max() + 1)
     slopes = regress(design, targets, np.zeros_like(targets), groups, strengths, _ROUNDS).slopes
-    return Transfer(axes, slopes[: axes.shape[1]] @ outputs.T)
+    slopes = slopes[: axes.shape[1]] @ outputs.T
+    return Transfer(axes, slopes, weights @ (fine - coarse - coarse @ axes @ slopes))
