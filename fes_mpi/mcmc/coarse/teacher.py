@@ -92,15 +92,16 @@ class Teacher:
         rng: np.random.Generator,
         refit: bool,
     ) -> CoarseTuning:
-        archive, bias = tuning.couples | new, tuning.bias
+        archive = tuning.couples | new
         if sum(map(len, archive.values())) >= _FEWEST_PAIRS:
-            refit, transfer = refit or tuning.transfer is None, tuning.transfer
+            transfer = None if refit else tuning.transfer
+            refit = transfer is None
             archive = merged(archive) if refit else archive
             with contextlib.suppress(np.linalg.LinAlgError):  # Any bias keeps the chain exact.
-                if refit or transfer is None:
+                if transfer is None:
                     transfer = fitted_transfer(*self._columns(archive[max(archive)]), self._decay)
                 left = {name: self._left_by(transfer, rows) for name, rows in archive.items()}
-                bias = self._of_bias.fitted(bias, left, walkers, rng, refit=refit)
+                bias = self._of_bias.fitted(tuning.bias, left, walkers, rng, refit=refit)
                 tuning = replace(tuning, transfer=transfer, bias=bias)
         return replace(tuning, couples=archive)
 

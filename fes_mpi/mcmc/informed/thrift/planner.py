@@ -226,9 +226,8 @@ class Planner:
         if (steps := thrift.kalman_steps + 1) == 1:
             middles = straightness.midpoints(archive[min(archive)])[: count // 4, : x.shape[1]]
             places[: len(middles)] = middles
-        return Thrift(
-            places, gained if steps < kalman.STEPS else np.zeros(0), steps, bend=thrift.bend
-        )
+        left = gained if steps < kalman.STEPS else np.zeros(0)
+        return replace(thrift, places=places, gained=left, kalman_steps=steps)
 
 
 def _archive(
