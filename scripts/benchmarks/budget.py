@@ -16,9 +16,10 @@ import click
 import numpy as np
 
 import fes_mpi as fes
-from benchmarks.informed import membrane
+from benchmarks.informed import membrane, runs
 from benchmarks.informed.measure import FOLDER, SeedsCommand, measure_once
 from benchmarks.informed.runs import Result
+from fes_mpi.cluster.ending import Ending, EndingWatch
 from fes_mpi.core.arrays import Floats
 from fes_mpi.examples import pumping, tomography
 from fes_mpi.model.evaluation import Evaluator
@@ -39,7 +40,7 @@ class Case(NamedTuple):
 
 CASES = {
     "tomography": Case(lambda _: tomography.problem(rays=_RAYS), 0, (1, 2)),
-    "pumping": Case(lambda _: pumping.problem(), 150, (2, 3, 4, 5, 8)),
+    "pumping": Case(lambda _: pumping.problem(), 750, (2, 3, 4, 5, 8)),
     "membrane": Case(
         lambda data: membrane.problem(np.loadtxt(data / "data.txt")), 820, (2, 3, 4, 5, 8, 20)
     ),
@@ -53,7 +54,7 @@ def reference(case: Case, problem: fes.Problem, folder: Path) -> Moments:
         return exact.mean, np.sqrt(exact.covariance.diagonal())
     if not folder.exists() or fes.open_run(folder).iterations < case.reference_iterations:
         options = {"iterations": case.reference_iterations, "seed": _REFERENCE_SEED}
-        fes.sample(problem, folder, method="informed", **options)
+        runs.sample(problem, folder, method="informed", **options)
     return _moments(fes.open_run(folder).draws(*problem.space.fields), problem)
 
 
@@ -69,7 +70,10 @@ def errors(found: Moments, exact: Moments) -> Result:
 
 def informed(problem: fes.Problem, exact: Moments, calls: int, seed: int, folder: Path) -> Result:
     """Carry the seed's run on to so many calls."""
+    watch = EndingWatch(folder)
     run = fes.sample(problem, folder, method="informed", max_calls=calls, seed=seed, progress=False)
+    if watch.ending() == Ending.STOPPED:
+        raise runs.StoppedError
     stated = run.approximation
     return errors(_moments(run.draws(*problem.space.fields), problem), exact) | {
         "calls": run.calls_made,

@@ -5,7 +5,6 @@ values. The same command resumes, and prints all that the output folder holds.
 """
 
 import json
-import sys
 from functools import partial
 from pathlib import Path
 from statistics import median
@@ -18,7 +17,7 @@ from scipy import stats
 import fes_mpi as fes
 from benchmarks.informed import runs
 from benchmarks.informed.cases import Case
-from benchmarks.informed.measure import STOPPED, SeedsCommand, measure_once
+from benchmarks.informed.measure import SeedsCommand, measure_once
 from fes_mpi.core.arrays import Floats
 from fes_mpi.examples import darcy, tomography
 
@@ -98,8 +97,5 @@ def main(cases: tuple[str, ...], output: Path, seeds: tuple[int, ...]) -> None:
             for kind in ("known", "unknown"):
                 case = case_of(example(), options, known=kind == "known")
                 measure = partial(runs.informed, case, [], seed=seed)
-                try:
-                    measure_once(output / name / f"{kind}-{seed}", measure)
-                except runs.StoppedError:
-                    sys.exit(STOPPED)
+                measure_once(output / name / f"{kind}-{seed}", measure)
     print(report(output))

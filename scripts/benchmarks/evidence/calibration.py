@@ -6,7 +6,6 @@ same command resumes, and prints the table of those models and seeds.
 """
 
 import json
-import sys
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -16,7 +15,7 @@ import numpy as np
 
 from benchmarks.evidence.models import LARGE_MODELS, SMALL_MODELS, Model
 from benchmarks.informed import runs
-from benchmarks.informed.measure import FOLDER, PAPER_CASES, STOPPED, measure_once
+from benchmarks.informed.measure import FOLDER, PAPER_CASES, measure_once
 from fes_mpi.analysis.report import aligned
 
 MODELS = LARGE_MODELS | SMALL_MODELS
@@ -71,10 +70,7 @@ def main(
         folder = output / (name + "-paper-data" * (bool(data) and name in PAPER_CASES))
         folder.mkdir(parents=True, exist_ok=True)
         for seed in first_seed + np.arange(seeds or (30 if name in SMALL_MODELS else 3)):
-            try:
-                measure_once(folder / str(seed), partial(measure, model, int(seed)))
-            except runs.StoppedError:
-                sys.exit(STOPPED)
+            measure_once(folder / str(seed), partial(measure, model, int(seed)))
             results.append(json.loads((folder / f"{seed}.json").read_text(encoding="utf-8")))
         rows.append(row(name, results))
     print("\n".join([*aligned(rows), _LEGEND]))

@@ -20,7 +20,6 @@ import click
 from benchmarks.informed import peers, runs, table
 from benchmarks.informed.cases import CASES, Case
 
-STOPPED = 75
 PACKAGES = {"emcee": "emcee", "tinyda": "tinyDA"}
 PAPER_CASES = ("advection", "langevin")
 FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
@@ -122,10 +121,7 @@ def main(
     for name in () if only_table else cases:
         case = CASES[name](membrane if name == "membrane" else data)
         folder = output / name / variant(options, paper_data=bool(data) and name in PAPER_CASES)
-        try:
-            run_informed(case, folder, seeds, options)
-            if with_peers:
-                run_peers(case, folder, seeds[0])
-        except runs.StoppedError:
-            sys.exit(STOPPED)
+        run_informed(case, folder, seeds, options)
+        if with_peers:
+            run_peers(case, folder, seeds[0])
     print(table.report(output))

@@ -26,8 +26,11 @@ _FIRST_ITERATIONS = 50
 _MOST_CALLS_PER_ITERATION = 2  # of one walker
 
 
-class StoppedError(Exception):
-    """A run was asked to stop."""
+class StoppedError(SystemExit):
+    """A run was asked to stop. The benchmark exits as `fes-mpi run` does."""
+
+    def __init__(self) -> None:
+        super().__init__(75)
 
 
 class Timed:
