@@ -25,7 +25,8 @@ from fes_mpi.model.problem import Problem
 FEWEST_PARTICLES = 64
 # There are so many draws that their Monte Carlo error is this share of the model's, within bounds.
 _NOISE_SHARE, _FEWEST_DRAWS, _MOST_DRAWS = 0.15, 1000, 8000
-_DRAWS_EACH = 2  # for an independent one; see `Particles.lengthen`
+_CORRELATION = 1 / 3  # that a move leaves; see `Particles.lengthen`
+_MOST_MOVES = 3  # between two draws, where more draws would be wanted than are kept
 _SD_PER_MEAN = 0.5  # the ratio of their errors, as the benchmark finds it
 _AMPLE_ESS = 1000  # from which exact draws are preferred in any case
 
@@ -43,18 +44,24 @@ def answer_of(
     error = accuracy.mean_error(gauged, problem, leading, landscape, particles, rng)
     # Particles that do not mix may weigh peaks wrongly.
     error = error if mixes and not math.isnan(error) else math.inf
-    wanted = _DRAWS_EACH / max(_NOISE_SHARE * error, 1e-9) ** 2
+    wanted = _draws_each(1) / max(_NOISE_SHARE * error, 1e-9) ** 2
+    moves = min(max(math.ceil(wanted / _MOST_DRAWS), 1), _MOST_MOVES)
     draws = math.ceil(min(max(wanted, _FEWEST_DRAWS), _MOST_DRAWS) / walkers)
-    sampling = math.sqrt(_DRAWS_EACH / (draws * walkers))
+    sampling = math.sqrt(_draws_each(moves) / (draws * walkers))
     mean_error = math.hypot(error, sampling)
     sd_error = math.hypot(_SD_PER_MEAN * error, sampling / math.sqrt(2))
     # An error of this size in the outputs spreads the log-likelihood by about its length.
     spread = min(math.sqrt(np.trace(gauged.covariance)), learning_curve.USABLE_SPREAD)
     needed = min(mean_error**-2, _AMPLE_ESS) * learning_curve.calls_per_draw(spread) / walkers
-    batches = _batches(problem, leading, landscape, particles, walkers, rng)
+    batches = _batches(problem, leading, landscape, particles, walkers, moves, rng)
     first = (batch for _, batch in zip(range(draws), batches, strict=False))
     needed = max(math.ceil(needed), 1)
     return Answer("surrogate", mean_error, sd_error, len(gauged.checks), draws, needed, first)
+
+
+def _draws_each(moves: int) -> float:
+    """Return how many draws, so many moves apart, are worth an independent one."""
+    return (1 + _CORRELATION**moves) / (1 - _CORRELATION**moves)
 
 
 def _batches(
@@ -63,11 +70,13 @@ def _batches(
     landscape: Landscape,
     particles: Particles,
     walkers: int,
+    moves: int,
     rng: np.random.Generator,
 ) -> Iterator[Batch]:
     """Yield draws without end, with the model's own log-likelihood and predictions."""
     while True:
-        particles.move()
+        for _ in range(moves):
+            particles.move()
         z = rng.standard_normal((len(particles.a), problem.space.size))
         z[:, leading] = placed(particles, z[:, leading])
         residuals = outputs_at(landscape, particles.a) @ landscape.model.frame.basis.T
