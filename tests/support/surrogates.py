@@ -1,13 +1,14 @@
 """A surrogate that was fitted to nothing, and its move."""
 
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 from scipy import stats
 
 import fes_mpi as fes
 from fes_mpi.mcmc.informed.leading import Layout
-from fes_mpi.mcmc.informed.surrogate import move
+from fes_mpi.mcmc.informed.surrogate import funnel, move
 from fes_mpi.mcmc.informed.surrogate.landscape import Landscape
 from fes_mpi.mcmc.informed.surrogate.lattice import Lattice
 from fes_mpi.mcmc.informed.surrogate.model import Frame, Surrogate
@@ -44,7 +45,8 @@ def arbitrary(noise=NOISES["sampled"], width=7):
 def move_of(ids):
     _, model, noise = arbitrary()
     rng = np.random.default_rng(1)
-    particles = Particles(model, noise, rng.standard_normal((30, 7)), 1.0, 0.9, rng, None)
+    with mock.patch.object(funnel, "_USED_UP", np.inf):  # A funnel has tests of its own.
+        particles = Particles(model, noise, rng.standard_normal((30, 7)), 1.0, 0.9, rng, None)
     dynamics = replace(particles.dynamics, frequencies=np.linspace(0.5, 1, 7), step=0.3, steps=2)
     return move.SurrogateMove(Landscape(model, noise, dynamics.axes), dynamics, np.arange(7), ids)
 

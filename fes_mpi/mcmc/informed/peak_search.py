@@ -125,6 +125,10 @@ class PeakSearch:
         far[:, at] += np.vecmat(change, basis)
         if held := self._held(ensemble, state):
             far[:, held.places] = state.z[:, held.places]
+        if isinstance(noise := ensemble.problem.likelihood, Likelihood):
+            # A larger noise lifts any far point, so even a linear solver would show valleys.
+            levels = [ensemble.problem.space.slices[name].start for name in noise.scalar_names]
+            far[:, levels] = state.z[:, levels]
         halfway, end = (
             ensemble.evaluate(state, z).log_likelihood for z in ((state.z + far) / 2, far)
         )

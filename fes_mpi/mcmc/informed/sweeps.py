@@ -96,12 +96,12 @@ class Sweeps:
 
         After warm-up no other move may come between, since the walkers keep their shifts.
         """
-        move, shifts = self._corrected_move(ensemble, state), state.records.shifts
+        plain = self.surrogate_move(ensemble, state)
+        move, shifts = _corrected(ensemble, state, plain), state.records.shifts
         if not state.warm:
-            shifts = move.rough_shifts(state.walkers)
+            shifts = move.rough_shifts(state.z, _residuals(plain, state.walkers))
         elif shifts is None:
             shifts = move.shifts(state.z)
-        plain = self.surrogate_move(ensemble, state)
         numbers = random_numbers(ensemble, state, plain)
         modelled, new_shifts = move.propose(state.z, state.walkers.log_likelihood, shifts, *numbers)
         outcome, errors, _ = _carry_out(ensemble, state, modelled, 1.0)
@@ -115,10 +115,11 @@ class Sweeps:
 
     def modelled_likelihood(self, ensemble: Ensemble, state: InformedState) -> Floats:
         """Return about the log-likelihood that the surrogate's move assumes at the walkers."""
+        plain, z = self.surrogate_move(ensemble, state), state.z
         if not state.tuning.corrected:
-            return self.surrogate_move(ensemble, state).log_likelihood(state.z)
-        move = self._corrected_move(ensemble, state)
-        return move.log_likelihood(state.z, move.rough_shifts(state.walkers))
+            return plain.log_likelihood(z)
+        move = _corrected(ensemble, state, plain)
+        return move.log_likelihood(z, move.rough_shifts(z, _residuals(plain, state.walkers)))
 
     def surrogate_move(self, ensemble: Ensemble, state: InformedState) -> SurrogateMove:
         """Return the move of the state's surrogate."""
@@ -131,9 +132,14 @@ class Sweeps:
             self._move = SurrogateMove(landscape, learned.dynamics, at, ensemble.peers.ids)
         return self._move
 
-    def _corrected_move(self, ensemble: Ensemble, state: InformedState) -> CorrectedMove:
-        move = self.surrogate_move(ensemble, state)
-        return CorrectedMove(move, lambda z: ensemble.evaluate(state, z))
+
+def may_skip_surrogate(ensemble: Ensemble, state: InformedState) -> bool:
+    """Whether its move would be dropped, and no other rank waits for this one in it.
+
+    A halted rank may have many iterations to go through, whose arithmetic would delay the stop.
+    """
+    is_collective = _makes_all_moves(state) and CLOCK not in state.logbook
+    return ensemble.halted and state.warm and not is_collective
 
 
 def random_numbers(
@@ -148,9 +154,18 @@ def random_numbers(
     own, momenta = (purpose, f"{purpose} momenta") if purpose else ("surrogate", "momenta")
     return (
         random.uniforms(own, iteration, 1 + 2 * trajectories),
-        random.normals(momenta, iteration, trajectories * len(move.dynamics.mean)),
+        random.normals(momenta, iteration, move.momenta_needed(trajectories)),
         random.normals(own, iteration, state.z.shape[1]),
     )
+
+
+def _corrected(ensemble: Ensemble, state: InformedState, move: SurrogateMove) -> CorrectedMove:
+    return CorrectedMove(move, lambda z: _residuals(move, ensemble.evaluate(state, z)))
+
+
+def _residuals(move: SurrogateMove, calls: Batch) -> Floats:
+    residuals = move.landscape.noise.residuals(calls.predictions)
+    return np.where(np.isfinite(calls.log_likelihood)[:, np.newaxis], residuals, np.nan)
 
 
 def _carry_out(

@@ -138,7 +138,7 @@ def test_the_chain_is_the_same_on_any_ranks_and_across_stops(tmp_path):
 def test_so_it_is_with_the_surrogate(tmp_path):
     alone, places = compare_with_one_rank("smooth", tmp_path)
     assert list(alone.acceptance) == ["surrogate"]
-    assert "surrogate_texture_weights" in alone.stored.tuning()
+    assert {"surrogate_texture_weights", "surrogate_funnel_parts"} <= set(alone.stored.tuning())
     assert {1.0, "sampling"} <= set(places)
 
 

@@ -3,14 +3,14 @@
 Places are along the move's axes, one row for each of the rank's walkers.
 """
 
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from fes_mpi.core.arrays import Floats
 from fes_mpi.mcmc.informed.surrogate.dragging import Dragging
 from fes_mpi.mcmc.informed.surrogate.guide import Guide
-from fes_mpi.mcmc.informed.surrogate.hamiltonian import Points, dragged, trajectory
+from fes_mpi.mcmc.informed.surrogate.hamiltonian import Points, dragged, integrated
 from fes_mpi.mcmc.informed.surrogate.move import SurrogateMove
 
 
@@ -36,36 +36,42 @@ def reference_of(move: SurrogateMove) -> Reference:
 
 
 class NormalLaw:
-    """The posterior, if the model is linear."""
+    """The posterior, if the model is linear; in a funnel, given a normal law of the levels."""
 
     effort = 30_000
 
     def __init__(self, move: SurrogateMove) -> None:
-        self._move, self._mean = move, move.dynamics.mean
-        self._sds = (1 + move.dynamics.curvatures) ** -0.5 / move.dynamics.frequencies
+        self._move = move
 
     def draws(self, normals: Floats) -> Floats:
         """See `Reference`."""
-        return self._mean + self._sds * normals
+        mean, sds = self._given(self._move.dynamics.mean)
+        mean, sds = self._given(mean + sds * normals)  # The levels' own law is the same at all.
+        return mean + sds * normals
 
     def log_density(self, a: Floats) -> Floats:
         """See `Reference`."""
-        white = (a - self._mean) / self._sds
-        return (np.square(a) - np.square(white)).sum(axis=-1) / 2 - np.log(self._sds).sum()
+        mean, sds = self._given(a)
+        squares = np.square(a) - np.square((a - mean) / sds)
+        return squares.sum(axis=-1) / 2 - np.log(sds).sum(axis=-1)
 
     def moved(self, a: Floats, share: float, *numbers: Floats) -> Floats:
         """See `Reference`."""
         move, pack = self._move, self._move.blocks.pack
 
         def blend(a: Floats) -> tuple[Floats, Floats]:
-            value, gradient = move.landscape(a)
-            own, slope = self.log_density(a), a - (a - self._mean) / self._sds**2
+            (value, gradient), (mean, sds) = move.landscape(a), self._given(a)
+            own, slope = self.log_density(a), a - (a - mean) / sds**2
             return own + share * (value - own), slope + share * (gradient - slope)
 
-        landscape: Any = blend
-        start = Points.at(landscape, pack(a))
-        end, _ = trajectory(landscape, move.dynamics, 1.0, start, *map(pack, numbers))
+        start, noise = Points.at(blend, pack(a)), move.landscape.noise
+        end, _ = integrated(blend, noise, move.dynamics, 1.0, start, *map(pack, numbers))
         return move.blocks.unpack(end.a)
+
+    def _given(self, a: Floats) -> tuple[Floats, Floats]:
+        dynamics = self._move.dynamics
+        mean, widths = dynamics.given_levels(self._move.landscape.noise, 1.0, a)
+        return mean, widths / dynamics.frequencies
 
 
 class GuidedLaw:

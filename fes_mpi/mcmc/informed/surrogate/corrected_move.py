@@ -5,30 +5,35 @@ from collections.abc import Callable
 import numpy as np
 
 from fes_mpi.core.arrays import Floats
-from fes_mpi.mcmc.informed.surrogate.crest import Crest
+from fes_mpi.mcmc.informed.surrogate.crest import Crest, stiff_axes
 from fes_mpi.mcmc.informed.surrogate.move import Modelled, SurrogateMove, hastings
 from fes_mpi.mcmc.moves.accept import Proposal
-from fes_mpi.model.batch import Batch
 
 
 class CorrectedMove:
     """Makes the plain `move` on y = z - shift, where the shift is that of the crest beside z.
 
-    `solve` calls the solver at coordinates (n, size).
+    `solve` maps coordinates (n, size) to the solver's whitened residuals, or NaN where it fails.
     """
 
-    def __init__(self, move: SurrogateMove, solve: Callable[[Floats], Batch]) -> None:
+    def __init__(self, move: SurrogateMove, solve: Callable[[Floats], Floats]) -> None:
         self._move, self._solve, self._blocks = move, solve, move.blocks
-        self._crest = Crest(move.landscape, move.dynamics)
+        self._crest = Crest(move.landscape, move.dynamics, stiff_axes(move.dynamics))
 
     def shifts(self, z: Floats) -> Floats:
         """Return the shifts, (n, stiff), for a solver call each."""
         crest = self._crest.beside(self._move.along(z))
         return self._shifts(crest, self._solve(self._move.placed(z, self._blocks.unpack(crest))))
 
-    def rough_shifts(self, walkers: Batch) -> Floats:
-        """Return about the same for no call. With these the move is not exact."""
-        return self._shifts(self._move.along(walkers.z), walkers)
+    def rough_shifts(self, z: Floats, residuals: Floats) -> Floats:
+        """Return about the same from the residuals at z. With these the move is not exact."""
+        return self._shifts(self._move.along(z), residuals)
+
+    def corrected(self, y: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return the shifted places, their shifts, and the `log_prior_ratio` of y to them."""
+        shifts = self.shifts(y)
+        z = self._shifted(y, shifts)
+        return z, shifts, log_prior_ratio(y, z)
 
     def log_likelihood(self, z: Floats, shifts: Floats) -> Floats:
         """Return the log density over the prior's, (n,), for which the move is reversible."""
@@ -43,9 +48,7 @@ class CorrectedMove:
         at_start = log_prior_ratio(y, z)
         uniforms, momenta, normals = numbers
         plain = self._move.propose(y, log_likelihood - at_start, 1.0, uniforms, momenta, normals)
-        new_shifts = self.shifts(plain.proposal.z)
-        proposed = self._shifted(plain.proposal.z, new_shifts)
-        at_end = log_prior_ratio(plain.proposal.z, proposed)
+        proposed, new_shifts, at_end = self.corrected(plain.proposal.z)
         before, after = plain.before + at_start, plain.after + at_end
 
         def choice(proposed_likelihood: Floats) -> Floats:
@@ -55,9 +58,7 @@ class CorrectedMove:
         proposal = Proposal(proposed, hastings(before, after), choice)
         return Modelled(proposal, before, after, plain.full), new_shifts
 
-    def _shifts(self, a: Floats, calls: Batch) -> Floats:
-        residuals = self._move.landscape.noise.residuals(calls.predictions)
-        residuals = np.where(np.isfinite(calls.log_likelihood)[:, np.newaxis], residuals, np.nan)
+    def _shifts(self, a: Floats, residuals: Floats) -> Floats:
         return self._blocks.unpack(self._crest.shift(a, self._blocks.pack(residuals)))
 
     def _shifted(self, z: Floats, shifts: Floats) -> Floats:

@@ -18,15 +18,16 @@ _STEPS_TO_CREST, _STEPS_TO_SHIFT = 12, 4
 
 def stiff_axes(dynamics: Dynamics) -> Flags:
     """Return which axes are stiff, (k,). None are, if they turn with the hyperparameters."""
-    return (dynamics.curvatures > _STIFF) & (dynamics.guide is None)
+    is_free = np.arange(len(dynamics.curvatures)) >= dynamics.levels
+    return (dynamics.curvatures > _STIFF) & is_free & (dynamics.guide is None)
 
 
 class Crest:
     """Finds crests and shifts, for places (..., k) along the axes of `dynamics`."""
 
-    def __init__(self, landscape: Landscape, dynamics: Dynamics) -> None:
+    def __init__(self, landscape: Landscape, dynamics: Dynamics, is_stiff: Flags) -> None:
         self._landscape, self._mean = landscape, dynamics.mean
-        self.is_stiff = stiff_axes(dynamics)
+        self.is_stiff = is_stiff
         self._variances = self.is_stiff / (1 + dynamics.curvatures)
 
     def beside(self, a: Floats) -> Floats:

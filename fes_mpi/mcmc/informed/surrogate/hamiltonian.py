@@ -4,6 +4,7 @@ The normal part is integrated exactly (Shahbaba et al., 2014), so that a linear 
 in any number of dimensions.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated, NamedTuple
 
@@ -11,9 +12,14 @@ import numpy as np
 
 from fes_mpi.core.arrays import Floats
 from fes_mpi.mcmc.informed.surrogate.dragging import Dragging
+from fes_mpi.mcmc.informed.surrogate.funnel import Funnel
 from fes_mpi.mcmc.informed.surrogate.guide import Guide
 from fes_mpi.mcmc.informed.surrogate.landscape import Landscape, pieces
+from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
 from fes_mpi.mcmc.stored import Key
+
+#: Maps places to a log-likelihood and its gradient, as a `Landscape` does.
+Surface = Callable[[Floats], tuple[Floats, Floats]]
 
 
 @dataclass(frozen=True)
@@ -25,7 +31,7 @@ class Dynamics:
     axes : (width, k)
         Those of the `Landscape`, turned so that its mean curvature is diagonal.
     curvatures : (k,)
-        Of minus the log-likelihood, ascending. With the prior's they are the masses.
+        Of minus the log-likelihood. With the prior's they are the masses.
     mean, frequencies : (k,)
         Of the motion that is integrated exactly.
     step, steps
@@ -33,6 +39,8 @@ class Dynamics:
     guide
         If fields have hyperparameters, it takes the place of the masses, the mean and the
         frequencies. Those then describe the posterior at the usual hyperparameters.
+    funnel
+        If the sampled noise levels make one, the masses and the mean follow them.
     """
 
     axes: Annotated[Floats, Key("{}_axes")]
@@ -42,11 +50,31 @@ class Dynamics:
     step: Annotated[float, Key("{}_step")]
     steps: Annotated[int, Key("{}_steps")]
     guide: Annotated[Guide | None, Key("{}_guide")] = None
+    funnel: Annotated[Funnel | None, Key("{}_funnel")] = None
 
     @property
     def informed(self) -> int:
         """In how many directions the data weigh more than the prior."""
         return int((self.curvatures > 1).sum())
+
+    @property
+    def levels(self) -> int:
+        """How many noise levels make a funnel. Trajectories hold those."""
+        return 0 if self.funnel is None else len(self.funnel.precisions)
+
+    def curvatures_at(self, noise: SmoothNoise, a: Floats) -> Floats:
+        """Return those at the noise levels of places (..., k)."""
+        if self.funnel is None:
+            return self.curvatures
+        return np.matvec(self.funnel.parts, noise.precisions(a[..., : self.levels]))
+
+    def given_levels(self, noise: SmoothNoise, beta: float, a: Floats) -> tuple[Floats, Floats]:
+        """Return a linear model's posterior means and sds at the noise levels of those places."""
+        here, usual = (self.curvatures_at(noise, each) for each in (a, self.mean))
+        widths = (1 + beta * here) ** -0.5
+        if self.funnel is None:
+            return self.mean, widths
+        return self.mean * here / usual * (1 + beta * usual) * widths**2, widths
 
     def normal_law(self) -> tuple[Floats, Floats, Floats]:
         """Return the posterior's rough mean, and its informed axes, as rows, with their sds."""
@@ -63,7 +91,7 @@ class Points(NamedTuple):
     gradient: Floats
 
     @classmethod
-    def at(cls, landscape: Landscape, a: Floats) -> "Points":
+    def at(cls, landscape: Surface, a: Floats) -> "Points":
         """Evaluate the landscape."""
         with np.errstate(all="ignore"):
             return cls(a, *landscape(a))
@@ -78,7 +106,6 @@ def jitter(uniforms: Floats) -> Floats:
     return np.interp(uniforms, [0, 0.2, 1], [0.1, 0.7, 1.4])
 
 
-@np.errstate(all="ignore")  # A trajectory that diverges is rejected.
 def trajectory(
     landscape: Landscape,
     dynamics: Dynamics,
@@ -103,7 +130,23 @@ def trajectory(
     if dynamics.guide:
         dragging = Dragging(landscape, dynamics.guide, beta)
         return dragged(dragging, dynamics, start, lengths, normals, uniforms)
-    widths = (1 + beta * dynamics.curvatures) ** -0.5
+    return integrated(landscape, landscape.noise, dynamics, beta, start, lengths, normals, uniforms)
+
+
+@np.errstate(all="ignore")  # A trajectory that diverges is rejected.
+def integrated(
+    surface: Surface,
+    noise: SmoothNoise,
+    dynamics: Dynamics,
+    beta: float,
+    start: Points,
+    lengths: Floats,
+    normals: Floats,
+    uniforms: Floats,
+) -> tuple[Points, Floats]:
+    """Make the `trajectory` of a problem without hyperparameters."""
+    mean, widths = dynamics.given_levels(noise, beta, start.a)
+    held = np.s_[..., : dynamics.levels]
     rates, step = dynamics.frequencies, dynamics.step * lengths[..., np.newaxis]
     cosines, sines = np.cos(step * rates), np.sin(step * rates)
     forth, back, stiffness = sines / rates, sines * rates, rates**2
@@ -115,14 +158,16 @@ def trajectory(
         squares = np.vecdot(points.a, points.a) + np.vecdot(momentum, momentum)
         return squares / 2 - beta * points.log_likelihood
 
-    end, place = start, (start.a - dynamics.mean) / widths
+    end, place = start, (start.a - mean) / widths
     momentum = normals + step / 2 * force(start, place)
     for left in reversed(range(dynamics.steps)):
         place, momentum = cosines * place + forth * momentum, cosines * momentum - back * place
-        a = dynamics.mean + widths * place
-        end = Points(a, *landscape(a))
+        a = mean + widths * place
+        a[held] = start.a[held]
+        end = Points(a, *surface(a))
         momentum += (step if left else step / 2) * force(end, place)
-    return _accepted(start, end, energy(start, normals) - energy(end, momentum), uniforms)
+    momentum[held] = normals[held]
+    return accepted(start, end, energy(start, normals) - energy(end, momentum), uniforms)
 
 
 @np.errstate(all="ignore")
@@ -149,12 +194,13 @@ def dragged(
             normals[some],
         )
         a[some] = x @ dynamics.axes
-    return _accepted(start, Points(a, values, np.full(a.shape, np.nan)), log_ratios, uniforms)
+    return accepted(start, Points(a, values, np.full(a.shape, np.nan)), log_ratios, uniforms)
 
 
-def _accepted(
+def accepted(
     start: Points, end: Points, log_ratios: Floats, uniforms: Floats
 ) -> tuple[Points, Floats]:
+    """Return the points after an accept step, and each one's probability of having moved."""
     chances = np.exp(np.minimum(log_ratios, 0))
     moved = uniforms < chances
     rows = moved[..., np.newaxis]

@@ -114,16 +114,34 @@ class Landscape:
 
     def information(self, a: Floats) -> Floats:
         """Return the Gauss-Newton curvature in `inputs`, (k, k), over some of the points (n, k)."""
-        outputs = self._linear.shape[1]
-        count = min(len(a), max(_JACOBIAN_ROWS // outputs, _FEWEST_JACOBIANS))
-        a = a[np.linspace(0, len(a) - 1, count).astype(int)]
-        x, every = a @ self.axes.T, np.eye(outputs)
+        a = self._some(a)
+        x = a @ self.axes.T
         total = self.noise.level_information(x, self._levels)
-        for point, place in zip(self.inputs(a), x, strict=True):
-            jacobian = self._outputs(point[np.newaxis])[1](every)
-            jacobian = self.noise.over_noise(jacobian, self.model.frame.basis, place)
-            total += jacobian.T @ jacobian / count
+        for jacobian, place in zip(self._jacobians(a), x, strict=True):
+            whitened = self.noise.over_noise(jacobian, self.model.frame.basis, place)
+            total += whitened.T @ whitened / len(a)
         return total
+
+    def by_level(self, a: Floats) -> Floats:
+        """Return the same from each noise level's data, at a level of 1, (levels + 1, k, k).
+
+        The last is from the data of known noise.
+        """
+        a, basis = self._some(a), self.model.frame.basis
+        # Each factor has no more rows than there are outputs, however many the data.
+        factors = [np.linalg.qr(basis[rows], "r") for rows in self.noise.members()]
+        total = np.zeros((len(factors), *[a.shape[1]] * 2))
+        for jacobian in self._jacobians(a):
+            total += [each.T @ each for each in (factor @ jacobian for factor in factors)]
+        return total / len(a)
+
+    def _some(self, a: Floats) -> Floats:
+        count = min(len(a), max(_JACOBIAN_ROWS // self._linear.shape[1], _FEWEST_JACOBIANS))
+        return a[np.linspace(0, len(a) - 1, count).astype(int)]
+
+    def _jacobians(self, a: Floats) -> Iterator[Floats]:
+        every = np.eye(self._linear.shape[1])
+        return (self._outputs(point[np.newaxis])[1](every) for point in self.inputs(a))
 
     def _outputs(self, a: Floats) -> tuple[Floats, Callable[[Floats], Floats]]:
         """Return the outputs, and the map from their weights to the gradient of their sum."""

@@ -9,6 +9,7 @@ from fes_mpi.core.arrays import Flags, Floats, Integers
 from fes_mpi.mcmc.informed.short_steps import ShortSteps
 from fes_mpi.mcmc.informed.surrogate.hamiltonian import Dynamics, Points, jitter, trajectory
 from fes_mpi.mcmc.informed.surrogate.landscape import Landscape
+from fes_mpi.mcmc.informed.surrogate.rescaling import normals_needed, rescaled
 from fes_mpi.mcmc.moves.accept import Proposal
 
 #: In a proposal. A curved posterior takes several to cross, and some of them are rejected.
@@ -70,15 +71,16 @@ class SurrogateMove:
     ) -> Modelled:
         """Propose by a kernel that is reversible for prior x surrogate likelihood^power.
 
-        The trajectories are drawn alike, so their sequence is reversible too. The coordinates that
-        the model ignores make a pCN step.
+        The trajectories are drawn alike, and a funnel's move comes halfway through them, so their
+        sequence is reversible too. The coordinates that the model ignores make a pCN step.
 
         Parameters
         ----------
         z, normals : (n, size)
         log_likelihood : (n,)
         uniforms : (n, 1 + 2 trajectories)
-        momenta : (n, trajectories * k)
+            For an even number of trajectories.
+        momenta : (n, `momenta_needed`)
         radius
             Longer steps are cut to this length, and the kernel is then not reversible.
         """
@@ -90,7 +92,11 @@ class SurrogateMove:
         )
         trajectories = uniforms.shape[1] // 2
         scales = np.where(steps.short, steps.lengths / trajectories, 1)
+        momenta, for_levels = np.hsplit(momenta, [trajectories * len(self.dynamics.mean)])
         for number, momentum in enumerate(np.hsplit(momenta, trajectories)):
+            if 2 * number == trajectories and self.dynamics.levels:
+                normals_each = pack(for_levels), pack(scales)
+                points = rescaled(self.landscape, self.dynamics, power, points, *normals_each)
             lengths, chance = uniforms[:, 1 + 2 * number : 3 + 2 * number].T
             numbers = map(pack, (scales * jitter(lengths), momentum, chance))
             points, _ = trajectory(self.landscape, self.dynamics, power, points, *numbers)
@@ -108,6 +114,11 @@ class SurrogateMove:
 
         proposal = Proposal(proposed, hastings(power * before, power * after), choice)
         return Modelled(proposal, before, after, np.logical_and(moved, ~steps.short))
+
+    def momenta_needed(self, trajectories: int) -> int:
+        """Return how many `propose` takes for each walker."""
+        k = len(self.dynamics.mean)
+        return trajectories * k + normals_needed(self.dynamics)
 
     def log_likelihood(self, z: Floats) -> Floats:
         """Return the surrogate's, (n,), at z, (n, size)."""

@@ -7,10 +7,12 @@ import numpy as np
 
 from fes_mpi.core.arrays import Floats
 from fes_mpi.mcmc.informed.surrogate.dragging import is_still
+from fes_mpi.mcmc.informed.surrogate.funnel import funnel_of
 from fes_mpi.mcmc.informed.surrogate.guide import guide_of
 from fes_mpi.mcmc.informed.surrogate.hamiltonian import Dynamics, Points, jitter, trajectory
 from fes_mpi.mcmc.informed.surrogate.landscape import Landscape, spanning_axes
 from fes_mpi.mcmc.informed.surrogate.model import Surrogate
+from fes_mpi.mcmc.informed.surrogate.rescaling import normals_needed, rescaled
 from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
 from fes_mpi.mcmc.warmup.tempering import next_power, parents_for
 
@@ -24,6 +26,7 @@ _MIXING_MOVES, _REMEMBERED = 8, 0.6  # the second is a correlation
 _MEASURING_MOVES, _LEAST_TURN = 6, 1.1  # radians, which leave a correlation of 0.45
 _KEPT_SHARE = 0.5
 _RISE_PER_SHAPE = 2.0
+_MOST_SETTLINGS, _SETTLING_MOVES, _DRIFTING = 10, 3, 2.0  # the last in standard errors
 
 
 class Particles:
@@ -75,7 +78,8 @@ class Particles:
             self.dynamics = replace(dynamics, guide=replace(guide, stride=stride))
             chances = chances[still]
         self._pace(dynamics.step * math.exp(2 * (chances.mean() - _ACCEPTANCE)))
-        self.points = points
+        normals = self._rng.standard_normal((count, normals_needed(dynamics)))
+        self.points = rescaled(self._landscape, dynamics, self._beta, points, normals)
 
     def temper(self, beta: float, stages: float) -> float:
         """Raise the power toward `beta` by at most so many resamplings, and return it."""
@@ -87,11 +91,12 @@ class Particles:
             self._beta, self.points = new, Points._make(rows[parents] for rows in self.points)
             if new > _RISE_PER_SHAPE * shaped:
                 shaped = new
-                guide = self.dynamics.guide
-                self._shape(self.a, self.dynamics.step, guide.stride if guide else 1.0)
+                self._reshape()
             self._pace(self.dynamics.step)
             self.move()
         self.move()
+        if self._landscape.noise.coordinates:
+            self._settle_levels()
         return self._beta
 
     def lengthen(self) -> None:
@@ -108,6 +113,10 @@ class Particles:
         jumps = np.square(np.diff(places, axis=0)).mean(axis=(0, 1))
         variances = places.var(axis=(0, 1))
         varies = variances > 1e-20
+        # Trajectories hold a funnel's levels, however long they are.
+        if levels := self.dynamics.levels:
+            varies[:levels] = False
+            varies[self.a.shape[1] + np.array(self._landscape.noise.coordinates)] = False
         correlation = 1 - (jumps[varies] / variances[varies]).min(initial=2) / 2
         self._lengthening *= max(_LEAST_TURN / max(math.acos(correlation), 1e-3), 1)
         self._pace(self.dynamics.step)
@@ -121,33 +130,61 @@ class Particles:
         products = np.linalg.norm(first, axis=0) * np.linalg.norm(last, axis=0)
         return bool((np.vecdot(first.T, last.T) < _REMEMBERED * products).all())
 
+    def _settle_levels(self) -> None:
+        """Move until the noise levels stop drifting. They lag in tempering, and set the masses."""
+        for _ in range(_MOST_SETTLINGS):
+            self._reshape()
+            before = self._levels()
+            for _ in range(_SETTLING_MOVES):
+                self.move()
+            drift = self._levels() - before
+            if (
+                np.abs(drift.mean(axis=0)) <= _DRIFTING * drift.std(axis=0) / len(drift) ** 0.5
+            ).all():
+                break
+
+    def _levels(self) -> Floats:
+        return self.a @ self.dynamics.axes[self._landscape.noise.coordinates].T
+
+    def _reshape(self) -> None:
+        guide = self.dynamics.guide
+        self._shape(self.a, self.dynamics.step, guide.stride if guide else 1.0)
+
     def _shape(self, a: Floats, step: float, stride: float) -> None:
         old = self._landscape
-        information, guide = old.information(a), None
+        information, guide, funnel = old.information(a), None, None
         if centring := old.centring:
             usual = centring.at(np.median(a @ old.axes.T, axis=0))
             guide, curvatures, axes = guide_of(information, usual, centring.hyperparameters, stride)
             turn = old.axes.T @ axes
+        elif shape := funnel_of(old, a, self._beta, information):
+            curvatures, turn, funnel = shape
         else:
             curvatures, turn = np.linalg.eigh(information)
         self._landscape = Landscape(old.model, old.noise, old.axes @ turn)
         self.points = Points.at(self._landscape, a @ turn)
         unset = np.zeros(0)
         self.dynamics = Dynamics(
-            self._landscape.axes, np.maximum(curvatures, 0), unset, unset, 0, 0, guide
+            self._landscape.axes, np.maximum(curvatures, 0), unset, unset, 0, 0, guide, funnel
         )
         self._pace(step)
 
     def _pace(self, step: float) -> None:
         a, _, gradient = self.points
-        masses = 1 + self._beta * self.dynamics.curvatures
+        noise, levels = self._landscape.noise, self.dynamics.levels
+        masses = 1 + self._beta * self.dynamics.curvatures_at(noise, a)
         # A Newton step from each point gives a linear model's mean with no sampling error.
         mean = np.median(a + np.nan_to_num(self._beta * gradient - a) / masses, axis=0)
-        spreads = np.sqrt(a.var(axis=0) * masses)
+        if levels:
+            mean[:levels] = np.median(a[:, :levels], axis=0)
+            means, widths = replace(self.dynamics, mean=mean).given_levels(noise, self._beta, a)
+            spreads = ((a - means) / widths).std(axis=0)
+        else:
+            spreads = np.sqrt(a.var(axis=0) * masses)
         frequencies = 1 / np.where(spreads > _WIDE, spreads, 1)
         if self.dynamics.guide:
             mean, spreads = np.median(a, axis=0), self._refit_guide()
-        length = self._lengthening * _QUARTER_TURN * max(spreads.max(), 1)
+        length = self._lengthening * _QUARTER_TURN * spreads[levels:].max(initial=1)
         step = min(step, _QUARTER_TURN)
         steps = min(max(round(length / step), 1), _MOST_STEPS)
         self.dynamics = replace(

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fes_mpi.core.arrays import Floats
+from fes_mpi.core.arrays import Flags, Floats
 from fes_mpi.mcmc.informed.leading import Layout
 from fes_mpi.model.centring import Centring, shapings_of
 from fes_mpi.model.likelihoods import Likelihood, StudentTNoise
@@ -31,8 +31,8 @@ class SmoothNoise:
 
     Attributes
     ----------
-    coordinates
-        The indices in z of the sampled noise levels.
+    coordinates, counts
+        The indices in z of the sampled noise levels, and how many data each one scales.
     centring
         If fields have hyperparameters, the other known part of the problem: the map from all
         leading coordinates to the model's inputs.
@@ -44,7 +44,7 @@ class SmoothNoise:
         self._dof = float(noise.definition()["dof"]) if isinstance(noise, StudentTNoise) else None
         self.coordinates = [space.slices[name].start for name in noise.scalar_names]
         self._members = 1.0 * (noise.level_of[:, np.newaxis] == np.arange(len(self.coordinates)))
-        self._counts = self._members.sum(axis=0)
+        self.counts = self._members.sum(axis=0)
         self._is_shared = len(set(noise.level_of.tolist())) == 1
         self._unit: dict[str, Floats] = {}
         self._log_levels = np.empty((len(self.coordinates), len(_GRID)))
@@ -79,6 +79,15 @@ class SmoothNoise:
         """Return the lowest noise level of any datum, (n,), at leading coordinates (n, width)."""
         return np.exp(self._of_data(_at(x[:, self.coordinates], self._log_levels)).min(axis=-1))
 
+    def precisions(self, places: Floats) -> Floats:
+        """Return 1 / level^2 at their coordinates, (..., level), and a last 1 for known noise."""
+        sampled = np.exp(-2 * _at(places, self._log_levels))
+        return np.concatenate([sampled, np.ones_like(sampled[..., :1])], axis=-1)
+
+    def members(self) -> list[Flags]:
+        """Return which observations each level scales, and last those of known noise."""
+        return [self._noise.level_of == level for level in (*range(len(self.coordinates)), -1)]
+
     def over_noise(self, jacobian: Floats, basis: Floats, x: Floats) -> Floats:
         """Turn the outputs' Jacobian at x, (width,), into that of residuals over their noise."""
         levels = np.exp(self._of_data(_at(x[self.coordinates], self._log_levels)))
@@ -89,7 +98,7 @@ class SmoothNoise:
         share = 1.0 if self._dof is None else self._dof / (self._dof + 3)
         total = np.zeros((axes.shape[1],) * 2)
         every_slope = _at(x[:, self.coordinates], self._log_slopes).T
-        for count, slopes, axis in zip(self._counts, every_slope, axes, strict=True):
+        for count, slopes, axis in zip(self.counts, every_slope, axes, strict=True):
             total += 2 * count * share * np.square(slopes).mean() * np.outer(axis, axis)
         return total
 
@@ -113,8 +122,8 @@ class SmoothNoise:
             squares = np.vecdot(outputs, pull)[..., np.newaxis]
         else:
             squares = (residuals * each) @ self._members
-        value = self._constant - misfit - (self._counts * log_levels).sum(axis=-1)
-        return Slopes(value, -pull, (squares - self._counts) * _at(places, self._log_slopes))
+        value = self._constant - misfit - (self.counts * log_levels).sum(axis=-1)
+        return Slopes(value, -pull, (squares - self.counts) * _at(places, self._log_slopes))
 
     def _of_data(self, log_levels: Floats) -> Floats:
         """Spread (..., level) to a shape that broadcasts to (..., observed)."""

@@ -13,10 +13,10 @@ from fes_mpi.mcmc.informed.surrogate.network import Network
 from fes_mpi.mcmc.informed.surrogate.particles import Particles
 from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
 from fes_mpi.mcmc.moves.accept import accept
-from fes_mpi.model.batch import Batch
 from support import informed, toy
-from support.surrogates import move_of, numbers
+from support.surrogates import arbitrary, move_of, numbers
 
+NOISE = arbitrary()[2]
 TILT = np.linspace(-0.5, 0.7, 9)
 
 
@@ -27,7 +27,8 @@ def some_stiff(monkeypatch):
 
 def unrelated(z):
     """Answers that have nothing to do with the target, and a fifth of them failures."""
-    return Batch(z, np.where(z[:, 1] + z[:, 8] > 1.5, -np.inf, 0.0), 2 * np.sin(z[:, 2:7]))
+    residuals = NOISE.residuals(2 * np.sin(z[:, 2:7]))
+    return np.where(z[:, 1:2] + z[:, 8:9] > 1.5, np.nan, residuals)
 
 
 def drift():
@@ -84,8 +85,7 @@ def test_it_cancels_an_error_of_many_noise_levels_on_a_thin_ridge():
     noise = fes.GaussianNoise([0.0], sd=0.001)
 
     def solve(z):
-        predictions = z[:, :1] + 0.01 * np.sin(3 * z[:, 1:])  # The model has the first term only.
-        return Batch(z, noise(predictions, {}), predictions)
+        return z[:, :1] + 0.01 * np.sin(3 * z[:, 1:])  # The model has the first term only.
 
     field = fes.GaussianField.from_eigenpairs(np.ones(2), np.eye(2))
     smooth = SmoothNoise.of(fes.Problem({"u": field}, lambda p: p["u"][:1], noise))
@@ -98,8 +98,9 @@ def test_it_cancels_an_error_of_many_noise_levels_on_a_thin_ridge():
     plain = SurrogateMove(landscape, dynamics, np.arange(2), np.arange(200))
     drawn = rng.random((200, 9)), rng.standard_normal((200, 2 * TRAJECTORIES)), z
     without = plain.propose(z, plain.log_likelihood(z), 1.0, *drawn)
-    corrected, _ = CorrectedMove(plain, solve).propose(z, np.zeros(200), z[:, :1] * 0, *drawn)
-    spreads = [(solve(m.proposal.z).log_likelihood - m.after).std() for m in (without, corrected)]
+    kernel = CorrectedMove(plain, lambda z: smooth.residuals(solve(z)))
+    corrected, _ = kernel.propose(z, np.zeros(200), z[:, :1] * 0, *drawn)
+    spreads = [(noise(solve(m.proposal.z), {}) - m.after).std() for m in (without, corrected)]
     assert spreads[0] > 10
     assert spreads[1] < 0.01
 
