@@ -12,11 +12,12 @@ from fes_mpi.mcmc.ensemble import Ensemble
 from fes_mpi.mcmc.informed.evidence.passages import Passages
 from fes_mpi.mcmc.informed.informed_method import Informed
 from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
-from fes_mpi.mcmc.informed.tuning import InformedState
+from fes_mpi.mcmc.informed.tuning import InformedState, Phase
 
 # So often the fine solver alone judges the surrogate's move. That bounds the harm that the coarse
 # one can do, and feeds the watch on the tails and the evidence.
 _PLAIN_EVERY = 8
+_SETTLING_JOURNEYS = 2
 
 NO_SURROGATE = (
     "The coarse solver is not used: the informed method needs it only to learn a surrogate, and "
@@ -38,7 +39,10 @@ class CoarseInformed(Informed):
 
     def advance(self, ensemble: Ensemble, state: InformedState) -> None:
         """See `Method`."""
-        if state.warm and state.coarse.legs and state.sampled % _PLAIN_EVERY:
+        is_settling = state.tuning.search.phase in (Phase.SETTLING, Phase.OVER)
+        if state.coarse.legs and (state.sampled % _PLAIN_EVERY if state.warm else is_settling):
+            if ensemble.halted:  # See `may_skip_surrogate`. No journey is collective.
+                return
             move = self._sweeps.surrogate_move(ensemble, state)
             Journey(ensemble, state, move).make()
             Passages(move).carry_on(ensemble, state)
@@ -59,9 +63,11 @@ class CoarseInformed(Informed):
             state.coarse = CoarseTuning(in_use=False)
             state.note(_MIXTURE if state.iteration else NO_SURROGATE)
         elif tuning.learning is None:
-            legs = worth.best_legs(coarse.spreads, _cost(ensemble))[0] if coarse.bias else 0
-            state.coarse = replace(coarse.without_archives(), rival=None, legs=legs)
-            if not legs and not worth.pays(coarse.spreads, _cost(ensemble)):
+            state.coarse = replace(coarse.without_archives(), rival=None)
+            if coarse.bias:
+                legs, corrected, _ = worth.best_legs(coarse.spreads, coarse.trials, _cost(ensemble))
+                state.coarse = replace(state.coarse, legs=legs, corrected=corrected)
+            if not state.coarse.legs and not worth.pays(coarse.spreads, _cost(ensemble)):
                 state.note(_NO_HELP)
 
     def close(self, ensemble: Ensemble, state: InformedState, calls: int) -> None:
@@ -74,6 +80,9 @@ class CoarseInformed(Informed):
         answer = super().approximate(ensemble, state)
         self._learner = None  # What it learned for the answer must not reach the chain.
         return answer
+
+    def _settling_moves(self, state: InformedState) -> int:
+        return _SETTLING_JOURNEYS if state.coarse.legs else super()._settling_moves(state)
 
     def _learner_of(self, ensemble: Ensemble) -> CoarseLearner:
         if not isinstance(self._learner, CoarseLearner):

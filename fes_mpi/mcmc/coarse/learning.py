@@ -8,12 +8,14 @@ import numpy as np
 
 from fes_mpi.core.arrays import Floats, NamedArrays
 from fes_mpi.mcmc.coarse import worth
-from fes_mpi.mcmc.coarse.journey import LEG_TRAJECTORIES
+from fes_mpi.mcmc.coarse.journey import LEG_TRAJECTORIES, Journey
 from fes_mpi.mcmc.coarse.teacher import Teacher
 from fes_mpi.mcmc.coarse.tuning import CoarseTuning
 from fes_mpi.mcmc.ensemble import Ensemble
 from fes_mpi.mcmc.informed import rounds
 from fes_mpi.mcmc.informed.learning import Learner
+from fes_mpi.mcmc.informed.surrogate.crest import stiff_axes
+from fes_mpi.mcmc.informed.surrogate.learning_curve import spread
 from fes_mpi.mcmc.informed.surrogate.trainer import Learned, Walkers
 from fes_mpi.mcmc.informed.sweeps import LEAST_POWER, random_numbers
 from fes_mpi.mcmc.informed.tuning import InformedState
@@ -33,6 +35,7 @@ class CoarseLearner(Learner):
         # Between `advance` and `learn`, as in `Learner`.
         self._fresh: np.ndarray = np.zeros(0)
         self._taught: CoarseTuning | None = None
+        self._tried: Floats | None = None
 
     def advance(self, ensemble: Ensemble, state: InformedState) -> None:
         """See `Learner`."""
@@ -43,6 +46,7 @@ class CoarseLearner(Learner):
             if state.tuning.learned is not None:
                 rows += [self._row(ensemble, state, z) for z in self._scouts(ensemble, state)]
             self._fresh = np.stack(rows, axis=1).reshape(-1, rows[0].shape[1])
+            self._tried = self._trial(ensemble, state)
 
     def learn(self, ensemble: Ensemble, state: InformedState, **options: Any) -> rounds.Outcome:
         """See `Learner`."""
@@ -52,6 +56,10 @@ class CoarseLearner(Learner):
             if chunk and state.coarse.in_use:
                 fresh = state.coarse.fresh | {f"{state.iteration:07d}": np.vstack(chunk)}
                 state.coarse = replace(state.coarse, fresh=fresh)
+            if self._tried is not None:
+                plain, corrected = map(spread, ensemble.peers.gather(self._tried).reshape(-1, 2).T)
+                trials = np.vstack([state.coarse.trials, [self._made(state), corrected / plain]])
+                state.coarse = replace(state.coarse, trials=trials)
         return super().learn(ensemble, state, **options)
 
     def take_up(self, ensemble: Ensemble, state: InformedState) -> None:
@@ -85,10 +93,21 @@ class CoarseLearner(Learner):
         kind = state.tuning.learning.round
         # Journeys take the corrected move's place, and make the surrogate's error matter less.
         super()._end_round(ensemble, state, may_try=False)
-        _, share = worth.best_legs(state.coarse.spreads, self._cost)
+        share = worth.best_legs(state.coarse.spreads, state.coarse.trials, self._cost).share
         now, scales = state.tuning.learning, [worth.learning_cost(self._cost), share, 1]
         now = replace(now, curve=now.curve * scales, wide_curve=now.wide_curve * scales, round=kind)
         return rounds.outcome_of(now, state.tuning.learned, state.tuning.power.beta)
+
+    def _trial(self, ensemble: Ensemble, state: InformedState) -> Floats | None:
+        """Return a round's worth of `Journey.trial`, (n, 2 x trials), if one is due."""
+        tuning, coarse = state.tuning, state.coarse
+        is_due = self._made(state) >= rounds.TRIAL_GROWTH * coarse.trials[:, 0].max(initial=0)
+        if not (is_due and tuning.power.beta == 1 and tuning.learned and coarse.bias):
+            return None
+        if not stiff_axes(tuning.learned.dynamics).any():
+            return None
+        journey = Journey(ensemble, state, self._sweeps.surrogate_move(ensemble, state))
+        return np.hstack([journey.trial(number) for number in range(self._round)])
 
     def _scouts(self, ensemble: Ensemble, state: InformedState) -> list[Floats]:
         """Return their places, each (n, size). At the posterior, a third look into its tails."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from fes_mpi.core.arrays import Floats, NamedArrays
 from fes_mpi.mcmc.coarse import worth
-from fes_mpi.mcmc.coarse.journey import believed, corrected, predicted
+from fes_mpi.mcmc.coarse.middle import believed, predicted, unbiased
 from fes_mpi.mcmc.coarse.transfer import Transfer, fitted_transfer
 from fes_mpi.mcmc.coarse.tuning import CoarseTuning
 from fes_mpi.mcmc.informed.leading import Layout
@@ -116,7 +116,7 @@ class Teacher:
         rows = rows.copy()
         x, lessons, coarse = self._columns(rows)
         some = np.isfinite(coarse[:, 0])
-        better = corrected(tuning, x[some], coarse[some])
+        better = unbiased(tuning, x[some], coarse[some])
         misses = np.linalg.norm(better - predicted(tuning.rival.model, x[some]), axis=1)
         lessons[some] = np.where((misses <= reach)[:, np.newaxis], better, np.nan)
         return rows
@@ -151,7 +151,7 @@ class Teacher:
 
         true, modelled, middle = value(fine), value(predicted(model, x)), np.full(len(x), np.nan)
         if tuning.bias is not None:
-            middle = value(corrected(tuning, x, coarse))
+            middle = value(unbiased(tuning, x, coarse))
         beta = max(beta, 1e-100)
         middle = believed(beta * middle, beta * modelled) / beta
         errors = (

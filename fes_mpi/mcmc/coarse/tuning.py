@@ -29,8 +29,10 @@ class CoarseTuning:
         surrogate that the fine calls alone give.
     spreads : (round, 4)
         Likewise, the fields of `Spreads` after each round of learning.
-    legs
-        The coarse calls that judge parts of a journey. With 0 there are no journeys.
+    trials : (trial, 2)
+        Likewise, the fine calls so far, and the corrected leg's spread over the plain one's.
+    legs, corrected
+        The number of legs in a journey, or 0 for no journeys, and whether they are corrected moves.
     pairs, couples, lessons, fresh
         The archives of calls; see `Screened` and `Teacher`.
     """
@@ -44,7 +46,11 @@ class CoarseTuning:
     spreads: Annotated[Floats, Key("coarse_spreads")] = field(
         default_factory=lambda: np.zeros((0, 4))
     )
+    trials: Annotated[Floats, Key("coarse_trials")] = field(
+        default_factory=lambda: np.zeros((0, 2))
+    )
     legs: Annotated[int, Key("coarse_legs")] = 0
+    corrected: Annotated[bool, Key("coarse_corrected")] = False
     pairs: Annotated[Floats | None, Key("archive_coarse_pairs")] = None
     couples: Annotated[NamedArrays, Key("archive_coarse_couples_")] = field(default_factory=dict)
     lessons: Annotated[NamedArrays, Key("archive_coarse_lessons_")] = field(default_factory=dict)

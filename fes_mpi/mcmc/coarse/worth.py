@@ -33,6 +33,22 @@ class Spreads(NamedTuple):
     rival: float
 
 
+class Legs(NamedTuple):
+    """How a journey is made.
+
+    Attributes
+    ----------
+    number, corrected
+        As in `CoarseTuning`.
+    share
+        The spread at which the surrogate's own move would cost as much, over its present one.
+    """
+
+    number: int
+    corrected: bool
+    share: float
+
+
 def scouts(cost: float) -> int:
     """Return how many coarse calls to learn from each walker makes in an iteration."""
     return min(max(round(SCOUTING_SHARE / cost), 1), _MOST_SCOUTS)
@@ -51,18 +67,24 @@ def pays(spreads: Floats, cost: float) -> bool:
     return bool(np.median(np.minimum(whole, outer) / rival) < learning_cost(cost) ** -_FALL)
 
 
-def best_legs(spreads: Floats, cost: float) -> tuple[int, float]:
-    """Return the legs of the cheapest journey, or 0 if the surrogate's own move is cheaper.
+def best_legs(spreads: Floats, trials: Floats, cost: float) -> Legs:
+    """Return those of the cheapest journey, or none if the surrogate's own move is cheaper.
 
-    Also return the spread at which that move would cost as much, as a share of its present one.
+    The `spreads` and `trials` are those of `CoarseTuning`.
     """
+    best = Legs(0, corrected=False, share=1.0)
     if not len(spreads):
-        return 0, 1.0
+        return best
     recent = np.median(spreads[-JUDGED_ROUNDS:], axis=0)
     whole, outer, inner, _ = np.minimum(recent, _LARGEST_SPREAD)
-    # As in `calls_per_draw`, a move with a spread s renews a walker with the chance exp(-s^2).
+    kinds = {1: inner} | ({2: inner * trials[-2:, 1].mean()} if len(trials) else {})
     legs = np.arange(1, _MOST_LEGS + 1)
-    renewed = math.exp(-(outer**2)) * (1 - (1 - math.exp(-(inner**2))) ** legs)
-    costs = (2 / renewed - 1) * (1 + (1 + legs) * cost)
-    equal = math.sqrt(math.log((costs.min() + 1) / 2))
-    return (int(legs[costs.argmin()]), equal / whole) if equal < whole else (0, 1.0)
+    for calls, spread in kinds.items():
+        # As in `calls_per_draw`, a move with a spread s renews a walker with the chance exp(-s^2).
+        stays = 1 - math.exp(-(min(spread, _LARGEST_SPREAD) ** 2))
+        renewed = math.exp(-(outer**2)) * (1 - stays**legs)
+        costs = (2 / renewed - 1) * (1 + (1 + legs) * calls * cost)
+        equal = math.sqrt(math.log((costs.min() + 1) / 2))
+        if equal < best.share * whole:
+            best = Legs(int(legs[costs.argmin()]), calls == 2, equal / whole)
+    return best

@@ -20,7 +20,7 @@ from fes_mpi.mcmc.informed.peak_search import MOST_DIRECTIONS, PeakSearch
 from fes_mpi.mcmc.informed.rounds import Outcome
 from fes_mpi.mcmc.informed.schedule import Schedule
 from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
-from fes_mpi.mcmc.informed.sweeps import Sweeps
+from fes_mpi.mcmc.informed.sweeps import Sweeps, may_skip_surrogate
 from fes_mpi.mcmc.informed.thrift import closing, course
 from fes_mpi.mcmc.informed.tuning import (
     InformedRecords,
@@ -42,6 +42,7 @@ from fes_mpi.model.problem import Problem
 from fes_mpi.model.space import Space
 
 _STEP_ACCEPTANCE = 0.35
+_SETTLING_MOVES = 3
 _APART = (
     "The walkers lie in parts of the posterior that the surrogate's move seldom or never joins. If "
     "those are separate peaks, their shares of the draws are only as right as warm-up left them. "
@@ -132,7 +133,9 @@ class Informed(Method[InformedTuning, InformedRecords]):
             if state.tuning.search.phase == Phase.NOT_YET:  # The surrogate cannot cross a valley.
                 state.retune(standby=None)
                 self._begin_again(feedback)
-        over = state.tuning.search.phase == Phase.OVER and self.settings.warmup is None
+        search = state.tuning.search
+        has_settled = state.iteration >= search.since + self._settling_moves(state)
+        over = search.phase == Phase.OVER and has_settled and self.settings.warmup is None
         if over or (state.tuning.stage.is_over(state.iteration) and not state.tuning.learning):
             if (beta := state.tuning.power.beta) != 1:
                 raise RunError(
@@ -161,6 +164,14 @@ class Informed(Method[InformedTuning, InformedRecords]):
         """See `Approximating`."""
         planner = self._learner_of(ensemble).planner if state.tuning.learning else None
         return closing.best_answer(ensemble, state, planner, tempered=self.tempered)
+
+    def _settling_moves(self, state: InformedState) -> int:
+        """How many to make after the search, if a better move takes over from learning's own.
+
+        The plain one has then left too few walkers where the surrogate is too gloomy.
+        """
+        tuning = state.tuning
+        return _SETTLING_MOVES if tuning.corrected and tuning.mix.surrogate_share == 1 else 0
 
     def _can_learn(self, problem: Problem) -> bool:
         return self.settings.surrogate and isinstance(problem.likelihood, Likelihood)
@@ -227,6 +238,8 @@ class Informed(Method[InformedTuning, InformedRecords]):
             self._search.begin(feedback.ensemble, feedback.state, may_begin_again=False)
 
     def _sweep(self, ensemble: Ensemble, state: InformedState, kind: str, repeat: int) -> None:
+        if kind == "surrogate" and may_skip_surrogate(ensemble, state):
+            return
         fitting, watched = _is_fitting(state), self._layout.watched
         before = move_mix.watch(state, watched) if fitting else None
         calls, count = None, 1

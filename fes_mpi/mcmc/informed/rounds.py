@@ -23,9 +23,9 @@ WIDE_POWER = 0.5
 _SETTLING_ROUNDS = 3  # at the posterior, after the last leap
 _LEAST_RISE = 1.25
 _MOST_FOR_TAILS = 3  # times the calls that the bulk of the posterior took
-# The corrected move is tried, each time that the calls have grown so much, if it would pay with
-# this share of the error.
-_TRIAL_GROWTH, _HOPED_SHARE = 1.3, 0.3
+#: The corrected move is tried each time that the calls have grown so much.
+TRIAL_GROWTH = 1.3
+_HOPED_SHARE = 0.3  # of the error, with which it must pay to be tried with the solver itself
 
 
 class Outcome(enum.Enum):
@@ -76,7 +76,7 @@ def next_round(learning: Learning, learned: Learned, calls: int, *, may_try: boo
     if (
         may_try
         and stiff_axes(learned.dynamics).any()
-        and calls >= _TRIAL_GROWTH * learning.trials[:, 0].max(initial=0)
+        and calls >= TRIAL_GROWTH * learning.trials[:, 0].max(initial=0)
         and _HOPED_SHARE * _latest(learning.curve) < learning_curve.USABLE_SPREAD
         and _pays(learning, _HOPED_SHARE)
     ):

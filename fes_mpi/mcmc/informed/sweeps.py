@@ -8,7 +8,7 @@ from fes_mpi.core.arrays import Floats, Integers
 from fes_mpi.mcmc.ensemble import Ensemble, Outcome
 from fes_mpi.mcmc.informed import tails
 from fes_mpi.mcmc.informed.evidence import tally
-from fes_mpi.mcmc.informed.evidence.passages import Passages
+from fes_mpi.mcmc.informed.evidence.passages import CLOCK, Passages
 from fes_mpi.mcmc.informed.mixture import moves
 from fes_mpi.mcmc.informed.surrogate.corrected_move import CorrectedMove
 from fes_mpi.mcmc.informed.surrogate.crest import stiff_axes

@@ -12,6 +12,7 @@ import pytest
 
 import fes_mpi as fes
 from fes_mpi.mcmc.coarse import worth
+from fes_mpi.mcmc.informed.surrogate import crest
 from fes_mpi.parallel import world
 from support import coarse, toy
 from support.launch import run_python
@@ -20,8 +21,10 @@ OPTIONS = {
     "fes": {"warmup": 33, "iterations": 12},
     "informed": {"method": "informed", "walkers": 52, "warmup": 20, "iterations": 12},
 }
+OPTIONS["corrected"] = OPTIONS["informed"]
 #: The rank counts of a broken run's jobs, and the coarse calls at which they stop.
 JOBS = {"fes": [(3, 60), (1, 35), (2, 9)], "informed": [(3, 13), (1, 9), (2, 14)]}
+JOBS["corrected"] = JOBS["informed"]
 
 
 def fickle(stop_at=None):
@@ -69,7 +72,10 @@ def on_first(ranks, folder, stop_at=None, **options):
 
 def job(method, folder):
     # So small a problem would need neither the coarse solver nor journeys.
-    worth.pays, worth.best_legs = lambda *_: True, lambda *_: (2, 1.0)
+    legs = worth.Legs(2, method == "corrected", 1.0)
+    worth.pays, worth.best_legs = lambda *_: True, lambda *_: legs
+    if legs.corrected:
+        crest._STIFF = 1.0
     runs, stops = [on_first(1, folder / "alone", **OPTIONS[method])], []
     for ranks, stop_at in itertools.cycle(JOBS[method]):
         run = on_first(ranks, folder / "broken", stop_at, **OPTIONS[method])
@@ -96,7 +102,8 @@ def test_the_chain_is_the_same_on_any_ranks_and_across_stops(tmp_path, method):
     assert set(stops) == {False, True}
     alone = fes.open_run(tmp_path / "alone")
     assert not coarse.unused(alone)
-    assert ("journey" in alone.acceptance) == (method == "informed")
+    assert ("journey" in alone.acceptance) == (method != "fes")
+    assert bool(len(alone.stored.tuning()["coarse_trials"])) == (method == "corrected")
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import fes_mpi as fes
-from fes_mpi.mcmc.coarse import informed_method, journey, worth
+from fes_mpi.mcmc.coarse import informed_method, journey, middle, worth
 from fes_mpi.mcmc.moves.accept import Proposal
 from support import coarse, toy
 
@@ -24,7 +24,7 @@ def warm(tmp_path_factory):
     folder = tmp_path_factory.mktemp("warm")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(worth, "pays", lambda *_: True)
-        patch.setattr(worth, "best_legs", lambda *_: (2, 1.0))
+        patch.setattr(worth, "best_legs", lambda *_: worth.Legs(2, False, 1.0))
         sample(folder, coarse.problem(), iterations=1)
     return folder
 
@@ -60,7 +60,7 @@ def test_control_without_the_ratio_of_the_legs_they_are_wrong(journeys, monkeypa
 
 @pytest.mark.parametrize("solver", [coarse.failing, coarse.walled])
 def test_control_believing_the_coarse_solver_cuts_a_region_off(journeys, monkeypatch, solver):
-    monkeypatch.setattr(journey, "believed", lambda values, _: np.nan_to_num(values, nan=-1e6))
+    monkeypatch.setattr(middle, "believed", lambda values, _: np.nan_to_num(values, nan=-1e6))
     beyond = journeys(solver, iterations=20).draws("a") > coarse.EDGE
     assert set(beyond[0]) == {False, True}
     assert (beyond == beyond[0]).all()
