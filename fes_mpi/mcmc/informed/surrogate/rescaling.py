@@ -33,19 +33,21 @@ def rescaled(
     """
     if not (count := dynamics.levels):
         return points
-    neck, standard = _Neck(landscape, dynamics, beta), None
+    neck = _Neck(landscape, dynamics, beta, points.a)
     widths = (1 + beta * dynamics.curvatures[:count]) ** -0.5
     for stretches, numbers in zip(_STRETCHES, np.split(normals, len(_STRETCHES), -1), strict=True):
         lengths, uniforms = np.moveaxis(special.ndtr(numbers[..., count:]), -1, 0)
         steps = (_STRIDE / count**0.5 * scales * jitter(lengths))[..., np.newaxis] * widths
         a = points.a.copy()
         if stretches:
-            standard = neck.standard(points.a) if standard is None else standard
             a[..., :count] += steps / dynamics.frequencies[:count] * numbers[..., :count]
-            a, log_ratios = neck.place(standard, a), neck.log_volume(a) - neck.log_volume(points.a)
+            a, log_ratios = (
+                neck.stretched(points.a, a),
+                neck.log_volume(a) - neck.log_volume(points.a),
+            )
         else:
             a[..., :count] += steps * numbers[..., :count]
-            standard, log_ratios = None, np.zeros(uniforms.shape)
+            log_ratios = np.zeros(uniforms.shape)
         end = Points.at(landscape, a)
         log_ratios += beta * (end.log_likelihood - points.log_likelihood)
         log_ratios += np.vecdot(points.a - a, points.a + a) / 2
@@ -54,44 +56,34 @@ def rescaled(
 
 
 class _Neck:
-    """Coordinates in which a linear model's posterior is about the same at all noise levels.
+    """Moves the pinned axes of places near `a`, (..., k), so that they suit other levels.
 
-    A place is measured from the posterior's mean, and along the pinned axes from the crest. That
-    depends on the other axes alone, so it does not change the volume.
+    They are measured from the crest, which depends on the other axes alone, and those stay.
     """
 
-    def __init__(self, landscape: Landscape, dynamics: Dynamics, beta: float) -> None:
+    def __init__(self, landscape: Landscape, dynamics: Dynamics, beta: float, a: Floats) -> None:
         assert dynamics.funnel is not None
         self._noise, self._dynamics, self._beta = landscape.noise, dynamics, beta
-        self._funnel, self._crest = (
-            dynamics.funnel,
-            Crest(landscape, dynamics, dynamics.funnel.is_pinned),
+        self._funnel, self._widths = dynamics.funnel, (1 + beta * dynamics.curvatures) ** -0.5
+        usual = np.where(np.arange(a.shape[-1]) < dynamics.levels, dynamics.mean, a)
+        self._bend = (
+            Crest(landscape, dynamics, self._funnel.is_pinned).beside(usual) - dynamics.mean
         )
-        self._is_level = np.arange(len(dynamics.mean)) < dynamics.levels
-        self._widths = (1 + beta * dynamics.curvatures) ** -0.5
 
-    def standard(self, a: Floats) -> Floats:
-        """Map places, (..., k), to these coordinates."""
-        white = (a - self._means(a) - self._bend(a)) / self._widths
-        return self._funnel.stretched(white, self._precisions(a), -1)
-
-    def place(self, standard: Floats, levels: Floats) -> Floats:
-        """Invert `standard`, at the levels of other places."""
-        white = self._funnel.stretched(standard, self._precisions(levels), 1)
-        a = np.where(self._is_level, levels, self._means(levels) + self._widths * white)
-        return a + self._bend(a)
+    def stretched(self, a: Floats, ahead: Floats) -> Floats:
+        """Return `a` at the levels of `ahead`, which equals it but for those."""
+        funnel = self._funnel
+        white = np.where(funnel.is_pinned, (a - self._centres(a)) / self._widths, 0)
+        white = funnel.stretched(white, self._precisions(a), -1)
+        white = funnel.stretched(white, self._precisions(ahead), 1)
+        return np.where(funnel.is_pinned, self._centres(ahead) + self._widths * white, ahead)
 
     def log_volume(self, a: Floats) -> Floats:
-        """Return the log of the Jacobian determinant of `place`, but for a constant."""
+        """Its change is the log of the Jacobian determinant of `stretched`."""
         return np.log(self._funnel.stretches(self._precisions(a))).sum(axis=(-2, -1))
 
     def _precisions(self, a: Floats) -> Floats:
-        return self._noise.precisions(a[..., self._is_level])
+        return self._noise.precisions(a[..., : self._dynamics.levels])
 
-    def _means(self, a: Floats) -> Floats:
-        return self._dynamics.given_levels(self._noise, self._beta, a)[0]
-
-    def _bend(self, a: Floats) -> Floats:
-        """How far the crest lies from the mean, at the usual levels."""
-        is_pinned, mean = self._crest.is_stiff, self._dynamics.mean
-        return np.where(is_pinned, self._crest.beside(np.where(self._is_level, mean, a)) - mean, 0)
+    def _centres(self, a: Floats) -> Floats:
+        return self._dynamics.given_levels(self._noise, self._beta, a)[0] + self._bend

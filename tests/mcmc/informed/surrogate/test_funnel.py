@@ -28,9 +28,9 @@ def move_of(monkeypatch):
     curvatures = np.array([1, 0.5, 1, 1, 2, 4, 8])
     parts = np.column_stack([curvatures, np.full(7, 0.1)])
     parts[0] = 0, 1
-    directions = np.pad(np.linalg.qr(rng.standard_normal((1, 6, 4)))[0], [(0, 0), (1, 0), (0, 0)])
+    directions = np.pad(np.linalg.qr(rng.standard_normal((1, 4, 4)))[0], [(0, 0), (3, 0), (0, 0)])
     unsuited = funnel.Funnel(
-        parts, curvatures > 3, directions, np.array([[0.3, 0.5, 0.9, 1]]), np.ones(1)
+        parts, np.arange(7) >= 3, directions, np.array([[0.3, 0.5, 0.9, 1]]), np.ones(1)
     )
     dynamics = replace(found, curvatures=curvatures, funnel=unsuited, step=0.3, steps=2)
     landscape = Landscape(model, noise, dynamics.axes)
@@ -69,13 +69,16 @@ def test_without_the_change_of_volume_it_fails(move_of, monkeypatch):
     assert drift(move_of) > toy.LIMIT
 
 
-def test_the_stretch_can_be_undone(move_of):
+def test_the_stretch_is_undone_from_where_it_leads(move_of):
     kernel = move_of(np.arange(1))
-    neck = rescaling._Neck(kernel.landscape, kernel.dynamics, 1.0)
+
+    def stretched(a, step):
+        neck = rescaling._Neck(kernel.landscape, kernel.dynamics, 1.0, a)
+        return neck.stretched(a, a + step * np.eye(7)[0])
+
     a = np.random.default_rng(0).standard_normal((20, 7))
-    there = neck.place(neck.standard(a), a + 1)
-    assert np.abs(neck._bend(there) - neck._bend(a)).max() > 1e-3
-    np.testing.assert_allclose(neck.place(neck.standard(there), a), a, atol=1e-4)
+    assert np.abs(stretched(a, 1) - a)[:, 3:].mean() > 0.05
+    np.testing.assert_allclose(stretched(stretched(a, 1), -1), a, atol=1e-4)
 
 
 def test_a_walker_gets_the_same_bits_on_any_rank(move_of):
@@ -160,3 +163,25 @@ def test_a_small_budget_gets_the_level_right(tmp_path):
     assert run.approximation.mean_error < 0.1
     assert abs(standard.mean()) < 0.1
     assert abs(standard.std() - 1) < 0.1
+
+
+@pytest.mark.slow
+def test_the_level_moves_freely_on_a_curved_ridge(tmp_path):
+    data = np.random.default_rng(0).standard_normal(12)
+    problem = fes.Problem(
+        {
+            "u": fes.GaussianField.from_eigenpairs(np.ones(24), np.eye(24)),
+            "s": stats.lognorm(0.7, scale=0.05),
+        },
+        lambda p: p["u"][:, :12] + 0.1 * p["u"][:, 12:] ** 2,
+        fes.GaussianNoise(data, sd="s"),
+        vectorized=True,
+    )
+    grid = np.linspace(-6, 6, 241)
+    sds = np.hypot(1, 0.05 * np.exp(0.7 * grid))[:, None, None]
+    each = stats.norm.pdf(data[:, None], 0.1 * grid**2, sds) @ stats.norm.pdf(grid)
+    exact = informed.moments_on(grid[:, None], np.log(each).sum(axis=1) + stats.norm.logpdf(grid))
+    run = informed.sample(tmp_path, problem, walkers=120, iterations=40, seed=5)
+    logs = np.log(run.draws("s") / 0.05) / 0.7
+    assert toy.worst_error(logs.T[..., None], *exact) < toy.LIMIT
+    assert np.corrcoef(logs[1:].ravel(), logs[:-1].ravel())[0, 1] < 0.5
