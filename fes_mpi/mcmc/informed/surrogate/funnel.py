@@ -64,7 +64,9 @@ def funnel_of(
     The `information`, (k, k), is that at the points `a`, (n, k), of the posterior at this power.
     """
     noise, count = landscape.noise, len(landscape.noise.coordinates)
-    if not count:
+    # What all data together use up is far cheaper to find, and rules most problems out.
+    most = beta * np.linalg.eigvalsh(information).clip(0) if count else np.zeros(0)
+    if not _makes_funnel(most / (1 + most), noise.counts):
         return None
     levels = landscape.axes[noise.coordinates].T
     precisions, each = noise.precisions(np.median(a @ levels, axis=0)), landscape.by_level(a)
@@ -82,10 +84,15 @@ def funnel_of(
     weights = beta * precisions[:-1, np.newaxis, np.newaxis] * np.outer(widths, widths)
     shares, directions = np.linalg.eigh(weights * each[:-1])
     shares = np.where(shares > _FAINT, np.minimum(shares, 1), 0)
-    if not ((shares * (2 - shares)).sum(axis=1) > _USED_UP * noise.counts).any():
+    if not _makes_funnel(shares, noise.counts):
         return None
     curvatures[:count] = np.vecdot(levels.T, levels.T @ information)
     parts[is_steady] = np.outer(curvatures[is_steady] + 1e-100, np.eye(count + 1)[-1])
     kept = shares.any(axis=0)
     directions, shares = directions.compress(kept, axis=-1), shares.compress(kept, axis=-1)
     return curvatures, turn, Funnel(parts, is_pinned, directions, shares, precisions[:-1])
+
+
+def _makes_funnel(shares: Floats, counts: Floats) -> bool:
+    """A direction with a share s takes s (2 - s) from what the data's count says of a level."""
+    return bool(((shares * (2 - shares)).sum(axis=-1) > _USED_UP * counts).any())

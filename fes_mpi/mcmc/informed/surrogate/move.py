@@ -95,8 +95,8 @@ class SurrogateMove:
         momenta, for_levels = np.hsplit(momenta, [trajectories * len(self.dynamics.mean)])
         for number, momentum in enumerate(np.hsplit(momenta, trajectories)):
             if 2 * number == trajectories and self.dynamics.levels:
-                normals_each = pack(for_levels), pack(scales)
-                points = rescaled(self.landscape, self.dynamics, power, points, *normals_each)
+                steps_of_levels = pack(for_levels), pack(scales)
+                points = rescaled(self.landscape, self.dynamics, power, points, *steps_of_levels)
             lengths, chance = uniforms[:, 1 + 2 * number : 3 + 2 * number].T
             numbers = map(pack, (scales * jitter(lengths), momentum, chance))
             points, _ = trajectory(self.landscape, self.dynamics, power, points, *numbers)

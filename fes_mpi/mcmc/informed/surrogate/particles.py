@@ -138,9 +138,8 @@ class Particles:
             for _ in range(_SETTLING_MOVES):
                 self.move()
             drift = self._levels() - before
-            if (
-                np.abs(drift.mean(axis=0)) <= _DRIFTING * drift.std(axis=0) / len(drift) ** 0.5
-            ).all():
+            errors = drift.std(axis=0) / math.sqrt(len(drift))
+            if (np.abs(drift.mean(axis=0)) <= _DRIFTING * errors).all():
                 break
 
     def _levels(self) -> Floats:

@@ -63,11 +63,10 @@ def widened_particles(
 ) -> Particles:
     """Return particles on the posterior that is widened by a `share` of the error's variance."""
     model, step = gauged.learned.model, gauged.learned.dynamics.step
-    widest = widened(model, share * gauged.covariance)
-    x = _without_lost(Landscape(widest, noise, gauged.learned.dynamics.axes), gauged.x)
+    wide = widened(model, share * gauged.covariance)
+    x = _without_lost(Landscape(wide, noise, gauged.learned.dynamics.axes), gauged.x)
     x = x[np.arange(count) % len(x)]
     for _ in range(_TRIES):
-        wide = widened(model, share * gauged.covariance)
         particles = Particles(wide, noise, x, gauged.power, step, rng, None)
         particles.temper(1.0, math.inf)
         for _ in range(_SETTLING_MOVES):
@@ -76,6 +75,7 @@ def widened_particles(
         if np.median(np.square(outputs).sum(axis=1)) <= _STRAYED * gauged.misfit:
             break
         share *= _NARROWING
+        wide = widened(model, share * gauged.covariance)
     return particles
 
 
