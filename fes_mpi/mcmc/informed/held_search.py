@@ -9,20 +9,22 @@ import numpy as np
 from fes_mpi.core.arrays import Floats
 from fes_mpi.mcmc.informed.mixture.density import Gaussian, Mixture
 from fes_mpi.mcmc.informed.surrogate.guide import Chart, Guide
+from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
 from fes_mpi.mcmc.informed.tuning import InformedTuning
 from fes_mpi.model.batch import Batch
 from fes_mpi.model.centring import Centring
-from fes_mpi.model.space import Space
+from fes_mpi.model.problem import Problem
 
 
 class Held:
     """The hyperparameters' `places` in z, the `values` that they are held at, and the fit there."""
 
-    def __init__(self, space: Space, tuning: InformedTuning, guide: Guide) -> None:
-        self._centring = Centring(space, tuning.leading[: guide.rows.shape[1]])
-        self.places, self.values = self._centring.hyperparameters, guide.centre
-        self._rows, self._targets = fit = guide.at(1.0)
-        self._chart = Chart(self._centring, fit, self.values)
+    def __init__(self, problem: Problem, tuning: InformedTuning, guide: Guide) -> None:
+        self._centring = Centring(problem.space, tuning.leading[: guide.rows.shape[1]])
+        self._guide, self._noise = guide, SmoothNoise.of(problem)
+        self.places, self.values = guide.places(self._centring, self._noise), guide.centre
+        self._rows, self._targets = guide.at(1.0)
+        self._chart = Chart(self._centring, self._noise, guide, 1.0, self.values)
 
     def mixture(self) -> Mixture:
         """Return the linear fit's posterior, which leaves the hyperparameters at their prior."""
@@ -37,5 +39,6 @@ class Held:
         for row, x in enumerate(walkers.z.take(self._centring.indices, axis=1)):
             centred = self._centring.at(x)
             left = self._targets - self._rows @ centred.apply(x)
+            left *= self._guide.scales(self._noise, x[self.places])[: len(left)]
             weights[row] += left @ left / 2 - centred.log_weight
         return weights

@@ -141,7 +141,7 @@ class PeakSearch:
         if guide is None or tuning.mix.surrogate_share < 1:
             return None
         if self._latest is None or self._latest.values is not guide.centre:
-            self._latest = Held(ensemble.problem.space, tuning, guide)
+            self._latest = Held(ensemble.problem, tuning, guide)
         return self._latest
 
     def _basis(self, state: InformedState, held: Held | None) -> Floats:

@@ -63,6 +63,7 @@ class Dragging:
         assert landscape.centring is not None
         self._landscape, self._centring, self._guide = landscape, landscape.centring, guide
         self._fit, self._beta, self._share = guide.at(beta), beta, share
+        self._places = guide.places(self._centring, landscape.noise)
 
     def propose(
         self, x: Floats, step: float, steps: int, lengths: Floats, normals: Floats
@@ -71,7 +72,7 @@ class Dragging:
 
         Rows with no length are padding, and stay.
         """
-        places, real = self._centring.hyperparameters, np.flatnonzero(lengths)
+        places, real = self._places, np.flatnonzero(lengths)
         paths = {
             row: self._path(x[row, places], lengths[row], normals[row, places]) for row in real
         }
@@ -100,18 +101,20 @@ class Dragging:
 
     def draw(self, normals: Floats) -> Floats:
         """Map standard normals, (width,), to a draw of the guide's law."""
-        places, guide, white = self._centring.hyperparameters, self._guide, normals.copy()
+        places, guide, white = self._places, self._guide, normals.copy()
         white[places] = 0
         return self._chart(guide.centre + guide.spread @ normals[places]).x(white)
 
     def log_density(self, x: Floats) -> float:
         """Return the log of that law's density over the prior's at x, (width,)."""
-        chart, (rows, targets) = self._chart(x[self._centring.hyperparameters]), self._fit
-        left, own = targets - rows @ chart.centred.apply(x), chart.hyperparameters
+        chart = self._chart(x[self._places])
+        left, own = chart.left(chart.centred.apply(x)), chart.hyperparameters
         return self._log_law(own) + float(own @ own - left @ left) / 2 - chart.log_evidence
 
     def _chart(self, hyperparameters: Floats) -> Chart:
-        return Chart(self._centring, self._fit, hyperparameters)
+        return Chart(
+            self._centring, self._landscape.noise, self._guide, self._beta, hyperparameters
+        )
 
     def _path(self, old: Floats, length: float, normals: Floats) -> Path:
         guide, kind, start = self._guide, _kinds(np.array(length)), self._chart(old)
@@ -140,9 +143,10 @@ class Dragging:
         u, forces, (rows, targets) = np.zeros(white.shape), np.zeros(white.shape), self._fit
         for row, path in paths.items():
             u[row] = path.inputs(white[row], time)
+        scales = self._guide.scales(self._landscape.noise, u[:, self._places])[..., : len(rows)]
         values, gradients = self._landscape.at_inputs(u)
-        left = targets - u @ rows.T
-        gradients = self._share * (self._beta * gradients - left @ rows)
+        left = scales * (targets - u @ rows.T)
+        gradients = self._share * (self._beta * gradients - (scales * left) @ rows)
         for row, path in paths.items():
             forces[row] = path.pulled(gradients[row], time)
         return values, self._share * (self._beta * values + np.vecdot(left, left) / 2), forces

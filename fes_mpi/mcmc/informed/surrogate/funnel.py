@@ -13,6 +13,7 @@ from scipy import linalg
 
 from fes_mpi.core.arrays import Flags, Floats
 from fes_mpi.mcmc.informed.surrogate.landscape import Landscape
+from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
 from fes_mpi.mcmc.stored import Key
 
 # There is a funnel if fitting the data uses up this share of what they say about some level.
@@ -64,9 +65,7 @@ def funnel_of(
     The `information`, (k, k), is that at the points `a`, (n, k), of the posterior at this power.
     """
     noise, count = landscape.noise, len(landscape.noise.coordinates)
-    # What all data together use up is far cheaper to find, and rules most problems out.
-    most = beta * np.linalg.eigvalsh(information).clip(0) if count else np.zeros(0)
-    if not _makes_funnel(most / (1 + most), noise.counts):
+    if not count or not may_be_funnel(noise, beta * np.linalg.eigvalsh(information)):
         return None
     levels = landscape.axes[noise.coordinates].T
     precisions, each = noise.precisions(np.median(a @ levels, axis=0)), landscape.by_level(a)
@@ -91,6 +90,11 @@ def funnel_of(
     kept = shares.any(axis=0)
     directions, shares = directions.compress(kept, axis=-1), shares.compress(kept, axis=-1)
     return curvatures, turn, Funnel(parts, is_pinned, directions, shares, precisions[:-1])
+
+
+def may_be_funnel(noise: SmoothNoise, curvatures: Floats) -> bool:
+    """Judge by the curvatures from all data together, which are cheap and rule most cases out."""
+    return _makes_funnel(1 - 1 / (1 + curvatures.clip(0)), noise.counts)
 
 
 def _makes_funnel(shares: Floats, counts: Floats) -> bool:

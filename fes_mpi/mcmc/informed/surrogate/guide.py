@@ -11,6 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from fes_mpi.core.arrays import Floats, Integers
+from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
 from fes_mpi.mcmc.stored import Key
 from fes_mpi.model.centring import Centred, Centring
 from fes_mpi.priors.kriging import Kriging, whitened
@@ -34,6 +35,9 @@ class Guide:
         The hyperparameters' mean, and the lower Cholesky factor of their covariance.
     stride
         Their step, where 1 is a fresh draw of that law.
+    kinds, precisions : (r,), (levels + 1,)
+        If sampled noise levels make a funnel, they count as further hyperparameters. Each row then
+        belongs to one of `SmoothNoise.precisions`, and is given at these values of them.
     """
 
     rows: Annotated[Floats, Key("{}_rows")]
@@ -42,6 +46,21 @@ class Guide:
     centre: Annotated[Floats, Key("{}_centre")]
     spread: Annotated[Floats, Key("{}_spread")]
     stride: Annotated[float, Key("{}_stride")]
+    kinds: Annotated[Integers | None, Key("{}_kinds")] = None
+    precisions: Annotated[Floats | None, Key("{}_precisions")] = None
+
+    def places(self, centring: Centring, noise: SmoothNoise) -> Integers:
+        """Return where its hyperparameters lie in x."""
+        if self.kinds is None:
+            return centring.hyperparameters
+        return np.append(centring.hyperparameters, noise.coordinates)
+
+    def scales(self, noise: SmoothNoise, hyperparameters: Floats) -> Floats:
+        """Return the factors, (..., r), on the rows and targets at hyperparameters (..., p)."""
+        if self.precisions is None:
+            return np.ones(len(self.rows))
+        levels = hyperparameters[..., -len(noise.coordinates) :]
+        return np.sqrt(noise.precisions(levels) / self.precisions)[..., self.kinds]
 
     def at(self, beta: float) -> tuple[Floats, Floats]:
         """Return the rows that matter at a power of the likelihood, and their targets."""
@@ -52,10 +71,13 @@ class Guide:
         """Map the hyperparameters' coordinates, (p,), to standard normals under their law."""
         return whitened(self.spread, hyperparameters - self.centre)
 
-    def fitted(self, u: Floats, gradient: Floats, hyperparameters: Integers) -> "Guide":
+    def fitted(
+        self, u: Floats, gradient: Floats, centring: Centring, noise: SmoothNoise
+    ) -> "Guide":
         """Return the targets and the law that suit points u, (n, width), with these gradients."""
-        rows, own = self.rows, u[:, hyperparameters]
+        rows, own = self.rows, u[:, self.places(centring, noise)]
         pulls = np.linalg.lstsq(rows @ rows.T, rows @ np.nan_to_num(gradient).T)[0]
+        pulls = (pulls.T / self.scales(noise, own) ** 2).T
         covariance = np.atleast_2d(np.cov(own.T)) + _LEAST_SPREAD**2 * np.eye(own.shape[1])
         return replace(
             self,
@@ -72,13 +94,9 @@ def guide_of(
 
     Also return the curvatures of z at the `usual` hyperparameters, ascending, and their axes.
     """
-    factor, pivots, rank, _ = linalg.lapack.dpstrf(information)
-    rows = np.triu(factor)[: max(rank, 1), np.argsort(pivots)] * (rank > 0)
-    seen = usual.transposed(rows)
-    turn, sizes, _ = linalg.svd(seen, full_matrices=False)
-    count = max(int((sizes**2 > _WEAKEST).sum()), 1)
+    rows, strengths, seen = _strong_rows(information, usual)
     unset = np.zeros(0)
-    guide = Guide(turn.T[:count] @ rows, unset, sizes[:count] ** 2, unset, unset, stride)
+    guide = Guide(rows, unset, strengths, unset, unset, stride)
     width = len(information)
     others = np.setdiff1d(np.arange(width), hyperparameters)
     values, vectors = np.linalg.eigh(seen[:, others].T @ seen[:, others])
@@ -86,6 +104,34 @@ def guide_of(
     axes[hyperparameters, np.arange(first)] = 1
     axes[others, first:] = vectors
     return guide, np.concatenate([np.zeros(first), values]), axes
+
+
+def with_levels(guide: Guide, by_level: Floats, precisions: Floats, usual: Centred) -> Guide:
+    """Return a guide whose rows follow the noise levels, from `Landscape.by_level`."""
+    parts = [
+        _strong_rows(weight * each, usual)
+        for weight, each in zip(precisions, by_level, strict=True)
+    ]
+    rows, strengths = (np.concatenate([part[index] for part in parts]) for index in (0, 1))
+    kinds = np.repeat(np.arange(len(parts)), [len(part[1]) for part in parts])
+    order = np.argsort(-strengths, kind="stable")[: max((strengths > _WEAKEST).sum(), 1)]
+    return replace(
+        guide,
+        rows=rows[order],
+        strengths=strengths[order],
+        kinds=kinds[order],
+        precisions=precisions,
+    )
+
+
+def _strong_rows(information: Floats, usual: Centred) -> tuple[Floats, Floats, Floats]:
+    """Return those of the curvature's root, their strengths, and how all its rows act on x."""
+    factor, pivots, rank, _ = linalg.lapack.dpstrf(information)
+    rows = np.triu(factor)[: max(rank, 1), np.argsort(pivots)] * (rank > 0)
+    seen = usual.transposed(rows)
+    turn, sizes, _ = linalg.svd(seen, full_matrices=False)
+    count = max(int((sizes**2 > _WEAKEST).sum()), 1)
+    return turn.T[:count] @ rows, sizes[:count] ** 2, seen
 
 
 class Chart:
@@ -101,9 +147,18 @@ class Chart:
         The fit's rows, as they act on x.
     """
 
-    def __init__(self, centring: Centring, fit: tuple[Floats, Floats], hyperparameters: Floats):
-        self.hyperparameters, self._places = hyperparameters, centring.hyperparameters
-        self._rows, self._targets = fit
+    def __init__(
+        self,
+        centring: Centring,
+        noise: SmoothNoise,
+        guide: Guide,
+        beta: float,
+        hyperparameters: Floats,
+    ) -> None:
+        self.hyperparameters, self._places = hyperparameters, guide.places(centring, noise)
+        rows, targets = guide.at(beta)
+        scales = guide.scales(noise, hyperparameters)[: len(rows)]
+        self._rows, self._targets = scales[:, np.newaxis] * rows, scales * targets
         self._folded: tuple[Floats, Floats] | None = None
         origin = np.zeros(len(centring.indices))
         origin[self._places] = hyperparameters
@@ -111,7 +166,7 @@ class Chart:
         self.seen = seen = self.centred.transposed(self._rows)
         seen[:, self._places] = 0
         self._kriging = Kriging.of(seen, np.eye(len(seen)))
-        self._misfit = whitened(self._kriging.root, self._left(self.centred.apply(origin)))
+        self._misfit = whitened(self._kriging.root, self.left(self.centred.apply(origin)))
         self.log_evidence = self._kriging.log_density(self._misfit)
 
     def x(self, white: Floats) -> Floats:
@@ -122,7 +177,7 @@ class Chart:
 
     def white(self, x: Floats) -> Floats:
         """Invert `x`."""
-        white = self._kriging.undo(x, self._left(self.centred.apply(x)))
+        white = self._kriging.undo(x, self.left(self.centred.apply(x)))
         white[self._places] = 0
         return white
 
@@ -145,5 +200,6 @@ class Chart:
         width = self._rows.shape[1]
         self._folded = self._folded or (self.inputs(np.zeros(width)), self.pulled(np.eye(width)))
 
-    def _left(self, u: Floats) -> Floats:
+    def left(self, u: Floats) -> Floats:
+        """Return the fit's residuals, (r,), at centred coordinates."""
         return self._targets - self._rows @ u

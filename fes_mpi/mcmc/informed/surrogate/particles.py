@@ -7,8 +7,8 @@ import numpy as np
 
 from fes_mpi.core.arrays import Floats
 from fes_mpi.mcmc.informed.surrogate.dragging import is_still
-from fes_mpi.mcmc.informed.surrogate.funnel import funnel_of
-from fes_mpi.mcmc.informed.surrogate.guide import guide_of
+from fes_mpi.mcmc.informed.surrogate.funnel import funnel_of, may_be_funnel
+from fes_mpi.mcmc.informed.surrogate.guide import guide_of, with_levels
 from fes_mpi.mcmc.informed.surrogate.hamiltonian import Dynamics, Points, jitter, trajectory
 from fes_mpi.mcmc.informed.surrogate.landscape import Landscape, spanning_axes
 from fes_mpi.mcmc.informed.surrogate.model import Surrogate
@@ -155,7 +155,11 @@ class Particles:
         if centring := old.centring:
             usual = centring.at(np.median(a @ old.axes.T, axis=0))
             guide, curvatures, axes = guide_of(information, usual, centring.hyperparameters, stride)
-            turn = old.axes.T @ axes
+            turn, noise = old.axes.T @ axes, old.noise
+            is_apart = not np.isin(noise.coordinates, centring.hyperparameters).any()
+            if is_apart and may_be_funnel(noise, self._beta * guide.strengths):
+                precisions = noise.precisions(np.median(a @ old.axes[noise.coordinates].T, axis=0))
+                guide = with_levels(guide, old.by_level(a), precisions, usual)
         elif shape := funnel_of(old, a, self._beta, information):
             curvatures, turn, funnel = shape
         else:
@@ -199,7 +203,7 @@ class Particles:
         landscape, guide = self._landscape, self.dynamics.guide
         assert guide and landscape.centring
         u = landscape.inputs(self.a)
-        guide = guide.fitted(u, landscape.at_inputs(u)[1], landscape.centring.hyperparameters)
+        guide = guide.fitted(u, landscape.at_inputs(u)[1], landscape.centring, landscape.noise)
         self.dynamics = replace(self.dynamics, guide=guide)
         expected = guide.strengths / (1 + self._beta * guide.strengths)
         return np.sqrt((u @ guide.rows.T).var(axis=0) / np.maximum(expected, 1e-300))
