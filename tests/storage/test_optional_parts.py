@@ -1,6 +1,6 @@
 """Runs with the optional parts of format 2 must open and resume in every later version.
 
-As a script, this stores the runs in a new folder. It made format-2-optional/.
+As a script, this stores those that a folder lacks. It made format-2-optional/.
 """
 
 import json
@@ -13,7 +13,7 @@ import pytest
 from scipy import stats
 
 import fes_mpi as fes
-from support.stored_runs import DATA, contents, hashes
+from support.stored_runs import DATA, contents, hashes, solve
 
 STORED = Path(__file__).with_name("format-2-optional")
 COMMON = {"walkers": 12, "modes": 2, "seed": 1, "progress": False}
@@ -22,18 +22,32 @@ RUNS = {
     "hierarchical": ({"method": "informed"}, {"iterations": 4}),
     "coarse": ({"warmup": 40}, {"iterations": 4}),
     "approximate": ({"method": "informed"}, {"iterations": 4, "max_calls": 60}),
+    "funnel": ({"method": "informed"}, {"iterations": 4}),
+    "dragged": ({"method": "informed"}, {"iterations": 4}),
+    "journeys": ({"method": "informed"}, {"iterations": 4}),
 }
 
 
 def problem(name):
     points, priors = np.linspace(0, 1, 5), {"c": stats.uniform(0.5, 1)}
-    options = {"length": "c", "sd": "s", "mean": "s"} if name == "hierarchical" else {"length": 0.5}
+    options = {"length": "c" if name == "dragged" else 0.5}
+    options = {"length": "c", "sd": "s", "mean": "s"} if name == "hierarchical" else options
     priors["u"] = fes.GaussianField.from_kernel(points, "matern", **options)
     if name == "hierarchical":
         priors["u"], priors["s"] = priors["u"].conditioned(0.25, 1.2), stats.lognorm(0.3)
         priors["rock"] = fes.Facies("u", proportions={"clay": 0.4, "sand": 0.6})
+    if name in ("funnel", "dragged"):
+        priors["noise"] = stats.lognorm(0.5, scale=0.05)
+        return fes.Problem(priors, lambda p: p["u"][::2], fes.GaussianNoise(DATA, sd="noise"))
+    if name == "journeys":
+        noise = fes.GaussianNoise(DATA, sd=0.3)
+        return fes.Problem(priors, rippled, noise, coarse=lambda p: rippled(p) + 1)
     coarse = {"coarse": lambda p: 1.02 * p["u"][::2]} if name == "coarse" else {}
     return fes.Problem(priors, lambda p: p["u"][::2], fes.GaussianNoise(DATA, sd=0.3), **coarse)
+
+
+def rippled(p):
+    return solve("informed-corrected", p["c"], p["u"])
 
 
 def facts(run):
@@ -53,6 +67,9 @@ def test_the_runs_hold_what_they_are_named_for():
     assert "surrogate_guide_rows" in runs["hierarchical"].stored.tuning()
     assert "facies/rock" in runs["hierarchical"].stored.keys
     assert runs["coarse"].coarse_calls and runs["approximate"].approximation
+    assert "surrogate_funnel_parts" in runs["funnel"].stored.tuning()
+    assert "surrogate_guide_kinds" in runs["dragged"].stored.tuning()
+    assert runs["journeys"].stored.tuning()["coarse_corrected"]
 
 
 @pytest.mark.parametrize("name", RUNS)
@@ -67,9 +84,12 @@ def test_it_resumes(name, tmp_path):
 
 
 if __name__ == "__main__":
-    target, found = Path(sys.argv[1]), {}
-    target.mkdir()
+    target = Path(sys.argv[1])
+    found = json.loads((target / "expected.json").read_text()) if target.exists() else {}
+    target.mkdir(exist_ok=True)
     for name, (options, limits) in RUNS.items():
+        if name in found:
+            continue
         found[name] = facts(fes.sample(problem(name), target / name, **COMMON, **options, **limits))
         shutil.rmtree(target / name / ".claim")
     (target / "expected.json").write_text(json.dumps(found, indent=2) + "\n")
