@@ -24,7 +24,7 @@ OPTIONS = {
 OPTIONS["corrected"] = OPTIONS["informed"]
 #: The rank counts of a broken run's jobs, and the coarse calls at which they stop.
 JOBS = {"fes": [(3, 60), (1, 35), (2, 9)], "informed": [(3, 13), (1, 9), (2, 14)]}
-JOBS["corrected"] = JOBS["informed"]
+JOBS["corrected"] = [(3, 45), (1, 38), (2, 41)]  # An iteration with a trial makes 17 calls.
 
 
 def fickle(stop_at=None):

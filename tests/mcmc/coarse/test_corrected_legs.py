@@ -34,7 +34,7 @@ def sample(folder, solver, **options):
     ridge = informed.rough_ridge()
     parts = ridge.space.priors, ridge.solver, ridge.likelihood
     problem = fes.Problem(*parts, coarse=solver, coarse_cost=solver and 0.05, vectorized=True)
-    return informed.sample(folder, problem, **{"walkers": 120, "iterations": 100} | options)
+    return informed.sample(folder, problem, **{"walkers": 400, "iterations": 100} | options)
 
 
 def error(run):
@@ -64,12 +64,12 @@ def test_warmup_chooses_them_and_each_fine_call_buys_a_fresh_draw(tmp_path, seed
     assert run.stored.tuning()["coarse_corrected"]
     assert error(run) < toy.LIMIT
     assert run.acceptance["journey"] > 0.9 > 0.5 > run.acceptance["surrogate"]
-    assert run.solver_calls - run.warmup_calls <= 120 * 100
+    assert run.solver_calls - run.warmup_calls <= 400 * 100
 
 
 @pytest.mark.parametrize("solver", [rippled_otherwise, failing, walled])
 def test_they_are_exact_with_a_bad_coarse_solver(journeys, solver):
-    assert error(journeys(solver, iterations=400)) < toy.LIMIT
+    assert error(journeys(solver, iterations=200)) < toy.LIMIT
 
 
 def test_control_without_the_ratio_of_the_legs_they_are_wrong(journeys, monkeypatch):

@@ -39,7 +39,7 @@ def journeys(warm, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("solver", [coarse.biased, coarse.failing, coarse.walled])
 def test_journeys_are_exact(journeys, solver):
-    run = journeys(solver)
+    run = journeys(solver, iterations=150)
     assert coarse.error(run) < toy.LIMIT
     assert run.acceptance["journey"] > 0.5
 
