@@ -54,3 +54,10 @@ def move_of(ids):
 def numbers(rng, count):
     uniforms = rng.random((count, 1 + 2 * move.TRAJECTORIES))
     return uniforms, *(rng.standard_normal((count, n)) for n in (7 * move.TRAJECTORIES, 9))
+
+
+def worst_moment(z, *others):
+    """In standard errors: of rows that should be standard normal, and columns of mean zero."""
+    products = z[:, :, None] * z[:, None] - np.eye(z.shape[1])
+    moments = np.hstack([*others, z, products.reshape(len(z), -1)])
+    return np.abs(moments.mean(axis=0) / moments.std(axis=0)).max() * np.sqrt(len(z))

@@ -14,7 +14,6 @@ from fes_mpi.mcmc.coarse.tuning import CoarseTuning
 from fes_mpi.mcmc.ensemble import Ensemble
 from fes_mpi.mcmc.informed import rounds
 from fes_mpi.mcmc.informed.learning import Learner
-from fes_mpi.mcmc.informed.surrogate.crest import stiff_axes
 from fes_mpi.mcmc.informed.surrogate.learning_curve import spread
 from fes_mpi.mcmc.informed.surrogate.trainer import Learned, Walkers
 from fes_mpi.mcmc.informed.sweeps import LEAST_POWER, random_numbers
@@ -101,10 +100,9 @@ class CoarseLearner(Learner):
     def _trial(self, ensemble: Ensemble, state: InformedState) -> Floats | None:
         """Return a round's worth of `Journey.trial`, (n, 2 x trials), if one is due."""
         tuning, coarse = state.tuning, state.coarse
-        is_due = self._made(state) >= rounds.TRIAL_GROWTH * coarse.trials[:, 0].max(initial=0)
-        if not (is_due and tuning.power.beta == 1 and tuning.learned and coarse.bias):
+        if not (tuning.power.beta == 1 and tuning.learned and coarse.bias):
             return None
-        if not stiff_axes(tuning.learned.dynamics).any():
+        if not rounds.is_trial_due(coarse.trials, tuning.learned, self._made(state)):
             return None
         journey = Journey(ensemble, state, self._sweeps.surrogate_move(ensemble, state))
         return np.hstack([journey.trial(number) for number in range(self._round)])

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fes_mpi.core.arrays import Floats
+from fes_mpi.mcmc.informed.rounds import corrected_share
 
 #: Of a round's fine calls, the share that is spent again on coarse calls to learn from.
 SCOUTING_SHARE = 0.5
@@ -77,9 +78,8 @@ def best_legs(spreads: Floats, trials: Floats, cost: float) -> Legs:
         return best
     recent = np.median(spreads[-JUDGED_ROUNDS:], axis=0)
     whole, outer, inner, _ = np.minimum(recent, _LARGEST_SPREAD)
-    kinds = {1: inner} | ({2: inner * trials[-2:, 1].mean()} if len(trials) else {})
     legs = np.arange(1, _MOST_LEGS + 1)
-    for calls, spread in kinds.items():
+    for calls, spread in (1, inner), (2, inner * corrected_share(trials)):
         # As in `calls_per_draw`, a move with a spread s renews a walker with the chance exp(-s^2).
         stays = 1 - math.exp(-(min(spread, _LARGEST_SPREAD) ** 2))
         renewed = math.exp(-(outer**2)) * (1 - stays**legs)

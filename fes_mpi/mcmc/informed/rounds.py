@@ -23,8 +23,7 @@ WIDE_POWER = 0.5
 _SETTLING_ROUNDS = 3  # at the posterior, after the last leap
 _LEAST_RISE = 1.25
 _MOST_FOR_TAILS = 3  # times the calls that the bulk of the posterior took
-#: The corrected move is tried each time that the calls have grown so much.
-TRIAL_GROWTH = 1.3
+_TRIAL_GROWTH = 1.3  # of the calls, from one trial of the corrected move to the next
 _HOPED_SHARE = 0.3  # of the error, with which it must pay to be tried with the solver itself
 
 
@@ -75,14 +74,24 @@ def next_round(learning: Learning, learned: Learned, calls: int, *, may_try: boo
         return Round.PLAIN
     if (
         may_try
-        and stiff_axes(learned.dynamics).any()
-        and calls >= TRIAL_GROWTH * learning.trials[:, 0].max(initial=0)
+        and is_trial_due(learning.trials, learned, calls)
         and _HOPED_SHARE * _latest(learning.curve) < learning_curve.USABLE_SPREAD
         and _pays(learning, _HOPED_SHARE)
     ):
         return Round.TRIAL
     wide_rounds = 1 + _is_good(learning, learning.curve)
     return Round.WIDE if (learning.settled + 1) % 3 < wide_rounds else Round.PLAIN
+
+
+def is_trial_due(trials: Floats, learned: Learned, calls: int) -> bool:
+    """Whether to try the corrected move again, after `trials` as `Learning` has them."""
+    has_grown = calls >= _TRIAL_GROWTH * trials[:, 0].max(initial=0)
+    return bool(has_grown and stiff_axes(learned.dynamics).any())
+
+
+def corrected_share(trials: Floats) -> float:
+    """Return that move's spread over the plain one's, or 1 before the first trial."""
+    return float(trials[-2:, 1].mean()) if len(trials) else 1.0
 
 
 def correction_pays(learning: Learning) -> bool:
@@ -98,7 +107,7 @@ class _Move(NamedTuple):
 
 
 def _better_move(learning: Learning) -> _Move:
-    share = float(learning.trials[-2:, 1].mean()) if len(learning.trials) else 1.0
+    share = corrected_share(learning.trials)
     return _Move(share, 2) if _pays(learning, share) else _Move(1.0, 1)
 
 

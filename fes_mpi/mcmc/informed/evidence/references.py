@@ -10,7 +10,7 @@ import numpy as np
 from fes_mpi.core.arrays import Floats
 from fes_mpi.mcmc.informed.surrogate.dragging import Dragging
 from fes_mpi.mcmc.informed.surrogate.guide import Guide
-from fes_mpi.mcmc.informed.surrogate.hamiltonian import Points, dragged, integrated
+from fes_mpi.mcmc.informed.surrogate.hamiltonian import Points, dragged, trajectory
 from fes_mpi.mcmc.informed.surrogate.move import SurrogateMove
 
 
@@ -64,8 +64,8 @@ class NormalLaw:
             own, slope = self.log_density(a), a - (a - mean) / sds**2
             return own + share * (value - own), slope + share * (gradient - slope)
 
-        start, noise = Points.at(blend, pack(a)), move.landscape.noise
-        end, _ = integrated(blend, noise, move.dynamics, 1.0, start, *map(pack, numbers))
+        start, packed = Points.at(blend, pack(a)), map(pack, numbers)
+        end, _ = trajectory(move.landscape, move.dynamics, 1.0, start, *packed, surface=blend)
         return move.blocks.unpack(end.a)
 
     def _given(self, a: Floats) -> tuple[Floats, Floats]:

@@ -2,10 +2,9 @@
 
 from collections.abc import Callable
 
-import numpy as np
-
 from fes_mpi.core.arrays import Floats
 from fes_mpi.mcmc.informed.surrogate.crest import Crest, stiff_axes
+from fes_mpi.mcmc.informed.surrogate.hamiltonian import log_prior_ratio
 from fes_mpi.mcmc.informed.surrogate.move import Modelled, SurrogateMove, hastings
 from fes_mpi.mcmc.moves.accept import Proposal
 
@@ -65,8 +64,3 @@ class CorrectedMove:
         a = self._blocks.unpack(self._move.along(z))
         a[:, self._crest.is_stiff] += shifts
         return self._move.placed(z, a)
-
-
-def log_prior_ratio(y: Floats, z: Floats) -> Floats:
-    """Return the log of the prior's density at y over that at z."""
-    return np.vecdot(z - y, z + y) / 2

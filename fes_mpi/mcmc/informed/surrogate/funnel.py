@@ -68,7 +68,7 @@ def funnel_of(
     if not count or not may_be_funnel(noise, beta * np.linalg.eigvalsh(information)):
         return None
     levels = landscape.axes[noise.coordinates].T
-    precisions, each = noise.precisions(np.median(a @ levels, axis=0)), landscape.by_level(a)
+    precisions, each = landscape.usual_precisions(a), landscape.by_level(a)
     others = linalg.null_space(levels.T)
     others = others @ np.linalg.eigh(others.T @ np.tensordot(precisions, each, 1) @ others)[1]
     turn = np.pad(others, [(0, 0), (count, 0)])

@@ -106,6 +106,7 @@ def jitter(uniforms: Floats) -> Floats:
     return np.interp(uniforms, [0, 0.2, 1], [0.1, 0.7, 1.4])
 
 
+@np.errstate(all="ignore")  # A trajectory that diverges is rejected.
 def trajectory(
     landscape: Landscape,
     dynamics: Dynamics,
@@ -114,6 +115,8 @@ def trajectory(
     lengths: Floats,
     normals: Floats,
     uniforms: Floats,
+    *,
+    surface: Surface | None = None,
 ) -> tuple[Points, Floats]:
     """Make a move that is reversible for prior x surrogate likelihood^beta.
 
@@ -122,6 +125,8 @@ def trajectory(
     lengths, uniforms : (...)
         Each point's step as a share of ``dynamics.step``, and the numbers of the accept step.
     normals : (..., k)
+    surface
+        Takes the place of the landscape's log-likelihood. It does not apply with a guide.
 
     Returns
     -------
@@ -130,22 +135,8 @@ def trajectory(
     if dynamics.guide:
         dragging = Dragging(landscape, dynamics.guide, beta)
         return dragged(dragging, dynamics, start, lengths, normals, uniforms)
-    return integrated(landscape, landscape.noise, dynamics, beta, start, lengths, normals, uniforms)
-
-
-@np.errstate(all="ignore")  # A trajectory that diverges is rejected.
-def integrated(
-    surface: Surface,
-    noise: SmoothNoise,
-    dynamics: Dynamics,
-    beta: float,
-    start: Points,
-    lengths: Floats,
-    normals: Floats,
-    uniforms: Floats,
-) -> tuple[Points, Floats]:
-    """Make the `trajectory` of a problem without hyperparameters."""
-    mean, widths = dynamics.given_levels(noise, beta, start.a)
+    surface = surface or landscape
+    mean, widths = dynamics.given_levels(landscape.noise, beta, start.a)
     held = np.s_[..., : dynamics.levels]
     rates, step = dynamics.frequencies, dynamics.step * lengths[..., np.newaxis]
     cosines, sines = np.cos(step * rates), np.sin(step * rates)
@@ -195,6 +186,11 @@ def dragged(
         )
         a[some] = x @ dynamics.axes
     return accepted(start, Points(a, values, np.full(a.shape, np.nan)), log_ratios, uniforms)
+
+
+def log_prior_ratio(y: Floats, z: Floats) -> Floats:
+    """Return the log of the prior's density at y over that at z."""
+    return np.vecdot(z - y, z + y) / 2
 
 
 def accepted(

@@ -135,6 +135,14 @@ class Landscape:
             total += [each.T @ each for each in (factor @ jacobian for factor in factors)]
         return total / len(a)
 
+    def noise_coordinates(self, a: Floats) -> Floats:
+        """Return those of the sampled levels, (n, level), at places (n, k)."""
+        return a @ self.axes[self.noise.coordinates].T
+
+    def usual_precisions(self, a: Floats) -> Floats:
+        """Return `SmoothNoise.precisions` at the median levels of places (n, k)."""
+        return self.noise.precisions(np.median(self.noise_coordinates(a), axis=0))
+
     def _some(self, a: Floats) -> Floats:
         count = min(len(a), max(_JACOBIAN_ROWS // self._linear.shape[1], _FEWEST_JACOBIANS))
         return a[np.linspace(0, len(a) - 1, count).astype(int)]

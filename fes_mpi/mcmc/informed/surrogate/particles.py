@@ -134,16 +134,13 @@ class Particles:
         """Move until the noise levels stop drifting. They lag in tempering, and set the masses."""
         for _ in range(_MOST_SETTLINGS):
             self._reshape()
-            before = self._levels()
+            before = self._landscape.noise_coordinates(self.a)
             for _ in range(_SETTLING_MOVES):
                 self.move()
-            drift = self._levels() - before
+            drift = self._landscape.noise_coordinates(self.a) - before
             errors = drift.std(axis=0) / math.sqrt(len(drift))
             if (np.abs(drift.mean(axis=0)) <= _DRIFTING * errors).all():
                 break
-
-    def _levels(self) -> Floats:
-        return self.a @ self.dynamics.axes[self._landscape.noise.coordinates].T
 
     def _reshape(self) -> None:
         guide = self.dynamics.guide
@@ -158,8 +155,7 @@ class Particles:
             turn, noise = old.axes.T @ axes, old.noise
             is_apart = not np.isin(noise.coordinates, centring.hyperparameters).any()
             if is_apart and may_be_funnel(noise, self._beta * guide.strengths):
-                precisions = noise.precisions(np.median(a @ old.axes[noise.coordinates].T, axis=0))
-                guide = with_levels(guide, old.by_level(a), precisions, usual)
+                guide = with_levels(guide, old.by_level(a), old.usual_precisions(a), usual)
         elif shape := funnel_of(old, a, self._beta, information):
             curvatures, turn, funnel = shape
         else:

@@ -5,7 +5,13 @@ from scipy import special
 
 from fes_mpi.core.arrays import Floats
 from fes_mpi.mcmc.informed.surrogate.crest import Crest
-from fes_mpi.mcmc.informed.surrogate.hamiltonian import Dynamics, Points, accepted, jitter
+from fes_mpi.mcmc.informed.surrogate.hamiltonian import (
+    Dynamics,
+    Points,
+    accepted,
+    jitter,
+    log_prior_ratio,
+)
 from fes_mpi.mcmc.informed.surrogate.landscape import Landscape
 
 # Whether each step stretches the place, in a palindrome. The others serve where the crest is poor.
@@ -41,16 +47,14 @@ def rescaled(
         a = points.a.copy()
         if stretches:
             a[..., :count] += steps / dynamics.frequencies[:count] * numbers[..., :count]
-            a, log_ratios = (
-                neck.stretched(points.a, a),
-                neck.log_volume(a) - neck.log_volume(points.a),
-            )
+            a = neck.stretched(points.a, a)
+            log_ratios = neck.log_volume(a) - neck.log_volume(points.a)
         else:
             a[..., :count] += steps * numbers[..., :count]
             log_ratios = np.zeros(uniforms.shape)
         end = Points.at(landscape, a)
         log_ratios += beta * (end.log_likelihood - points.log_likelihood)
-        log_ratios += np.vecdot(points.a - a, points.a + a) / 2
+        log_ratios += log_prior_ratio(a, points.a)
         points, _ = accepted(points, end, log_ratios, uniforms)
     return points
 

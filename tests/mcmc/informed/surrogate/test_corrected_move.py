@@ -14,7 +14,7 @@ from fes_mpi.mcmc.informed.surrogate.particles import Particles
 from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
 from fes_mpi.mcmc.moves.accept import accept
 from support import informed, toy
-from support.surrogates import arbitrary, move_of, numbers
+from support.surrogates import arbitrary, move_of, numbers, worst_moment
 
 NOISE = arbitrary()[2]
 TILT = np.linspace(-0.5, 0.7, 9)
@@ -47,9 +47,7 @@ def drift():
         moved = accept(proposal, *ends, 1.0, rng.random(count))[:, None]
         z, shifts = np.where(moved, proposal.z, z), np.where(moved, new, shifts)
     assert np.square(z - start).mean(axis=0).min() > 0.2
-    z = z - TILT
-    moments = np.hstack([z, (z[:, :, None] * z[:, None] - np.eye(9)).reshape(count, -1)])
-    return np.abs(moments.mean(axis=0) / moments.std(axis=0)).max() * np.sqrt(count)
+    return worst_moment(z - TILT)
 
 
 @pytest.mark.slow

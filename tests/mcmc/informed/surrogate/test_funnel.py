@@ -13,7 +13,7 @@ from fes_mpi.mcmc.informed.surrogate.landscape import Landscape
 from fes_mpi.mcmc.informed.surrogate.particles import Particles
 from fes_mpi.mcmc.moves.accept import accept
 from support import informed, toy
-from support.surrogates import NOISES, arbitrary
+from support.surrogates import NOISES, arbitrary, worst_moment
 
 TILT = np.linspace(-0.5, 0.7, 9)
 
@@ -52,9 +52,7 @@ def drift(move_of, power=1.0):
         moved = accept(proposal, proposal.z @ TILT, z @ TILT, 1.0, rng.random(count))
         z = np.where(moved[:, None], proposal.z, z)
     assert np.square(z - start).mean(axis=0).min() > 0.1
-    z = z - TILT
-    moments = np.hstack([z, (z[:, :, None] * z[:, None] - np.eye(9)).reshape(count, -1)])
-    return np.abs(moments.mean(axis=0) / moments.std(axis=0)).max() * np.sqrt(count)
+    return worst_moment(z - TILT)
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ from fes_mpi.mcmc.informed.surrogate import move
 from fes_mpi.mcmc.informed.surrogate.landscape import Landscape
 from fes_mpi.mcmc.moves.accept import accept
 from support import toy
-from support.surrogates import NOISES, arbitrary, move_of, numbers
+from support.surrogates import NOISES, arbitrary, move_of, numbers, worst_moment
 
 
 def drift(power=1.0):
@@ -29,9 +29,7 @@ def drift(power=1.0):
         power * (x @ tilt - level - kernel.log_likelihood(x)) > move._STUCK for x in (start, z)
     ]
     change = np.diff(np.array(stuck, dtype=float), axis=0).T
-    z = z - tilt
-    moments = np.hstack([change, z, (z[:, :, None] * z[:, None] - np.eye(9)).reshape(count, -1)])
-    return np.abs(moments.mean(axis=0) / moments.std(axis=0)).max() * np.sqrt(count)
+    return worst_moment(z - tilt, change)
 
 
 @pytest.mark.parametrize("power", [1.0, 0.5])
