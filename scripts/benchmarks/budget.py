@@ -1,8 +1,8 @@
 """Measure the answers that max_calls gives, beside ES-MDA; see docs/budget.md.
 
-CASES are tomography, pumping and membrane; all of them by default. The last two are held to a long
-exact run, which is made in the output folder unless it is there. The same command resumes, and
-prints the tables of all that the folder holds. ES-MDA needs `pip install
+CASES are tomography, pumping, membrane, seismic and advection; all of them by default. All but the
+first are held to a long exact run, which is made in the output folder unless it is there. The same
+command resumes, and prints the tables of all that the folder holds. ES-MDA needs `pip install
 iterative-ensemble-smoother`.
 """
 
@@ -16,12 +16,12 @@ import click
 import numpy as np
 
 import fes_mpi as fes
-from benchmarks.informed import membrane, runs
+from benchmarks.informed import membrane, runs, seismic
 from benchmarks.informed.measure import FOLDER, SeedsCommand, measure_once
 from benchmarks.informed.runs import Result
 from fes_mpi.cluster.ending import Ending, EndingWatch
 from fes_mpi.core.arrays import Floats
-from fes_mpi.examples import pumping, tomography
+from fes_mpi.examples import advection, pumping, tomography
 from fes_mpi.model.evaluation import Evaluator
 
 Moments = tuple[Floats, Floats]
@@ -44,6 +44,8 @@ CASES = {
     "membrane": Case(
         lambda data: membrane.problem(np.loadtxt(data / "data.txt")), 820, (2, 3, 4, 5, 8, 20)
     ),
+    "seismic": Case(lambda _: seismic.problem(), 500, (4, 8, 20)),
+    "advection": Case(lambda _: advection.problem(), 500, (4, 8, 20)),
 }
 
 
@@ -142,7 +144,7 @@ def _spread(values: list[float]) -> str:
 @click.option("--membrane", "data", type=FOLDER, help="The folder of Aristoff and Bangerth's data.")
 @click.option("--output", type=click.Path(path_type=Path), default="results/budget")
 @click.option("--calls", type=int, multiple=True, default=(1500, 8000), show_default=True)
-@click.option("--seeds", type=int, multiple=True, default=(721, 722, 723), metavar="SEED...")
+@click.option("--seeds", type=int, multiple=True, default=(741, 742, 743), metavar="SEED...")
 @click.option("--only", type=click.Choice(["informed", "esmda", "table"]), help="Skip the rest.")
 def main(
     cases: tuple[str, ...],
