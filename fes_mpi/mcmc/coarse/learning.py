@@ -15,7 +15,7 @@ from fes_mpi.mcmc.ensemble import Ensemble
 from fes_mpi.mcmc.informed import rounds
 from fes_mpi.mcmc.informed.learning import Learner
 from fes_mpi.mcmc.informed.surrogate.learning_curve import spread
-from fes_mpi.mcmc.informed.surrogate.trainer import Learned, Walkers
+from fes_mpi.mcmc.informed.surrogate.trainer import Learned
 from fes_mpi.mcmc.informed.sweeps import LEAST_POWER, random_numbers
 from fes_mpi.mcmc.informed.tuning import InformedState
 from fes_mpi.model.batch import Batch
@@ -78,7 +78,7 @@ class CoarseLearner(Learner):
         alone = replace(state, tuning=replace(state.tuning, learned=rival))
         rival, archive = super()._improve(ensemble, alone, x, beta)
         assert rival is not None
-        walkers = Walkers(x, beta, self._made(state), self._round * self._walkers)
+        walkers = self._as_walkers(state, x, beta)
         rng = ensemble.random.shared("teach", state.iteration)
         learned, self._taught = self._teacher.improve(old, rival, coarse, walkers, rng)
         return replace(learned, framed_at=rival.framed_at), archive

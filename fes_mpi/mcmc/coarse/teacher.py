@@ -70,7 +70,9 @@ class Teacher:
         refit = rival.framed_at != old.framed_at
         tuning = replace(tuning, rival=rival, spreads=spreads, fresh={})
         couples = rows[np.isfinite(rows).all(axis=1)]
-        tuning = self._with_bias(tuning, {name: couples}, walkers, rng, refit)
+        # The bias is no measure of how far a call lies from the others.
+        everywhere = walkers._replace(curved_error=0.0)
+        tuning = self._with_bias(tuning, {name: couples}, everywhere, rng, refit)
         if tuning.bias is None:
             return rival, tuning
         misses = np.linalg.norm(fine[judged] - predicted(before.model, x[judged]), axis=1)

@@ -19,13 +19,12 @@ from fes_mpi.mcmc.informed.surrogate.trainer import Learned, Trainer, Walkers
 from fes_mpi.mcmc.informed.sweeps import Sweeps
 from fes_mpi.mcmc.informed.thrift import course
 from fes_mpi.mcmc.informed.thrift.planner import Planner
+from fes_mpi.mcmc.informed.thrift.straightness import curved_error
 from fes_mpi.mcmc.informed.tuning import InformedState, Learning, Round
 from fes_mpi.mcmc.warmup.tempering import Power, resample
 from fes_mpi.model.batch import Batch
 from fes_mpi.model.space import Space
 
-# The least calls in a round, after which the model is judged and trained.
-_ROUND_CALLS = 100
 _FEWEST_PARTICLES = 64
 _LEAST_REACH = 1e-3
 _REFUSED_SPREAD = 3 * learning_curve.TRUSTED_SPREAD
@@ -40,7 +39,7 @@ class Learner:
         self, space: Space, layout: Layout, noise: SmoothNoise, sweeps: Sweeps, walkers: int
     ) -> None:
         self._layout, self._noise, self._sweeps = layout, noise, sweeps
-        self._walkers, self._round = walkers, math.ceil(_ROUND_CALLS / walkers)
+        self._walkers, self._round = walkers, math.ceil(rounds.ROUND_CALLS / walkers)
         self._trainer = Trainer(space, layout, noise)
         self.planner = Planner(layout, noise, self._improve, self._rows)
         # Between `advance` and `learn`, which no checkpoint separates.
@@ -205,8 +204,14 @@ class Learner:
         self, ensemble: Ensemble, state: InformedState, x: Floats, beta: float
     ) -> tuple[Learned | None, NamedArrays]:
         tuning, rng = state.tuning, ensemble.random.shared("train", state.iteration)
-        walkers = Walkers(x, beta, self._made(state), self._round * self._walkers)
+        walkers = self._as_walkers(state, x, beta)
         return self._trainer.improve(tuning.learned, tuning.archive, walkers, rng)
+
+    def _as_walkers(self, state: InformedState, x: Floats, beta: float) -> Walkers:
+        # Thrifty calls leave the earlier ones far behind. The bend is known from the second step.
+        thrift = state.tuning.thrift
+        curved = curved_error(thrift.bend) if thrift and thrift.kalman_steps > 1 else 0.0
+        return Walkers(x, beta, self._made(state), self._round * self._walkers, curved)
 
     def _made(self, state: InformedState) -> int:
         return (state.iteration + 1) * self._walkers

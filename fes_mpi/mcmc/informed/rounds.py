@@ -18,6 +18,8 @@ from fes_mpi.mcmc.informed.surrogate.learning_curve import (
 from fes_mpi.mcmc.informed.surrogate.trainer import Learned
 from fes_mpi.mcmc.informed.tuning import Learning, Round
 
+#: The least calls in a round, after which the model is judged and trained.
+ROUND_CALLS = 100
 #: From which a wide round proposes.
 WIDE_POWER = 0.5
 _SETTLING_ROUNDS = 3  # at the posterior, after the last leap

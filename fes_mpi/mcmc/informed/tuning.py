@@ -107,6 +107,8 @@ class Thrift:
         The iteration at which the round began.
     bend, is_at_prior
         See `straightness`, and whether the round's calls are therefore draws of the prior.
+    drawn_from
+        If they are draws of the surrogate's posterior, the archive's row at which such calls began.
     """
 
     places: Annotated[Floats, Key("{}_places")]
@@ -115,6 +117,7 @@ class Thrift:
     since: Annotated[int, Key("{}_since")] = 0
     bend: Annotated[float, Key("{}_bend")] = math.inf
     is_at_prior: Annotated[bool, Key("{}_is_at_prior")] = False
+    drawn_from: Annotated[int | None, Key("{}_drawn_from")] = None
 
 
 class Phase(enum.IntEnum):

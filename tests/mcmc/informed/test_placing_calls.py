@@ -56,7 +56,7 @@ def test_the_bend_is_a_midpoints_square_miss_and_unknown_without_one():
 def test_a_walker_that_was_thrown_far_out_does_not_reach_the_answer(tmp_path, monkeypatch, dropped):
     def with_one_lost(gauged, *others):
         x = gauged.x.copy()
-        x[0] = -1e4
+        x[0] = 1e10  # too far to come back by itself
         return answer_of(replace(gauged, x=x), *others)
 
     monkeypatch.setattr(closing, "answer_of", with_one_lost)

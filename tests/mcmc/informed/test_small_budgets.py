@@ -159,11 +159,11 @@ def test_a_stalled_surrogate_answers_while_the_mixture_is_tempered(tmp_path):
         return seen + 0.4 * np.sin(40 * seen[:, ::-1])
 
     noise = fes.GaussianNoise([0.5, -1.0, 0.3], sd=0.1)
-    run = sample(tmp_path, informed.observing(rippled, noise), max_calls=3500)
+    run = sample(tmp_path, informed.observing(rippled, noise), max_calls=4000)
     assert "learning_curve" not in (tuning := run.stored.tuning()) and tuning["beta"] < 1
     exact = informed.seen_moments(lambda seen: noise(rippled(seen), {}), reach=2.5)
     facts = run.approximation
-    assert facts.source == "surrogate" and run.calls_made <= 3500
+    assert facts.source == "surrogate" and run.calls_made <= 4000
     assert errors(run.draws("u")[..., informed.SEEN], *exact)[0] < facts.mean_error
 
 

@@ -18,7 +18,7 @@ from fes_mpi.mcmc.informed.surrogate.model import Frame, Surrogate
 from fes_mpi.mcmc.informed.surrogate.network import Singles
 from fes_mpi.mcmc.informed.surrogate.particles import Particles
 from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
-from fes_mpi.mcmc.informed.surrogate.training import trained
+from fes_mpi.mcmc.informed.surrogate.training import Lessons, trained
 from fes_mpi.mcmc.stored import Key
 from fes_mpi.model.space import Space
 
@@ -46,12 +46,16 @@ class Learned:
 
 
 class Walkers(NamedTuple):
-    """Their leading coordinates (n, width) and power; their calls so far, and in this round."""
+    """Their leading coordinates (n, width) and power; their calls so far, and in this round.
+
+    While the square error is below `curved_error`, the fit is local: see `nearness`.
+    """
 
     x: Floats
     beta: float
     calls: int
     new_calls: int
+    curved_error: float = 0.0
 
 
 class Trainer:
@@ -98,24 +102,24 @@ class Trainer:
         refit: bool,
     ) -> Surrogate:
         """Train the network. With `refit`, or no `old`, fit the frame to the `merged` archive."""
-        x, beta, _, new_calls = walkers
+        x, beta, _, new_calls, _ = walkers
         variance = float(np.median(self._noise.levels(x))) ** 2
         negligible = NEGLIGIBLE * variance
-        model = old or self._framed(None, archive, negligible, negligible, rng)
+        model = old or self._framed(None, archive, walkers, negligible, negligible, rng)
         # When most calls were wild, their error is not the one to aim at.
         needed = variance * TRUSTED_SPREAD**2 / beta if beta else np.inf
         scale = min(self._error(model, archive, new_calls), needed)
         if old and refit and scale > negligible:
-            model = self._framed(model, archive, scale, negligible, rng)
+            model = self._framed(model, archive, walkers, scale, negligible, rng)
         if scale > negligible and self._error(model, archive, new_calls) > negligible:
             inputs, targets = self._all_lessons(model.frame, archive)
             steps = min(_STEPS_PER_CALL * new_calls, len(inputs))
             sizes = self._layout.decay[: inputs.shape[1]] / _FAINT_INPUT
             decay = min(_DECAY * float(np.minimum(sizes**2, 1).sum()) / len(inputs), 1.0)
             recent = slice(-max(int(_RECENT_SHARE * len(inputs)), new_calls), None)
-            network = trained(
-                model.network, inputs[recent], targets[recent], math.sqrt(scale), decay, steps, rng
-            )
+            weights = self._nearness(archive, walkers, scale)[recent]
+            lessons = Lessons(inputs[recent], targets[recent], weights)
+            network = trained(model.network, lessons, math.sqrt(scale), decay, steps, rng)
             model = replace(model, network=network)
         return model
 
@@ -128,7 +132,7 @@ class Trainer:
         *,
         refit: bool,
     ) -> Learned:
-        x, beta, calls, _ = walkers
+        x, beta, calls, *_ = walkers
         model = self.fitted(old.model if old else None, archive, walkers, rng, refit=refit)
         shape = old.dynamics if old and model.frame is old.model.frame else None
         some = x[np.linspace(0, len(x), _PARTICLES, endpoint=False).astype(int)]
@@ -145,6 +149,7 @@ class Trainer:
         self,
         old: Surrogate | None,
         archive: NamedArrays,
+        walkers: Walkers,
         scale: float,
         negligible: float,
         rng: np.random.Generator,
@@ -157,7 +162,14 @@ class Trainer:
         else:
             errors = np.square(residuals - np.median(residuals, axis=0), dtype=float).sum(axis=1)
             scale = float(np.median(errors)) + negligible
-        return self._framer.fit(old, x, residuals, 1 / (scale + errors), negligible, rng)
+        weights = self._nearness(archive, walkers, scale) / (scale + errors)
+        return self._framer.fit(old, x, residuals, weights, negligible, rng)
+
+    def _nearness(self, archive: NamedArrays, walkers: Walkers, scale: float) -> Floats:
+        chunks = [rows[:, len(self._layout.leading) :] for _, rows in sorted(archive.items())]
+        if walkers.curved_error <= scale:
+            return np.ones(sum(map(len, chunks)))
+        return nearness(np.vstack(chunks), walkers.new_calls, walkers.curved_error / scale)
 
     def _error(self, model: Surrogate, archive: NamedArrays, count: int) -> float:
         """The median square error on the latest calls, with what the outputs' basis misses."""
@@ -175,6 +187,17 @@ class Trainer:
             self._lessons[name] = known.get(name) or frame.lessons(*parts)
         inputs, targets = map(np.vstack, zip(*self._lessons.values(), strict=True))
         return inputs, targets
+
+
+def nearness(residuals: Singles, latest: int, most: float) -> Floats:
+    """Return weights, (n,), that leave no call more leverage than the `latest` ones have.
+
+    Far calls would otherwise set the slopes in the directions that the data inform. They are
+    fitted well, so their errors do not show it, and the posterior creeps along a curved valley.
+    No weight is below 1 / `most`, since for a straight solver the far calls are the best.
+    """
+    squares = np.square(residuals - np.median(residuals[-latest:], axis=0), dtype=float).sum(axis=1)
+    return 1 / np.clip(squares / (np.median(squares[-latest:]) + 1e-100), 1, most)
 
 
 def _squares(model: Surrogate, inputs: Singles, targets: Singles) -> Floats:

@@ -1,9 +1,11 @@
 """Training the network on what the linear map leaves unexplained."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from fes_mpi.core.arrays import Floats
 from fes_mpi.mcmc.informed.surrogate.network import Network, Singles
 from fes_mpi.mcmc.informed.surrogate.soap import Soap
 
@@ -13,10 +15,17 @@ _RATE, _CALLS_AT_FULL_RATE, _SLOWING = 0.02, 1000, 0.7
 _FIRST_BATCHES = 6  # from which the optimiser starts
 
 
+class Lessons(NamedTuple):
+    """Inputs (n, inputs), their targets (n, outputs), and weights (n,) of at most 1."""
+
+    inputs: Singles
+    targets: Singles
+    weights: Floats
+
+
 def trained(
     network: Network,
-    inputs: Singles,
-    targets: Singles,
+    lessons: Lessons,
     scale: float,
     decay: float,
     steps: int,
@@ -26,13 +35,14 @@ def trained(
 
     Parameters
     ----------
-    inputs, targets : (n, inputs), (n, outputs)
     scale
         The usual length of an error. The loss is linear beyond it, so wild calls do not rule.
     decay
         Of the weights, in units of the rate.
     """
-    batches = rng.integers(len(inputs), size=(_FIRST_BATCHES + steps, _BATCH))
+    inputs, targets, weights = lessons
+    chances = None if weights.min() == 1 else weights / weights.sum()
+    batches = rng.choice(len(inputs), (_FIRST_BATCHES + steps, _BATCH), p=chances)
     sample = targets[batches[:_FIRST_BATCHES].ravel()]
     # The outputs are trained in units of their size, so that one rate suits all.
     sizes = np.median(np.abs(sample - np.median(sample, axis=0)), axis=0)

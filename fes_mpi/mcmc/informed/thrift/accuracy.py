@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from fes_mpi.core.arrays import Floats, Integers
-from fes_mpi.mcmc.informed.surrogate.gauged import Gauged
+from fes_mpi.mcmc.informed.surrogate.gauged import TRAIL_ROUNDS, Gauged
 from fes_mpi.mcmc.informed.surrogate.landscape import Landscape
 from fes_mpi.mcmc.informed.surrogate.particles import Particles
 from fes_mpi.mcmc.informed.thrift.widening import placed, widened
@@ -28,9 +28,10 @@ def mean_error(
     """Return it in posterior sds, as a root mean square over the values of all parameters.
 
     Widening has added the variance of an unknown shift to the posterior's own. The checks may show
-    that shift directly, and the larger of the two estimates counts. To it comes the share of the
-    checks that failed, of which the model knows nothing. `landscape` is the plain model's, on the
-    axes of the `particles`.
+    that shift directly. A posterior that is still travelling is taken to have as far to go as it
+    has lately come. The largest of the three estimates counts. To it comes the share of the checks
+    that failed, of which the model knows nothing. `landscape` is the plain model's, on the axes of
+    the `particles`.
     """
     z = rng.standard_normal((len(particles.a), problem.space.size))
     z[:, leading] = placed(particles, z[:, leading])
@@ -41,13 +42,27 @@ def mean_error(
     def standardised(z: Floats) -> Floats:
         return (_values(problem, z)[:, varies] - mean) / sd
 
+    def at_calls(x: Floats) -> Floats:
+        z = rng.standard_normal((len(x), problem.space.size))
+        z[:, leading] = x
+        return standardised(z)
+
     before = standardised(z)
     z[:, leading[: len(landscape.axes)]] += _unknown_shifts(gauged, landscape, particles.a, rng)
     added = min(float(np.square(standardised(z) - before).mean()), _MOST_ADDED)
-    z = rng.standard_normal((len(gauged.checks), problem.space.size))
-    z[:, leading] = gauged.checks
-    shown = _shown_shift(standardised(z), gauged.log_ratios, len(before))
-    return math.sqrt(max(added, shown) / (1 - added) + gauged.failed)
+    shown = _shown_shift(at_calls(gauged.checks), gauged.log_ratios, len(before))
+    square = max(added, shown) / (1 - added)
+    if gauged.trail is not None:
+        lots = np.array_split(gauged.trail, TRAIL_ROUNDS)
+        travelled = sum(_square_distance(at_calls(x), len(before)) for x in lots) / len(lots)
+        square = max(square, travelled)
+    return math.sqrt(square + gauged.failed)
+
+
+def _square_distance(values: Floats, particles: int) -> float:
+    """Return the mean square of the standardised values' means, less what chance alone gives."""
+    squares = np.square(values.mean(axis=0)) - values.var(axis=0, ddof=1) / len(values)
+    return float(squares.mean()) - 1 / particles
 
 
 def _unknown_shifts(

@@ -14,6 +14,7 @@ from fes_mpi.mcmc.informed.surrogate.particles import Particles
 from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
 from fes_mpi.mcmc.informed.thrift import accuracy
 from fes_mpi.mcmc.informed.thrift.widening import (
+    FEWEST_PARTICLES,
     outputs_at,
     placed,
     widened_particles,
@@ -22,7 +23,6 @@ from fes_mpi.model.batch import Batch
 from fes_mpi.model.likelihoods import Likelihood
 from fes_mpi.model.problem import Problem
 
-FEWEST_PARTICLES = 64
 # There are so many draws that their Monte Carlo error is this share of the model's, within bounds.
 _NOISE_SHARE, _FEWEST_DRAWS, _MOST_DRAWS = 0.15, 1000, 8000
 _CORRELATION = 1 / 3  # that a move leaves; see `Particles.lengthen`

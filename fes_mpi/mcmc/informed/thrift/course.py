@@ -28,8 +28,8 @@ def end_round(state: InformedState, calls: int, typical: float, *, rushed: bool)
     """Take in a round's errors. The power only says how far the surrogate could be trusted."""
     learning, learned = state.tuning.learning, state.tuning.learned
     assert learning is not None
-    if state.tuning.thrift and state.tuning.thrift.is_at_prior:
-        # Errors out there say little of the posterior, and the walkers have yet to reach it.
+    if state.tuning.thrift and state.tuning.thrift.drawn_from is None and not rushed:
+        # A model that suits calls from elsewhere can be far off at the draws of its own posterior.
         state.retune(learning=replace(learning, errors=np.zeros(0)))
         return Outcome.GOING_ON
     if len(learning.errors):

@@ -3,14 +3,14 @@
 import numpy as np
 
 from fes_mpi.core.arrays import Floats, NamedArrays
-from fes_mpi.mcmc.informed.surrogate.gauged import Gauged
+from fes_mpi.mcmc.informed.rounds import ROUND_CALLS
+from fes_mpi.mcmc.informed.surrogate.gauged import TRAIL_ROUNDS, Gauged
 from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
-from fes_mpi.mcmc.informed.surrogate.trainer import Learned
+from fes_mpi.mcmc.informed.surrogate.trainer import FEWEST_CALLS, Learned
 from fes_mpi.mcmc.informed.thrift.widening import error_covariance, errors_at
 from fes_mpi.mcmc.informed.tuning import InformedTuning
 
 _SHAPING_CALLS = 1000  # the latest, whose errors lend the covariance their shape
-_BEST_CALLS = 100
 _FALL = 2  # The error's variance falls as this power of the calls, or faster.
 
 
@@ -37,12 +37,10 @@ def gauged(
     attempted = (tuning.learning and tuning.learning.unseen_calls) or len(x)
     basis = learned.model.frame.basis
     unseen = errors_at((tuning.learned or learned).model, inputs, residuals)
-    recent = np.hsplit(latest(archive, _SHAPING_CALLS), [width])
-    seen = errors_at(learned.model, *recent)
-    best = np.sort(np.square(recent[1], dtype=float).sum(axis=1))[:_BEST_CALLS]
+    seen = errors_at(learned.model, *np.hsplit(latest(archive, _SHAPING_CALLS), [width]))
     variance = float(np.median(noise.levels(x))) ** 2
     # Training on the checks has since cut the error's variance.
-    left = 1 - len(unseen) / sum(map(len, archive.values())) if trained and tuning.learned else 1.0
+    left = 1 - len(unseen) / count_of(archive) if trained and tuning.learned else 1.0
     places = inputs[:, noise.coordinates].astype(float)
     true, modelled = (
         noise.slopes(each @ basis, basis, places).value for each in (residuals, residuals - unseen)
@@ -52,18 +50,33 @@ def gauged(
     return Gauged(
         learned,
         covariance=error_covariance(unseen @ basis / variance**0.5, seen @ basis) * left**_FALL,
-        misfit=max(float(np.median(best)), variance * len(basis)),
         checks=_coordinates(noise, inputs),
         log_ratios=(true - modelled) * left ** (_FALL / 2),
         failed=max(1 - len(archive[max(archive)]) / attempted, 0.0),
         x=x,
         power=power,
+        trail=_trail(tuning, noise, *x.shape) if final else None,
     )
+
+
+def count_of(archive: NamedArrays) -> int:
+    """Return how many calls it holds."""
+    return sum(map(len, archive.values()))
 
 
 def latest(archive: NamedArrays, count: int) -> np.ndarray:
     """Return the latest calls."""
     return np.vstack([rows[-count:] for _, rows in sorted(archive.items())])[-count:]
+
+
+def _trail(tuning: InformedTuning, noise: SmoothNoise, walkers: int, width: int) -> Floats | None:
+    if tuning.thrift is None or tuning.thrift.drawn_from is None:
+        return None
+    most = TRAIL_ROUNDS * max(walkers, ROUND_CALLS)
+    count = min(count_of(tuning.archive) - tuning.thrift.drawn_from, most)
+    if count < FEWEST_CALLS:
+        return None
+    return _coordinates(noise, latest(tuning.archive, count)[:, :width])
 
 
 def _coordinates(noise: SmoothNoise, inputs: np.ndarray) -> Floats:

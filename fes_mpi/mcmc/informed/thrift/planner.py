@@ -18,10 +18,10 @@ from fes_mpi.mcmc.informed.surrogate.gauged import Gauged
 from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
 from fes_mpi.mcmc.informed.surrogate.trainer import FEWEST_CALLS, Learned
 from fes_mpi.mcmc.informed.thrift import kalman, straightness
-from fes_mpi.mcmc.informed.thrift.answer import FEWEST_PARTICLES
 from fes_mpi.mcmc.informed.thrift.course import CLOSING_CALLS
-from fes_mpi.mcmc.informed.thrift.gauging import gauged, latest
+from fes_mpi.mcmc.informed.thrift.gauging import count_of, gauged, latest
 from fes_mpi.mcmc.informed.thrift.widening import (
+    FEWEST_PARTICLES,
     errors_at,
     placed,
     widened_particles,
@@ -154,7 +154,8 @@ class Planner:
                 calls = latest(state.tuning.archive, made + len(x))
                 own = replace(own, bend=straightness.bend(calls, x.shape[1]))
             if len(rows) < count / 2:
-                own = replace(own, places=rng.standard_normal((count, x.shape[1])))
+                fresh = rng.standard_normal((count, x.shape[1]))
+                own = replace(own, places=fresh, drawn_from=None)
             elif self._wants_the_prior(state, own.bend, rows[-count:]):
                 self._train(ensemble, state, x, refit=refit)
                 fresh = rng.standard_normal((count, x.shape[1]))
@@ -165,14 +166,15 @@ class Planner:
                     self._train(ensemble, state, x, refit=True)
             else:
                 places = self._places(ensemble, state, x, count, rng, refit)
-                own = replace(own, places=places, is_at_prior=False)
+                first = own.drawn_from or count_of(state.tuning.archive)
+                own = replace(own, places=places, is_at_prior=False, drawn_from=first)
             return state.tuning.learned, own
 
         learned, planned = ensemble.peers.on_root(choose)
         state.retune(learned=learned, thrift=replace(planned, since=state.iteration))
 
     def _wants_the_prior(self, state: InformedState, bend: float, unseen: np.ndarray) -> bool:
-        learned, calls = state.tuning.learned, sum(map(len, state.tuning.archive.values()))
+        learned, calls = state.tuning.learned, count_of(state.tuning.archive)
         x, residuals = np.hsplit(unseen, [len(self._layout.leading)])
         if learned is None:
             errors, columns = residuals - residuals.mean(axis=0), x.shape[1]

@@ -36,7 +36,12 @@ def bend(calls: np.ndarray, width: int) -> float:
     return max(squares, default=math.inf)
 
 
+def curved_error(bent: float) -> float:
+    """Return the square error of a model up to which a `bend` may be to blame."""
+    return bent / _SLIGHT
+
+
 def wants_the_prior(bent: float, errors: np.ndarray, calls: int, columns: int) -> bool:
     """Whether a model's `errors`, (n, observations), are for want of calls and not from a bend."""
     error = float(np.median(np.square(errors, dtype=float).sum(axis=1)))
-    return max(bent / _SLIGHT, NEGLIGIBLE) < error and calls < _SPARE_CALLS * columns
+    return max(curved_error(bent), NEGLIGIBLE) < error and calls < _SPARE_CALLS * columns

@@ -17,13 +17,13 @@ from fes_mpi.mcmc.informed.surrogate.network import Singles
 from fes_mpi.mcmc.informed.surrogate.particles import Particles
 from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
 
+FEWEST_PARTICLES = 64
 # A square error counts as no more than so many times the median, or the noise's variance if more.
 _WILD = 4.0
 _SETTLING_MOVES = 5
 _LOST = 10.0  # times the usual distance of a log density from the median
-# Draws whose square misfit is so many times `Gauged.misfit` have left the place where the error
-# was measured. They are tried again with less widening.
-_STRAYED, _TRIES, _NARROWING = 2.0, 5, 0.25
+# Widening may add so many times its variance to the misfit, or is tried again with less.
+_STRAYED, _RETRIES, _NARROWING = 2.0, 4, 0.25
 
 
 def errors_at(model: Surrogate, x: Singles, residuals: Singles) -> Floats:
@@ -61,22 +61,44 @@ def widened(model: Surrogate, covariance: Floats) -> Surrogate:
 def widened_particles(
     gauged: Gauged, noise: SmoothNoise, count: int, share: float, rng: np.random.Generator
 ) -> Particles:
-    """Return particles on the posterior that is widened by a `share` of the error's variance."""
-    model, step = gauged.learned.model, gauged.learned.dynamics.step
-    wide = widened(model, share * gauged.covariance)
-    x = _without_lost(Landscape(wide, noise, gauged.learned.dynamics.axes), gauged.x)
-    x = x[np.arange(count) % len(x)]
-    for _ in range(_TRIES):
-        particles = Particles(wide, noise, x, gauged.power, step, rng, None)
-        particles.temper(1.0, math.inf)
-        for _ in range(_SETTLING_MOVES):
-            particles.move()
-        outputs = outputs_at(Landscape(model, noise, particles.dynamics.axes), particles.a)
-        if np.median(np.square(outputs).sum(axis=1)) <= _STRAYED * gauged.misfit:
+    """Return particles on the posterior that is widened by a `share` of the error's variance.
+
+    That should add as much to their misfit. If it adds far more, the prior has pulled them away
+    from where the error was measured, and the share is lowered.
+    """
+    particles = _settled(gauged, noise, count, share, rng)
+    x = particles.a @ particles.dynamics.axes.T
+    if gauged.power < 1:  # Tempering is too slow to repeat.
+        gauged = replace(gauged, x=x, power=1.0)
+    plain = _misfits(gauged, noise, _settled(gauged, noise, FEWEST_PARTICLES, 0.0, rng))
+    usual = np.quantile(plain, 0.84)  # An sd to spare, for chance.
+    variance = np.trace(gauged.covariance) * np.median(noise.levels(x)) ** 2
+    for _ in range(_RETRIES):
+        if np.median(_misfits(gauged, noise, particles)) <= usual + _STRAYED * share * variance:
             break
         share *= _NARROWING
-        wide = widened(model, share * gauged.covariance)
+        particles = _settled(gauged, noise, count, share, rng)
     return particles
+
+
+def _settled(
+    gauged: Gauged, noise: SmoothNoise, count: int, share: float, rng: np.random.Generator
+) -> Particles:
+    wide = widened(gauged.learned.model, share * gauged.covariance)
+    dynamics = gauged.learned.dynamics
+    x = _without_lost(Landscape(wide, noise, dynamics.axes), gauged.x)
+    x = x[np.arange(count) % len(x)]
+    particles = Particles(wide, noise, x, gauged.power, dynamics.step, rng, None)
+    particles.temper(1.0, math.inf)
+    for _ in range(_SETTLING_MOVES):
+        particles.move()
+    return particles
+
+
+def _misfits(gauged: Gauged, noise: SmoothNoise, particles: Particles) -> Floats:
+    """Return the plain model's summed square residuals, (n,)."""
+    landscape = Landscape(gauged.learned.model, noise, particles.dynamics.axes)
+    return np.square(outputs_at(landscape, particles.a)).sum(axis=1)
 
 
 def _without_lost(landscape: Landscape, x: Floats) -> Floats:

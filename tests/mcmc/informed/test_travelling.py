@@ -1,0 +1,122 @@
+"""A small budget's calls travel toward the posterior, and its answer must allow for that."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import fes_mpi as fes
+from fes_mpi.mcmc.informed.leading import Layout
+from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
+from fes_mpi.mcmc.informed.surrogate.trainer import Trainer, Walkers
+from fes_mpi.mcmc.informed.thrift import closing, straightness, widening
+from fes_mpi.mcmc.informed.thrift.answer import answer_of
+from support import informed
+
+SD = 0.05
+
+
+def sample(folder, problem, calls):
+    return fes.sample(problem, folder, method="informed", max_calls=calls, seed=1, progress=False)
+
+
+def test_only_draws_of_the_models_own_posterior_can_end_thrift(tmp_path):
+    after_kalman = sample(tmp_path, informed.pointwise(), 860).stored.tuning()
+    assert after_kalman["thrift_kalman_steps"] == 7 and not after_kalman["learning_curve"].size
+    after_draws = sample(tmp_path, informed.pointwise(), 1030).stored.tuning()
+    assert "thrift_places" not in after_draws and len(after_draws["learning_curve"]) == 1
+
+
+def slope_error(curved_error):
+    """Fit 300 calls at the prior and then 100 close together, and judge the slopes at those."""
+    rng, size = np.random.default_rng(0), 20
+    matrix, centre = rng.standard_normal((size, size)) / size**0.5, rng.standard_normal(size)
+
+    def solve(x):
+        return 100 * np.sin(x @ matrix)
+
+    x = np.vstack([rng.standard_normal((300, size)), rng.normal(centre, 0.01, (100, size))])
+    field = fes.GaussianField.from_eigenpairs(np.ones(size), np.eye(size))
+    problem = fes.Problem({"u": field}, solve, fes.GaussianNoise(np.zeros(size), sd=1))
+    trainer = Trainer(problem.space, Layout.of(problem.space), SmoothNoise.of(problem))
+    archive, model = {"all": np.hstack([x, solve(x)], dtype=np.float32)}, None
+    for _ in range(2):
+        walkers = Walkers(x[-100:], 1.0, len(x), 100, curved_error)
+        model = trainer.fitted(model, archive, walkers, rng, refit=True)
+    near = rng.normal(centre, 0.01, (200, size))
+    errors = widening.errors_at(model, near.astype(np.float32), solve(near).astype(np.float32))
+    return np.sqrt(errors.var(axis=0).sum() / solve(near).var(axis=0).sum())
+
+
+def test_far_calls_do_not_set_the_slopes_of_a_curved_solver():
+    assert slope_error(straightness.curved_error(1e4)) < 0.05 < slope_error(0.0)
+
+
+def test_a_straight_solvers_calls_all_count_from_the_first_fit(tmp_path, monkeypatch):
+    curved_errors, fitted = [], Trainer.fitted
+
+    def watched(self, old, archive, walkers, *others, **options):
+        curved_errors.append(walkers.curved_error)
+        return fitted(self, old, archive, walkers, *others, **options)
+
+    monkeypatch.setattr(Trainer, "fitted", watched)
+    field = fes.GaussianField.from_eigenpairs(np.ones(300), np.eye(300))
+    noise = fes.GaussianNoise(np.zeros(3), sd=1.0)
+    problem = fes.Problem({"u": field}, lambda p: p["u"].reshape(3, -1).sum(axis=1), noise)
+    assert sample(tmp_path, problem, 360).stored.tuning()["thrift_is_at_prior"]
+    assert curved_errors and max(curved_errors) < 1e-6
+
+
+def answering(monkeypatch, change):
+    """Have the answer made from a changed `Gauged`."""
+    monkeypatch.setattr(closing, "answer_of", lambda g, *others: answer_of(change(g), *others))
+
+
+@pytest.mark.parametrize("way", [0.0, 2.0])
+def test_the_stated_error_is_at_least_the_way_that_the_calls_have_lately_come(
+    tmp_path, monkeypatch, way
+):
+    # The data say nothing, so the posterior is the prior, and `way` is in its sds.
+    field = fes.GaussianField.from_eigenpairs(np.ones(200), np.eye(200))
+    problem = fes.Problem({"u": field}, lambda p: p["u"][:2], fes.GaussianNoise([0, 0], sd=100.0))
+    trail = np.random.default_rng(0).normal(way, 1, (300, 200))
+    answering(monkeypatch, lambda gauged: replace(gauged, trail=trail))
+    assert sample(tmp_path, problem, 500).approximation.mean_error == pytest.approx(way, abs=0.1)
+
+
+def test_the_trail_holds_the_latest_draws_of_the_model_and_no_kalman_step(tmp_path, monkeypatch):
+    trails, calls = [], []
+
+    def rippled(p):
+        calls.append(p["u"].copy())
+        return p["u"] + 0.5 * np.sin(40 * p["u"][::-1])
+
+    field = fes.GaussianField.from_eigenpairs(np.ones(3), np.eye(3))
+    problem = fes.Problem({"u": field}, rippled, fes.GaussianNoise([0.5, -1.0, 0.3], sd=SD))
+    answering(monkeypatch, lambda gauged: trails.append(gauged.trail) or gauged)
+    sample(tmp_path / "kalman", problem, 752)
+    for limit in 952, 1252:
+        count = min(sample(tmp_path / str(limit), problem, limit).solver_calls - 800, 300)
+        assert np.allclose(trails[-1], calls[-count:], atol=1e-5)
+    assert trails[0] is None
+
+
+def widened_draws(folder, monkeypatch, datum):
+    """Those of a linear model whose error is said to be five times the noise, in units of that."""
+    field = fes.GaussianField.from_eigenpairs(np.ones(3), np.eye(3))
+    problem = fes.Problem({"u": field}, lambda p: p["u"], fes.GaussianNoise([datum] * 3, sd=SD))
+    answering(monkeypatch, lambda gauged: replace(gauged, covariance=25 * np.eye(3)))
+    return (sample(folder, problem, 1000).draws("u") - datum / (1 + SD**2)) / SD
+
+
+def test_draws_are_widened_by_all_of_the_error_where_the_prior_agrees(tmp_path, monkeypatch):
+    draws = widened_draws(tmp_path, monkeypatch, 0.0)
+    assert draws.std() == pytest.approx((1 / 26 + SD**2) ** -0.5, rel=0.1)
+
+
+@pytest.mark.parametrize("checked", [True, False])
+def test_widening_does_not_let_a_far_prior_drag_the_draws_off(tmp_path, monkeypatch, checked):
+    if not checked:
+        monkeypatch.setattr(widening, "_STRAYED", np.inf)
+    draws = widened_draws(tmp_path, monkeypatch, 20.0)
+    assert (abs(draws.mean()) < 2 * draws.std()) == checked
