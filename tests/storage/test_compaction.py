@@ -3,10 +3,10 @@
 import os
 import pickle
 import shutil
+from pathlib import Path
 
 import h5py
 import numpy as np
-import psutil
 import pytest
 
 import fes_mpi as fes
@@ -128,6 +128,12 @@ def test_opening_survives_a_compaction_in_its_midst(tmp_path, monkeypatch):
     assert (stored.lost, stored.progress.draws) == (None, 7)
 
 
+def open_in(folder):
+    """This process's open files there, removed ones too. Other tests' files come and go."""
+    targets = (link.resolve() for link in Path("/proc/self/fd").iterdir())
+    return [target for target in targets if target.is_relative_to(folder.resolve())]
+
+
 @pytest.mark.parametrize("walkers", [14, 1400], ids=["short rows", "long rows"])
 def test_plain_hdf5_reads_right_through_old_and_new_handles(tmp_path, walkers):
     def extend(iterations):
@@ -135,7 +141,6 @@ def test_plain_hdf5_reads_right_through_old_and_new_handles(tmp_path, walkers):
 
     extend(8)
     keys = extend(9).stored.keys  # Its second volume has room for draws 8 to 11.
-    descriptors = psutil.Process().num_fds()
     with h5py.File(tmp_path / "chain.h5") as used, h5py.File(tmp_path / "chain.h5") as unused:
         held = [used[key] for key in keys]
         for dataset in held:
@@ -145,7 +150,8 @@ def test_plain_hdf5_reads_right_through_old_and_new_handles(tmp_path, walkers):
             np.testing.assert_equal(read_plainly(tmp_path, keys), read_chain(tmp_path))
         for key, rows in read_chain(tmp_path).items():
             np.testing.assert_array_equal(unused[key], rows[:9])
-    assert psutil.Process().num_fds() == descriptors
+        assert open_in(tmp_path)
+    assert not open_in(tmp_path)
 
 
 def test_a_copy_made_of_links_is_not_written_to(tmp_path):
