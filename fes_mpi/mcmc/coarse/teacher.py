@@ -15,7 +15,14 @@ from fes_mpi.mcmc.informed.surrogate.learning_curve import spread
 from fes_mpi.mcmc.informed.surrogate.model import Surrogate
 from fes_mpi.mcmc.informed.surrogate.network import Singles
 from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
-from fes_mpi.mcmc.informed.surrogate.trainer import MOST_VALUES, Learned, Trainer, Walkers, merged
+from fes_mpi.mcmc.informed.surrogate.trainer import (
+    MOST_VALUES,
+    Learned,
+    Trainer,
+    Walkers,
+    count_of,
+    merged,
+)
 from fes_mpi.model.space import Space
 
 _FEWEST_PAIRS = 20
@@ -95,7 +102,7 @@ class Teacher:
         refit: bool,
     ) -> CoarseTuning:
         archive = tuning.couples | new
-        if sum(map(len, archive.values())) >= _FEWEST_PAIRS:
+        if count_of(archive) >= _FEWEST_PAIRS:
             transfer = None if refit else tuning.transfer
             refit = transfer is None
             archive = merged(archive) if refit else archive

@@ -13,7 +13,7 @@ from fes_mpi.mcmc.informed.leading import Layout
 from fes_mpi.mcmc.informed.rounds import WIDE_POWER, Outcome
 from fes_mpi.mcmc.informed.surrogate import learning_curve
 from fes_mpi.mcmc.informed.surrogate.hamiltonian import Dynamics
-from fes_mpi.mcmc.informed.surrogate.particles import Particles
+from fes_mpi.mcmc.informed.surrogate.particles import FEWEST_PARTICLES, Particles
 from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
 from fes_mpi.mcmc.informed.surrogate.trainer import Learned, Trainer, Walkers
 from fes_mpi.mcmc.informed.sweeps import Sweeps
@@ -25,7 +25,6 @@ from fes_mpi.mcmc.warmup.tempering import Power, resample
 from fes_mpi.model.batch import Batch
 from fes_mpi.model.space import Space
 
-_FEWEST_PARTICLES = 64
 _LEAST_REACH = 1e-3
 _REFUSED_SPREAD = 3 * learning_curve.TRUSTED_SPREAD
 _EXACT_SPREAD = 2.0  # up to which the accept step is the exact one
@@ -122,7 +121,7 @@ class Learner:
     def _particles(self, ensemble: Ensemble, state: InformedState, x: Floats) -> Particles:
         learned, beta = state.tuning.learned, state.tuning.power.beta
         assert learned is not None
-        copies = x[np.arange(max(len(x), _FEWEST_PARTICLES)) % len(x)]
+        copies = x[np.arange(max(len(x), FEWEST_PARTICLES)) % len(x)]
         rng, shape = ensemble.random.shared("particles", state.iteration), learned.dynamics
         return Particles(learned.model, self._noise, copies, beta, shape.step, rng, shape)
 

@@ -16,6 +16,7 @@ from fes_mpi.mcmc.informed.surrogate.rescaling import normals_needed, rescaled
 from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
 from fes_mpi.mcmc.warmup.tempering import next_power, parents_for
 
+FEWEST_PARTICLES = 64
 _ACCEPTANCE = 0.9
 # Moving the hyperparameters keeps this share of that rate. Beyond the stride, all draw afresh.
 _DRAGGED, _LONGEST_STRIDE = 0.6, 1.5

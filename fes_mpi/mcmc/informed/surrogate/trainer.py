@@ -81,7 +81,7 @@ class Trainer:
 
         A fit that breaks down in rounding returns `old`: any surrogate keeps the chain exact.
         """
-        if sum(map(len, archive.values())) < FEWEST_CALLS:
+        if count_of(archive) < FEWEST_CALLS:
             return old, archive
         is_full = sum(rows.size for rows in archive.values()) > MOST_VALUES
         is_due = old is None or is_full or walkers.calls >= _FRAME_GROWTH * old.framed_at
@@ -166,9 +166,9 @@ class Trainer:
         return self._framer.fit(old, x, residuals, weights, negligible, rng)
 
     def _nearness(self, archive: NamedArrays, walkers: Walkers, scale: float) -> Floats:
-        chunks = [rows[:, len(self._layout.leading) :] for _, rows in sorted(archive.items())]
         if walkers.curved_error <= scale:
-            return np.ones(sum(map(len, chunks)))
+            return np.ones(count_of(archive))
+        chunks = [rows[:, len(self._layout.leading) :] for _, rows in sorted(archive.items())]
         return nearness(np.vstack(chunks), walkers.new_calls, walkers.curved_error / scale)
 
     def _error(self, model: Surrogate, archive: NamedArrays, count: int) -> float:
@@ -203,6 +203,11 @@ def nearness(residuals: Singles, latest: int, most: float) -> Floats:
 def _squares(model: Surrogate, inputs: Singles, targets: Singles) -> Floats:
     errors = targets - model.network.outputs(model.network.run(inputs))
     return np.square(errors, dtype=float).sum(axis=1)
+
+
+def count_of(archive: NamedArrays) -> int:
+    """Return how many calls it holds."""
+    return sum(map(len, archive.values()))
 
 
 def merged(archive: NamedArrays) -> NamedArrays:

@@ -10,11 +10,10 @@ from fes_mpi.mcmc.approximation import Answer
 from fes_mpi.mcmc.informed.surrogate import learning_curve
 from fes_mpi.mcmc.informed.surrogate.gauged import Gauged
 from fes_mpi.mcmc.informed.surrogate.landscape import Landscape
-from fes_mpi.mcmc.informed.surrogate.particles import Particles
+from fes_mpi.mcmc.informed.surrogate.particles import FEWEST_PARTICLES, Particles
 from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
 from fes_mpi.mcmc.informed.thrift import accuracy
 from fes_mpi.mcmc.informed.thrift.widening import (
-    FEWEST_PARTICLES,
     outputs_at,
     placed,
     widened_particles,

@@ -6,7 +6,7 @@ from fes_mpi.core.arrays import Floats, NamedArrays
 from fes_mpi.mcmc.informed.rounds import ROUND_CALLS
 from fes_mpi.mcmc.informed.surrogate.gauged import TRAIL_ROUNDS, Gauged
 from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
-from fes_mpi.mcmc.informed.surrogate.trainer import FEWEST_CALLS, Learned
+from fes_mpi.mcmc.informed.surrogate.trainer import FEWEST_CALLS, Learned, count_of
 from fes_mpi.mcmc.informed.thrift.widening import error_covariance, errors_at
 from fes_mpi.mcmc.informed.tuning import InformedTuning
 
@@ -57,11 +57,6 @@ def gauged(
         power=power,
         trail=_trail(tuning, noise, *x.shape) if final else None,
     )
-
-
-def count_of(archive: NamedArrays) -> int:
-    """Return how many calls it holds."""
-    return sum(map(len, archive.values()))
 
 
 def latest(archive: NamedArrays, count: int) -> np.ndarray:

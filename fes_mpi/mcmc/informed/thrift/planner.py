@@ -15,13 +15,13 @@ from fes_mpi.mcmc.approximation import share_of
 from fes_mpi.mcmc.ensemble import Ensemble
 from fes_mpi.mcmc.informed.leading import Layout
 from fes_mpi.mcmc.informed.surrogate.gauged import Gauged
+from fes_mpi.mcmc.informed.surrogate.particles import FEWEST_PARTICLES
 from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
-from fes_mpi.mcmc.informed.surrogate.trainer import FEWEST_CALLS, Learned
+from fes_mpi.mcmc.informed.surrogate.trainer import FEWEST_CALLS, Learned, count_of
 from fes_mpi.mcmc.informed.thrift import kalman, straightness
 from fes_mpi.mcmc.informed.thrift.course import CLOSING_CALLS
-from fes_mpi.mcmc.informed.thrift.gauging import count_of, gauged, latest
+from fes_mpi.mcmc.informed.thrift.gauging import gauged, latest
 from fes_mpi.mcmc.informed.thrift.widening import (
-    FEWEST_PARTICLES,
     errors_at,
     placed,
     widened_particles,

@@ -14,10 +14,9 @@ from fes_mpi.mcmc.informed.surrogate.gauged import Gauged
 from fes_mpi.mcmc.informed.surrogate.landscape import Landscape
 from fes_mpi.mcmc.informed.surrogate.model import Surrogate
 from fes_mpi.mcmc.informed.surrogate.network import Singles
-from fes_mpi.mcmc.informed.surrogate.particles import Particles
+from fes_mpi.mcmc.informed.surrogate.particles import FEWEST_PARTICLES, Particles
 from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
 
-FEWEST_PARTICLES = 64
 # A square error counts as no more than so many times the median, or the noise's variance if more.
 _WILD = 4.0
 _SETTLING_MOVES = 5
