@@ -13,8 +13,9 @@ from fes_mpi.mcmc.informed.mixture import moves
 from fes_mpi.mcmc.informed.surrogate.corrected_move import CorrectedMove
 from fes_mpi.mcmc.informed.surrogate.crest import stiff_axes
 from fes_mpi.mcmc.informed.surrogate.landscape import Landscape
-from fes_mpi.mcmc.informed.surrogate.move import TRAJECTORIES, Modelled, SurrogateMove
+from fes_mpi.mcmc.informed.surrogate.move import TRAJECTORIES, Modelled, Numbers, SurrogateMove
 from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
+from fes_mpi.mcmc.informed.thrift.balancing import Balancer
 from fes_mpi.mcmc.informed.tuning import InformedState
 from fes_mpi.mcmc.methods.fes import FesIteration
 from fes_mpi.mcmc.moves.accept import Proposal
@@ -31,6 +32,7 @@ class Sweeps:
     def __init__(self) -> None:
         self._fes = FesIteration()
         self._move: SurrogateMove | None = None
+        self._balancer: Balancer | None = None
 
     def of_fes(self, ensemble: Ensemble, state: InformedState, block: Integers) -> int:
         """Make an iteration of FES, and return the solver calls of each walker."""
@@ -79,11 +81,14 @@ class Sweeps:
         same at the walkers before.
         """
         move = self.surrogate_move(ensemble, state)
+        numbers = random_numbers(ensemble, state, move)
+        if _makes_all_moves(state) and state.sampled < (state.tuning.balanced_iterations or 0):
+            numbers = self._balancer_of(ensemble, state).balanced(move, numbers, state.sampled)
         modelled = move.propose(
             state.z,
             state.walkers.log_likelihood,
             max(power, LEAST_POWER),
-            *random_numbers(ensemble, state, move),
+            *numbers,
             radius=reach * math.sqrt(2 * len(move.dynamics.mean)),
         )
         outcome, errors, at_start = _carry_out(ensemble, state, modelled, leniency)
@@ -132,6 +137,12 @@ class Sweeps:
             self._move = SurrogateMove(landscape, learned.dynamics, at, ensemble.peers.ids)
         return self._move
 
+    def _balancer_of(self, ensemble: Ensemble, state: InformedState) -> Balancer:
+        if self._balancer is None:
+            peers, leading = ensemble.peers, state.tuning.leading
+            self._balancer = Balancer(ensemble.random, peers.walkers, peers.ids, leading)
+        return self._balancer
+
 
 def may_skip_surrogate(ensemble: Ensemble, state: InformedState) -> bool:
     """Whether its move would be dropped, and no other rank waits for this one in it.
@@ -148,15 +159,9 @@ def random_numbers(
     move: SurrogateMove,
     purpose: str | None = None,
     trajectories: int = TRAJECTORIES,
-) -> tuple[Floats, Floats, Floats]:
-    """Return those of `SurrogateMove.propose`. Each further proposal needs a `purpose`."""
-    random, iteration = ensemble.random, state.iteration
-    own, momenta = (purpose, f"{purpose} momenta") if purpose else ("surrogate", "momenta")
-    return (
-        random.uniforms(own, iteration, 1 + 2 * trajectories),
-        random.normals(momenta, iteration, move.momenta_needed(trajectories)),
-        random.normals(own, iteration, state.z.shape[1]),
-    )
+) -> Numbers:
+    """Return those of the iteration's proposal; see `SurrogateMove.numbers`."""
+    return move.numbers(ensemble.random, state.iteration, state.z.shape[1], purpose, trajectories)
 
 
 def _corrected(ensemble: Ensemble, state: InformedState, move: SurrogateMove) -> CorrectedMove:

@@ -169,6 +169,8 @@ class InformedTuning:
         While it is learned on a small budget, how that stands.
     standby
         Under `max_calls`, the surrogate as learning left it, to give an approximate answer.
+    balanced_iterations
+        So many of the first after warm-up have balanced proposals, if the plain move makes all.
     """
 
     modes: int
@@ -188,6 +190,7 @@ class InformedTuning:
     archive: Annotated[NamedArrays, Key("archive_")] = field(default_factory=dict)
     thrift: Thrift | None = None
     standby: Gauged | None = None
+    balanced_iterations: int | None = None
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from fes_mpi.mcmc.informed.surrogate.hamiltonian import Dynamics, Points, jitter
 from fes_mpi.mcmc.informed.surrogate.landscape import Landscape
 from fes_mpi.mcmc.informed.surrogate.rescaling import normals_needed, rescaled
 from fes_mpi.mcmc.moves.accept import Proposal
+from fes_mpi.mcmc.randomness import Randomness
 
 #: In a proposal. A curved posterior takes several to cross, and some of them are rejected.
 TRAJECTORIES = 4
@@ -39,6 +40,14 @@ class Blocks:
     def unpack(self, blocks: Floats) -> Floats:
         """Invert `pack`."""
         return blocks[self._places]
+
+
+class Numbers(NamedTuple):
+    """The random numbers that `SurrogateMove.propose` takes."""
+
+    uniforms: Floats
+    momenta: Floats
+    normals: Floats
 
 
 class Modelled(NamedTuple):
@@ -114,6 +123,40 @@ class SurrogateMove:
 
         proposal = Proposal(proposed, hastings(power * before, power * after), choice)
         return Modelled(proposal, before, after, np.logical_and(moved, ~steps.short))
+
+    def numbers(
+        self,
+        random: Randomness,
+        iteration: int,
+        size: int,
+        purpose: str | None = None,
+        trajectories: int = TRAJECTORIES,
+    ) -> Numbers:
+        """Return those of a proposal. Each further one in an iteration needs a `purpose`."""
+        own, momenta = (purpose, f"{purpose} momenta") if purpose else ("surrogate", "momenta")
+        return Numbers(
+            random.uniforms(own, iteration, 1 + 2 * trajectories),
+            random.normals(momenta, iteration, self.momenta_needed(trajectories)),
+            random.normals(own, iteration, size),
+        )
+
+    def steered(self, uniforms: Floats, momenta: Floats, normals: Floats) -> Numbers:
+        """Return numbers of the same law, with which a linear model's proposal follows `normals`.
+
+        That proposal depends on one combination of the momenta, which is replaced by the normals'
+        part along the axes. `propose` has no other use for that part.
+        """
+        dynamics, lengths = self.dynamics, jitter(uniforms[:, 1::2, np.newaxis])
+        angles = lengths * dynamics.step * dynamics.steps * dynamics.frequencies
+        shares, cosines = np.sin(angles), np.cos(angles)
+        for later in range(1, angles.shape[1]):
+            shares[:, :later] *= cosines[:, later, np.newaxis]
+        shares /= np.linalg.norm(shares, axis=1, keepdims=True)
+        first, for_levels = np.hsplit(momenta, [shares[0].size])
+        each = first.reshape(shares.shape)
+        lacking = self.blocks.unpack(self.along(normals)) - (shares * each).sum(axis=1)
+        each = each + shares * lacking[:, np.newaxis]
+        return Numbers(uniforms, np.hstack([each.reshape(first.shape), for_levels]), normals)
 
     def momenta_needed(self, trajectories: int) -> int:
         """Return how many `propose` takes for each walker."""

@@ -35,6 +35,8 @@ class Particles:
 
     Attributes
     ----------
+    landscape
+        The surrogate's, on the axes of `dynamics`.
     dynamics
         Tuned to the points as they move, from a first `step`. The axes and curvatures are those of
         `shape`, which must be for the same frame, or else are measured.
@@ -52,9 +54,9 @@ class Particles:
     ) -> None:
         self._beta, self._rng, self._lengthening = beta, rng, 1.0
         axes = shape.axes if shape else spanning_axes(model, noise)
-        self._landscape, a = Landscape(model, noise, axes), x[:, : len(axes)] @ axes
+        self.landscape, a = Landscape(model, noise, axes), x[:, : len(axes)] @ axes
         if shape:
-            self.dynamics, self.points = shape, Points.at(self._landscape, a)
+            self.dynamics, self.points = shape, Points.at(self.landscape, a)
             self._pace(step)
         else:
             self._shape(a, step, 1.0)
@@ -71,7 +73,7 @@ class Particles:
         normals = self._rng.standard_normal(self.a.shape)
         lengths = jitter(lengths)
         points, chances = trajectory(
-            self._landscape, dynamics, self._beta, self.points, lengths, normals, uniforms
+            self.landscape, dynamics, self._beta, self.points, lengths, normals, uniforms
         )
         if (guide := dynamics.guide) and 0 < (still := is_still(lengths)).sum() < count:
             shortfall = chances[~still].mean() - _DRAGGED * chances[still].mean()
@@ -80,7 +82,7 @@ class Particles:
             chances = chances[still]
         self._pace(dynamics.step * math.exp(2 * (chances.mean() - _ACCEPTANCE)))
         normals = self._rng.standard_normal((count, normals_needed(dynamics)))
-        self.points = rescaled(self._landscape, dynamics, self._beta, points, normals)
+        self.points = rescaled(self.landscape, dynamics, self._beta, points, normals)
 
     def temper(self, beta: float, stages: float) -> float:
         """Raise the power toward `beta` by at most so many resamplings, and return it."""
@@ -96,7 +98,7 @@ class Particles:
             self._pace(self.dynamics.step)
             self.move()
         self.move()
-        if self._landscape.noise.coordinates:
+        if self.landscape.noise.coordinates:
             self._settle_levels()
         return self._beta
 
@@ -117,7 +119,7 @@ class Particles:
         # Trajectories hold a funnel's levels, however long they are.
         if levels := self.dynamics.levels:
             varies[:levels] = False
-            varies[self.a.shape[1] + np.array(self._landscape.noise.coordinates)] = False
+            varies[self.a.shape[1] + np.array(self.landscape.noise.coordinates)] = False
         correlation = 1 - (jumps[varies] / variances[varies]).min(initial=2) / 2
         self._lengthening *= max(_LEAST_TURN / max(math.acos(correlation), 1e-3), 1)
         self._pace(self.dynamics.step)
@@ -135,10 +137,10 @@ class Particles:
         """Move until the noise levels stop drifting. They lag in tempering, and set the masses."""
         for _ in range(_MOST_SETTLINGS):
             self._reshape()
-            before = self._landscape.noise_coordinates(self.a)
+            before = self.landscape.noise_coordinates(self.a)
             for _ in range(_SETTLING_MOVES):
                 self.move()
-            drift = self._landscape.noise_coordinates(self.a) - before
+            drift = self.landscape.noise_coordinates(self.a) - before
             errors = drift.std(axis=0) / math.sqrt(len(drift))
             if (np.abs(drift.mean(axis=0)) <= _DRIFTING * errors).all():
                 break
@@ -148,7 +150,7 @@ class Particles:
         self._shape(self.a, self.dynamics.step, guide.stride if guide else 1.0)
 
     def _shape(self, a: Floats, step: float, stride: float) -> None:
-        old = self._landscape
+        old = self.landscape
         information, guide, funnel = old.information(a), None, None
         if centring := old.centring:
             usual = centring.at(np.median(a @ old.axes.T, axis=0))
@@ -161,17 +163,17 @@ class Particles:
             curvatures, turn, funnel = shape
         else:
             curvatures, turn = np.linalg.eigh(information)
-        self._landscape = Landscape(old.model, old.noise, old.axes @ turn)
-        self.points = Points.at(self._landscape, a @ turn)
+        self.landscape = Landscape(old.model, old.noise, old.axes @ turn)
+        self.points = Points.at(self.landscape, a @ turn)
         unset = np.zeros(0)
         self.dynamics = Dynamics(
-            self._landscape.axes, np.maximum(curvatures, 0), unset, unset, 0, 0, guide, funnel
+            self.landscape.axes, np.maximum(curvatures, 0), unset, unset, 0, 0, guide, funnel
         )
         self._pace(step)
 
     def _pace(self, step: float) -> None:
         a, _, gradient = self.points
-        noise, levels = self._landscape.noise, self.dynamics.levels
+        noise, levels = self.landscape.noise, self.dynamics.levels
         masses = 1 + self._beta * self.dynamics.curvatures_at(noise, a)
         # A Newton step from each point gives a linear model's mean with no sampling error.
         mean = np.median(a + np.nan_to_num(self._beta * gradient - a) / masses, axis=0)
@@ -197,7 +199,7 @@ class Particles:
 
     def _refit_guide(self) -> Floats:
         """Fit it to the points, and return their spreads along its rows over what it expects."""
-        landscape, guide = self._landscape, self.dynamics.guide
+        landscape, guide = self.landscape, self.dynamics.guide
         assert guide and landscape.centring
         u = landscape.inputs(self.a)
         guide = guide.fitted(u, landscape.at_inputs(u)[1], landscape.centring, landscape.noise)

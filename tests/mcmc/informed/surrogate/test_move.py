@@ -11,7 +11,7 @@ from support import toy
 from support.surrogates import NOISES, arbitrary, move_of, numbers, worst_moment
 
 
-def drift(power=1.0):
+def drift(power=1.0, steered=False):
     """Move exact draws of a shifted normal, and return their worst moment in standard errors."""
     rng, count, tilt = np.random.default_rng(2), 20_000, np.linspace(-0.5, 0.7, 9)
     kernel, z = move_of(np.arange(count)), tilt + rng.standard_normal((count, 9))
@@ -19,7 +19,8 @@ def drift(power=1.0):
     # With this constant, half of the walkers count as stuck.
     level = np.median(z @ tilt - kernel.log_likelihood(z)) - move._STUCK / power
     for _ in range(12):
-        proposal = kernel.propose(z, z @ tilt - level, power, *numbers(rng, count)).proposal
+        drawn = kernel.steered(*numbers(rng, count)) if steered else numbers(rng, count)
+        proposal = kernel.propose(z, z @ tilt - level, power, *drawn).proposal
         accepted = accept(
             proposal, proposal.z @ tilt - level, z @ tilt - level, 1.0, rng.random(count)
         )
@@ -36,6 +37,11 @@ def drift(power=1.0):
 @pytest.mark.slow
 def test_it_preserves_a_target_that_has_nothing_to_do_with_the_surrogate(power):
     assert drift(power) < toy.LIMIT
+
+
+@pytest.mark.slow
+def test_steered_momenta_preserve_it_too():
+    assert drift(steered=True) < toy.LIMIT
 
 
 def test_a_careless_hastings_term_fails(monkeypatch):
