@@ -1,14 +1,15 @@
 """Measure the answers that max_calls gives, beside ES-MDA; see docs/budget.md.
 
 CASES are tomography, pumping, membrane, seismic and advection; all of them by default. All but the
-first are held to a long exact run, which is made in the output folder unless it is there. The same
-command resumes, and prints the tables of all that the folder holds. ES-MDA needs `pip install
+first are held to a long exact chain, which is made in the output folder unless it is there. The
+same command resumes, and prints the tables of all that the folder holds. ES-MDA needs `pip install
 iterative-ensemble-smoother`.
 """
 
 import json
 import sys
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ import click
 import numpy as np
 
 import fes_mpi as fes
-from benchmarks.informed import membrane, runs, seismic
+from benchmarks.informed import gradient_chain, membrane, runs, seismic
 from benchmarks.informed.measure import FOLDER, SeedsCommand, measure_once
 from benchmarks.informed.runs import Result
 from fes_mpi.cluster.ending import Ending, EndingWatch
@@ -27,37 +28,49 @@ from fes_mpi.model.evaluation import Evaluator
 Moments = tuple[Floats, Floats]
 
 _RAYS = 400
-_REFERENCE_SEED = 503
+_REFERENCE_SEED, _GRADIENT_DRAWS = 503, 60_000
 
 
 class Case(NamedTuple):
-    """A problem, the iterations of its reference (0: exact), and ES-MDA's numbers of steps."""
+    """A problem, its field's posterior means and sds, and ES-MDA's numbers of steps."""
 
     problem: Callable[[Path], fes.Problem]
-    reference_iterations: int
+    reference: Callable[[fes.Problem, Path], Moments]
     steps: tuple[int, ...]
 
 
-CASES = {
-    "tomography": Case(lambda _: tomography.problem(rays=_RAYS), 0, (1, 2)),
-    "pumping": Case(lambda _: pumping.problem(), 750, (2, 3, 4, 5, 8)),
-    "membrane": Case(
-        lambda data: membrane.problem(np.loadtxt(data / "data.txt")), 820, (2, 3, 4, 5, 8, 20)
-    ),
-    "seismic": Case(lambda _: seismic.problem(), 500, (4, 8, 20)),
-    "advection": Case(lambda _: advection.problem(), 500, (4, 8, 20)),
-}
+def _closed_form(_: fes.Problem, __: Path) -> Moments:
+    exact = tomography.exact_posterior(rays=_RAYS).field
+    return exact.mean, np.sqrt(exact.covariance.diagonal())
 
 
-def reference(case: Case, problem: fes.Problem, folder: Path) -> Moments:
-    """Return the posterior mean and sd of each of the field's values."""
-    if not case.reference_iterations:
-        exact = tomography.exact_posterior(rays=_RAYS).field
-        return exact.mean, np.sqrt(exact.covariance.diagonal())
-    if not folder.exists() or fes.open_run(folder).iterations < case.reference_iterations:
-        options = {"iterations": case.reference_iterations, "seed": _REFERENCE_SEED}
-        runs.sample(problem, folder, method="informed", **options)
+def _long_run(iterations: int, problem: fes.Problem, folder: Path) -> Moments:
+    if not folder.exists() or fes.open_run(folder).iterations < iterations:
+        runs.sample(problem, folder, method="informed", iterations=iterations, seed=_REFERENCE_SEED)
     return _moments(fes.open_run(folder).draws(*problem.space.fields), problem)
+
+
+def _by_gradients(problem: fes.Problem, folder: Path) -> Moments:
+    """Sample the membrane, whose far tails a run of the informed method visits too seldom."""
+    if not (path := folder / "draws.npy").exists():
+        density = partial(membrane.log_posterior, data=np.array(problem.likelihood.data))
+        start, rng = np.zeros(problem.space.size), np.random.default_rng(_REFERENCE_SEED)
+        folder.mkdir(parents=True, exist_ok=True)
+        np.save(path, gradient_chain.draws(density, start, _GRADIENT_DRAWS, rng))
+    return _moments(np.load(path), problem)
+
+
+CASES = {
+    "tomography": Case(lambda _: tomography.problem(rays=_RAYS), _closed_form, (1, 2)),
+    "pumping": Case(lambda _: pumping.problem(), partial(_long_run, 750), (2, 3, 4, 5, 8)),
+    "membrane": Case(
+        lambda data: membrane.problem(np.loadtxt(data / "data.txt")),
+        _by_gradients,
+        (2, 3, 4, 5, 8, 20),
+    ),
+    "seismic": Case(lambda _: seismic.problem(), partial(_long_run, 500), (4, 8, 20)),
+    "advection": Case(lambda _: advection.problem(), partial(_long_run, 500), (4, 8, 20)),
+}
 
 
 def errors(found: Moments, exact: Moments) -> Result:
@@ -144,7 +157,7 @@ def _spread(values: list[float]) -> str:
 @click.option("--membrane", "data", type=FOLDER, help="The folder of Aristoff and Bangerth's data.")
 @click.option("--output", type=click.Path(path_type=Path), default="results/budget")
 @click.option("--calls", type=int, multiple=True, default=(1500, 8000), show_default=True)
-@click.option("--seeds", type=int, multiple=True, default=(741, 742, 743), metavar="SEED...")
+@click.option("--seeds", type=int, multiple=True, default=(761, 762, 763), metavar="SEED...")
 @click.option("--only", type=click.Choice(["informed", "esmda", "table"]), help="Skip the rest.")
 def main(
     cases: tuple[str, ...],
@@ -160,7 +173,7 @@ def main(
             continue
         case = CASES[name]
         problem = case.problem(data)
-        exact = reference(case, problem, output / name / "reference")
+        exact = case.reference(problem, output / name / "reference")
         for count, seed in ((count, seed) for count in sorted(calls) for seed in seeds):
             folder, given = output / name / str(count), (problem, exact, count, seed)
             run = output / name / f"run-{seed}"

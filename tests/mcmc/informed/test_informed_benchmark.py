@@ -11,13 +11,22 @@ from scipy.interpolate import RegularGridInterpolator
 
 import fes_mpi as fes
 from fes_mpi.examples import tomography
+from support import toy
 from support.launch import TESTS, environment, need, run_python
 
 SCRIPTS = TESTS.parent / "scripts"
 BENCHMARK = ["-m", "benchmarks", "informed"]
 sys.path.append(str(SCRIPTS))
 
-from benchmarks.informed import busy, cases, measure, membrane, runs, seismic  # noqa: E402
+from benchmarks.informed import (  # noqa: E402
+    busy,
+    cases,
+    gradient_chain,
+    measure,
+    membrane,
+    runs,
+    seismic,
+)
 
 
 def test_the_membrane_equals_an_assembly_element_by_element():
@@ -45,6 +54,33 @@ def test_the_membranes_prior_and_measures():
     stiffness[0, 0, membrane.HEAVY_TAILED] = 4
     found = membrane.accuracy(np.log(stiffness), np.full(64, 2.0))
     assert found == pytest.approx({"error": 0.5 * np.sqrt(10), "tails": 1.5})
+
+
+def test_the_membranes_log_posterior_is_the_problems_and_has_its_gradient():
+    rng = np.random.default_rng(0)
+    x, y, direction = rng.normal(size=(3, 64))
+    data = membrane.deflections({"log_stiffness": rng.normal(size=64)})
+
+    def plain(x):
+        fit = stats.norm(membrane.deflections({"log_stiffness": x}), 0.05).logpdf(data)
+        return fit.sum() + stats.norm(4, 2).logpdf(x).sum()
+
+    value, gradient = membrane.log_posterior(x, data)
+    assert value - membrane.log_posterior(y, data)[0] == pytest.approx(plain(x) - plain(y))
+    slope = (plain(x + 1e-5 * direction) - plain(x - 1e-5 * direction)) / 2e-5
+    assert gradient @ direction == pytest.approx(slope, rel=1e-6)
+
+
+@pytest.mark.parametrize("power", [1.0, 0.7])
+def test_the_gradient_chain_samples_a_skewed_law_unless_that_is_tempered(power):
+    shapes = np.array([1.0, 3.0, 50.0])
+
+    def density(x):
+        return power * np.sum(shapes * x - np.exp(x)), power * (shapes - np.exp(x))
+
+    draws = gradient_chain.draws(density, np.zeros(3), 10_000, np.random.default_rng(0))
+    worst = toy.worst_error(draws[:, np.newaxis], *stats.loggamma(shapes).stats())
+    assert worst < toy.LIMIT if power == 1 else worst > toy.LIMIT
 
 
 def test_the_seismic_response_of_one_layer_on_a_half_space():
