@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import fes_mpi as fes
-from fes_mpi.mcmc.informed.thrift import widening
+from fes_mpi.mcmc.informed.thrift import answer, widening
 from fes_mpi.storage.files import DamageError
 from fes_mpi.storage.reader import StoredRun
 from support import hierarchical, informed, toy
@@ -168,9 +168,23 @@ def test_a_stalled_surrogate_answers_while_the_mixture_is_tempered(tmp_path):
 
 
 def test_peaks_that_the_draws_do_not_cross_leave_the_error_unknown(tmp_path):
-    problem = informed.observing(np.square, fes.GaussianNoise([1.2, 0.8, 1.5], sd=0.1), mean=1.0)
+    problem = informed.observing(np.square, fes.GaussianNoise([1.2, 0.8, 1.5], sd=0.05))
     summary = sample(tmp_path, problem, max_calls=1000).summary()
     assert "unknown" in summary.verdict.text and summary.verdict.warnings
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_patient", [True, False])
+def test_peaks_that_are_crossed_slowly_have_a_known_error(tmp_path, monkeypatch, is_patient):
+    data, sd = np.array([1.2, 0.8, 1.5]), 0.5
+    if not is_patient:
+        monkeypatch.setattr(answer, "_SLOWNESSES", (1,))
+    problem = informed.observing(np.square, fes.GaussianNoise(data, sd=sd), mean=0.3)
+    exact = informed.seen_moments(lambda u: -np.square((u**2 - data) / sd).sum(axis=1) / 2, 0.3)
+    run = sample(tmp_path, problem, max_calls=1000)
+    stated = run.approximation.mean_error
+    assert math.isfinite(stated) == is_patient
+    assert errors(run.draws("u")[..., informed.SEEN], *exact)[0] < 2 * stated
 
 
 @pytest.mark.slow

@@ -124,10 +124,10 @@ class Particles:
         self._lengthening *= max(_LEAST_TURN / max(math.acos(correlation), 1e-3), 1)
         self._pace(self.dynamics.step)
 
-    def mix(self) -> bool:
-        """Move the points a while, and say whether they forgot their start along every axis."""
+    def mix(self, whiles: int = 1) -> bool:
+        """Move the points some `whiles`, and say whether they forgot their start on every axis."""
         first = self.a - self.a.mean(axis=0)
-        for _ in range(_MIXING_MOVES):
+        for _ in range(whiles * _MIXING_MOVES):
             self.move()
         last = self.a - self.a.mean(axis=0)
         products = np.linalg.norm(first, axis=0) * np.linalg.norm(last, axis=0)

@@ -24,6 +24,9 @@ from fes_mpi.model.problem import Problem
 
 # There are so many draws that their Monte Carlo error is this share of the model's, within bounds.
 _NOISE_SHARE, _FEWEST_DRAWS, _MOST_DRAWS = 0.15, 1000, 8000
+_TRAJECTORIES = 2  # between draws; each leaves a correlation of about a third
+# Times the usual while to mix. A particle far out on a curved ridge takes long to come back.
+_SLOWNESSES = (1, 2, 4, 8)
 _SD_PER_MEAN = 0.5  # the ratio of their errors, as the benchmark finds it
 _AMPLE_ESS = 1000  # from which exact draws are preferred in any case
 
@@ -36,14 +39,14 @@ def answer_of(
     count = walkers * math.ceil(FEWEST_PARTICLES / walkers)
     particles = widened_particles(gauged, noise, count, 1.0, rng)
     particles.lengthen()
-    mixes = particles.mix()
+    slowness = next(filter(particles.mix, _SLOWNESSES), math.inf)
     landscape = Landscape(learned.model, noise, particles.dynamics.axes)
     error = accuracy.mean_error(gauged, problem, leading, landscape, particles, rng)
-    # Particles that do not mix may weigh peaks wrongly.
-    error = error if mixes and not math.isnan(error) else math.inf
+    # Particles that never mix may weigh peaks wrongly.
+    error = error if slowness < math.inf and not math.isnan(error) else math.inf
     wanted = 1 / max(_NOISE_SHARE * error, 1e-9) ** 2
     draws = math.ceil(min(max(wanted, _FEWEST_DRAWS), _MOST_DRAWS) / walkers)
-    sampling = 1 / math.sqrt(draws * walkers)
+    sampling = math.sqrt(slowness / (draws * walkers))
     mean_error = math.hypot(error, sampling)
     sd_error = math.hypot(_SD_PER_MEAN * error, sampling / math.sqrt(2))
     # An error of this size in the outputs spreads the log-likelihood by about its length.
@@ -63,7 +66,8 @@ def _draws(particles: Particles, leading: Integers, size: int, seed: int) -> Ite
     balancer = Balancer(random, len(ids), ids, leading)
     z = move.placed(random.normals("start", 0, size), particles.a)
     for iteration in itertools.count():
-        numbers = balancer.balanced(move, move.numbers(random, iteration, size), iteration)
+        numbers = move.numbers(random, iteration, size, trajectories=_TRAJECTORIES)
+        numbers = balancer.balanced(move, numbers, iteration)
         yield (z := move.propose(z, move.log_likelihood(z), 1.0, *numbers).proposal.z)
 
 
