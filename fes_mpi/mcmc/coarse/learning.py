@@ -15,7 +15,7 @@ from fes_mpi.mcmc.ensemble import Ensemble
 from fes_mpi.mcmc.informed import rounds
 from fes_mpi.mcmc.informed.learning import Learner
 from fes_mpi.mcmc.informed.surrogate.learning_curve import spread
-from fes_mpi.mcmc.informed.surrogate.trainer import Learned
+from fes_mpi.mcmc.informed.surrogate.trainer import Learned, Walkers
 from fes_mpi.mcmc.informed.sweeps import LEAST_POWER, random_numbers
 from fes_mpi.mcmc.informed.tuning import InformedState
 from fes_mpi.model.batch import Batch
@@ -68,17 +68,16 @@ class CoarseLearner(Learner):
         state.coarse = taught or shared or state.coarse
 
     def _improve(
-        self, ensemble: Ensemble, state: InformedState, x: Floats, beta: float
+        self, ensemble: Ensemble, state: InformedState, walkers: Walkers
     ) -> tuple[Learned | None, NamedArrays]:
         old, coarse = state.tuning.learned, self._taught or state.coarse
         if old is None or not coarse.in_use:
-            return super()._improve(ensemble, state, x, beta)
+            return super()._improve(ensemble, state, walkers)
         # The two are framed together, and a caller may have asked for that to be now.
         rival: Learned | None = replace(coarse.rival or old, framed_at=old.framed_at)
         alone = replace(state, tuning=replace(state.tuning, learned=rival))
-        rival, archive = super()._improve(ensemble, alone, x, beta)
+        rival, archive = super()._improve(ensemble, alone, walkers)
         assert rival is not None
-        walkers = self._as_walkers(state, x, beta)
         rng = ensemble.random.shared("teach", state.iteration)
         learned, self._taught = self._teacher.improve(old, rival, coarse, walkers, rng)
         return replace(learned, framed_at=rival.framed_at), archive

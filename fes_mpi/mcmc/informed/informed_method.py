@@ -181,8 +181,7 @@ class Informed(Method[InformedTuning, InformedRecords]):
         if self._can_learn(ensemble.problem) and self._budget.allows_learning(feedback):
             state.retune(learning=Learning(trusted=state.tuning.power.beta))
             if course.is_thrifty(self.settings, tempered=self.tempered):
-                balanced = course.AMPLE_CALLS // self.settings.walkers
-                state.retune(thrift=Thrift(places=np.zeros(0)), balanced_iterations=balanced)
+                state.retune(thrift=Thrift(places=np.zeros(0)), is_frugal=True)
             state.record(origin=state.walkers.map(np.ndarray.copy))
         else:
             self._schedule.begin(feedback)

@@ -10,7 +10,7 @@ from fes_mpi.core.arrays import Flags, Floats, NamedArrays
 from fes_mpi.mcmc.ensemble import Ensemble
 from fes_mpi.mcmc.informed import rounds
 from fes_mpi.mcmc.informed.leading import Layout
-from fes_mpi.mcmc.informed.rounds import WIDE_POWER, Outcome
+from fes_mpi.mcmc.informed.rounds import Outcome
 from fes_mpi.mcmc.informed.surrogate import learning_curve
 from fes_mpi.mcmc.informed.surrogate.hamiltonian import Dynamics
 from fes_mpi.mcmc.informed.surrogate.particles import FEWEST_PARTICLES, Particles
@@ -40,7 +40,7 @@ class Learner:
         self._layout, self._noise, self._sweeps = layout, noise, sweeps
         self._walkers, self._round = walkers, math.ceil(rounds.ROUND_CALLS / walkers)
         self._trainer = Trainer(space, layout, noise)
-        self.planner = Planner(layout, noise, self._improve, self._rows)
+        self.planner = Planner(layout, noise, self._review, self._rows)
         # Between `advance` and `learn`, which no checkpoint separates.
         self._calls: Batch | None = None
         self._improved: tuple[Learned | None, NamedArrays] | None = None
@@ -84,7 +84,8 @@ class Learner:
         if state.tuning.learned is None:
             if state.iteration + 1 >= self._round:
                 x = self.planner.positions(ensemble, state.z)
-                first = partial(self._improve, ensemble, state, x, state.tuning.power.beta)
+                walkers = self._as_walkers(state, x, state.tuning.power.beta)
+                first = partial(self._improve, ensemble, state, walkers)
                 state.retune(learned=ensemble.peers.on_root(lambda: first()[0]))
             hopeless = state.tuning.learned is None and state.iteration >= 3 * self._round
             return Outcome.STALLED if hopeless else Outcome.GOING_ON
@@ -131,7 +132,8 @@ class Learner:
             if learning.round == Round.TRIAL:
                 self._calls, errors = self._sweeps.of_corrected(ensemble, state)
             else:
-                self._calls, errors, _ = self._sweeps.of_surrogate(ensemble, state, WIDE_POWER)
+                power = rounds.TAIL_POWERS[learning.round]
+                self._calls, errors, _ = self._sweeps.of_surrogate(ensemble, state, power)
             errors = ensemble.peers.gather(errors)
             _update(state, errors=np.append(learning.errors, errors[~np.isnan(errors)]))
             return
@@ -155,7 +157,8 @@ class Learner:
         assert learned is not None
         typical = float(np.median(ensemble.peers.gather(state.walkers.log_likelihood)))
         learning = rounds.with_round(_learning(state), calls, beta, typical)
-        kind = rounds.next_round(learning, learned, calls, may_try=may_try)
+        is_frugal = state.tuning.is_frugal and calls < course.AMPLE_CALLS
+        kind = rounds.next_round(learning, learned, calls, may_try=may_try, is_frugal=is_frugal)
         corrected = rounds.correction_pays(learning)
         state.retune(learning=replace(learning, round=kind), corrected=corrected)
         return rounds.outcome_of(learning, learned, beta)
@@ -197,13 +200,20 @@ class Learner:
     ) -> None:
         """On the first rank, train on the earlier calls while the others make this round's last."""
         if ensemble.peers.own.start == 0 and (state.iteration + 1) % self._round == 0:
-            self._improved = self._improve(ensemble, state, x, beta)
+            self._improved = self._improve(ensemble, state, self._as_walkers(state, x, beta))
+
+    def _review(
+        self, ensemble: Ensemble, state: InformedState, x: Floats
+    ) -> tuple[Learned | None, NamedArrays]:
+        """Train for an answer: at length on the calls since the posterior was reached."""
+        settled = _learning(state).settled * self._round * self._walkers
+        walkers = self._as_walkers(state, x, 1.0)._replace(reviewed_calls=settled)
+        return self._improve(ensemble, state, walkers)
 
     def _improve(
-        self, ensemble: Ensemble, state: InformedState, x: Floats, beta: float
+        self, ensemble: Ensemble, state: InformedState, walkers: Walkers
     ) -> tuple[Learned | None, NamedArrays]:
         tuning, rng = state.tuning, ensemble.random.shared("train", state.iteration)
-        walkers = self._as_walkers(state, x, beta)
         return self._trainer.improve(tuning.learned, tuning.archive, walkers, rng)
 
     def _as_walkers(self, state: InformedState, x: Floats, beta: float) -> Walkers:

@@ -20,8 +20,9 @@ from fes_mpi.mcmc.informed.tuning import Learning, Round
 
 #: The least calls in a round, after which the model is judged and trained.
 ROUND_CALLS = 100
-#: From which a wide round proposes.
+#: From which the rounds that look into the tails propose.
 WIDE_POWER = 0.5
+TAIL_POWERS = {Round.WIDE: WIDE_POWER, Round.FAR: 0.3}
 _SETTLING_ROUNDS = 3  # at the posterior, after the last leap
 _LEAST_RISE = 1.25
 _MOST_FOR_TAILS = 3  # times the calls that the bulk of the posterior took
@@ -45,9 +46,9 @@ def with_round(learning: Learning, calls: int, beta: float, typical: float) -> L
     if learning.round == Round.TRIAL:
         trials = np.vstack([learning.trials, [calls, spread / _latest(learning.curve)]])
         return replace(learning, settled=settled - 1, trials=trials)
-    if learning.round == Round.WIDE:
+    if power := TAIL_POWERS.get(learning.round):
         # The residuals are larger by this factor, and so is the effect of the same error.
-        point = [calls, spread * math.sqrt(WIDE_POWER), typical]
+        point = [calls, spread * math.sqrt(power), typical]
         return replace(learning, wide_curve=np.vstack([learning.wide_curve, point]))
     trusted = min(learning_curve.TRUSTED_SPREAD / spread, 1.0)
     worth_a_leap = learning.reach == 1 and (trusted == 1 or trusted > _LEAST_RISE * beta)
@@ -58,7 +59,7 @@ def with_round(learning: Learning, calls: int, beta: float, typical: float) -> L
 def outcome_of(learning: Learning, learned: Learned, beta: float) -> Outcome:
     """Judge the surrogate, after `with_round`."""
     curve, wide = learning.curve, learning.wide_curve
-    if not len(curve) or 0 < learning.settled < _SETTLING_ROUNDS or learning.round == Round.WIDE:
+    if not len(curve) or 0 < learning.settled < _SETTLING_ROUNDS or learning.round in TAIL_POWERS:
         return Outcome.GOING_ON
     if learning.settled and _is_good(learning, curve):
         earlier = curve[curve[:, 0] <= curve[-1, 0] / _MOST_FOR_TAILS]
@@ -70,8 +71,13 @@ def outcome_of(learning: Learning, learned: Learned, beta: float) -> Outcome:
     return Outcome.STALLED if has_stalled else Outcome.GOING_ON
 
 
-def next_round(learning: Learning, learned: Learned, calls: int, *, may_try: bool) -> Round:
-    """Choose the next round's kind. A third are wide, and two thirds once the bulk is learned."""
+def next_round(
+    learning: Learning, learned: Learned, calls: int, *, may_try: bool, is_frugal: bool
+) -> Round:
+    """Choose the next round's kind. A third are wide, and two thirds once the bulk is learned.
+
+    Until then two thirds are far if the run `is_frugal`: no accept step may come to mend the tails.
+    """
     if learning.settled < _SETTLING_ROUNDS or not len(learning.curve):
         return Round.PLAIN
     if (
@@ -81,8 +87,10 @@ def next_round(learning: Learning, learned: Learned, calls: int, *, may_try: boo
         and _pays(learning, _HOPED_SHARE)
     ):
         return Round.TRIAL
-    wide_rounds = 1 + _is_good(learning, learning.curve)
-    return Round.WIDE if (learning.settled + 1) % 3 < wide_rounds else Round.PLAIN
+    knows_bulk = _is_good(learning, learning.curve)
+    if (learning.settled + 1) % 3 > (is_frugal or knows_bulk):
+        return Round.PLAIN
+    return Round.FAR if is_frugal and not knows_bulk else Round.WIDE
 
 
 def is_trial_due(trials: Floats, learned: Learned, calls: int) -> bool:

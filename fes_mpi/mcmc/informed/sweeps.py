@@ -16,6 +16,7 @@ from fes_mpi.mcmc.informed.surrogate.landscape import Landscape
 from fes_mpi.mcmc.informed.surrogate.move import TRAJECTORIES, Modelled, Numbers, SurrogateMove
 from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
 from fes_mpi.mcmc.informed.thrift.balancing import Balancer
+from fes_mpi.mcmc.informed.thrift.course import AMPLE_CALLS
 from fes_mpi.mcmc.informed.tuning import InformedState
 from fes_mpi.mcmc.methods.fes import FesIteration
 from fes_mpi.mcmc.moves.accept import Proposal
@@ -82,7 +83,8 @@ class Sweeps:
         """
         move = self.surrogate_move(ensemble, state)
         numbers = random_numbers(ensemble, state, move)
-        if _makes_all_moves(state) and state.sampled < (state.tuning.balanced_iterations or 0):
+        is_early = state.sampled * ensemble.peers.walkers < AMPLE_CALLS
+        if state.tuning.is_frugal and is_early and _makes_all_moves(state):
             numbers = self._balancer_of(ensemble, state).balanced(move, numbers, state.sampled)
         modelled = move.propose(
             state.z,

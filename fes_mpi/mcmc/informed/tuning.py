@@ -51,6 +51,7 @@ class Round(enum.IntEnum):
     PLAIN = 0
     WIDE = 1
     TRIAL = 2
+    FAR = 3
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,7 @@ class Learning:
     curve : (round, 3)
         The calls made, the spread of those errors, and the walkers' median log-likelihood.
     wide_curve : (round, 3)
-        The same for the wide rounds.
+        The same for the wide and far rounds.
     trials : (trial, 2)
         The calls made, and the corrected move's spread as a share of the plain one's.
     round
@@ -169,8 +170,9 @@ class InformedTuning:
         While it is learned on a small budget, how that stands.
     standby
         Under `max_calls`, the surrogate as learning left it, to give an approximate answer.
-    balanced_iterations
-        So many of the first after warm-up have balanced proposals, if the plain move makes all.
+    is_frugal
+        Whether it began with `thrift`. Its first calls then favour the tails, and its first
+        proposals after warm-up are balanced.
     """
 
     modes: int
@@ -190,7 +192,7 @@ class InformedTuning:
     archive: Annotated[NamedArrays, Key("archive_")] = field(default_factory=dict)
     thrift: Thrift | None = None
     standby: Gauged | None = None
-    balanced_iterations: int | None = None
+    is_frugal: bool = False
 
 
 @dataclass(frozen=True)

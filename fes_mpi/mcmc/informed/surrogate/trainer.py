@@ -28,6 +28,7 @@ MOST_VALUES = 2**27
 NEGLIGIBLE = 0.01
 _FRAME_GROWTH = 1.25  # of the calls, from one regression to the next
 _STEPS_PER_CALL = 1
+_CALLS_PER_REVIEW_STEP, _MOST_REVIEW_STEPS = 3, 4000
 # The network's weight decay is this, times the inputs that matter, over the calls.
 _DECAY, _FAINT_INPUT = 40, 0.05
 # The network sees these. Earlier calls lie far from the walkers, and would use up its capacity.
@@ -48,7 +49,8 @@ class Learned:
 class Walkers(NamedTuple):
     """Their leading coordinates (n, width) and power; their calls so far, and in this round.
 
-    While the square error is below `curved_error`, the fit is local: see `nearness`.
+    While the square error is below `curved_error`, the fit is local: see `nearness`. The latest
+    `reviewed_calls` get a long training, which pays for a model that is to be the answer itself.
     """
 
     x: Floats
@@ -56,6 +58,7 @@ class Walkers(NamedTuple):
     calls: int
     new_calls: int
     curved_error: float = 0.0
+    reviewed_calls: int = 0
 
 
 class Trainer:
@@ -102,7 +105,7 @@ class Trainer:
         refit: bool,
     ) -> Surrogate:
         """Train the network. With `refit`, or no `old`, fit the frame to the `merged` archive."""
-        x, beta, _, new_calls, _ = walkers
+        x, beta, _, new_calls, _, reviewed = walkers
         variance = float(np.median(self._noise.levels(x))) ** 2
         negligible = NEGLIGIBLE * variance
         model = old or self._framed(None, archive, walkers, negligible, negligible, rng)
@@ -113,10 +116,11 @@ class Trainer:
             model = self._framed(model, archive, walkers, scale, negligible, rng)
         if scale > negligible and self._error(model, archive, new_calls) > negligible:
             inputs, targets = self._all_lessons(model.frame, archive)
-            steps = min(_STEPS_PER_CALL * new_calls, len(inputs))
+            review = min(reviewed // _CALLS_PER_REVIEW_STEP, _MOST_REVIEW_STEPS)
+            steps = min(max(_STEPS_PER_CALL * new_calls, review), len(inputs))
             sizes = self._layout.decay[: inputs.shape[1]] / _FAINT_INPUT
             decay = min(_DECAY * float(np.minimum(sizes**2, 1).sum()) / len(inputs), 1.0)
-            recent = slice(-max(int(_RECENT_SHARE * len(inputs)), new_calls), None)
+            recent = slice(-max(int(_RECENT_SHARE * len(inputs)), new_calls, reviewed), None)
             weights = self._nearness(archive, walkers, scale)[recent]
             lessons = Lessons(inputs[recent], targets[recent], weights)
             network = trained(model.network, lessons, math.sqrt(scale), decay, steps, rng)

@@ -29,8 +29,8 @@ from fes_mpi.mcmc.informed.thrift.widening import (
 from fes_mpi.mcmc.informed.tuning import InformedState, Thrift
 from fes_mpi.model.batch import Batch
 
-#: Trains the state's surrogate on its archive, given walkers and their power. On the first rank.
-Improve = Callable[[Ensemble, InformedState, Floats, float], tuple[Learned | None, NamedArrays]]
+#: Trains the state's surrogate on its archive, given walkers near the posterior. On the first rank.
+Improve = Callable[[Ensemble, InformedState, Floats], tuple[Learned | None, NamedArrays]]
 
 # Calls are placed with this share of the error's variance. With all of it, they spread to where
 # the error is larger, and so on.
@@ -185,7 +185,7 @@ class Planner:
     def _train(self, ensemble: Ensemble, state: InformedState, x: Floats, *, refit: bool) -> None:
         if (old := state.tuning.learned) is not None:
             state.retune(learned=replace(old, framed_at=0) if refit else old)
-        learned, archive = self._improve(ensemble, state, x, 1.0)
+        learned, archive = self._improve(ensemble, state, x)
         state.retune(learned=learned, archive=archive)
 
     def _places(
