@@ -62,7 +62,7 @@ def _by_gradients(problem: fes.Problem, folder: Path) -> Moments:
 
 CASES = {
     "tomography": Case(lambda _: tomography.problem(rays=_RAYS), _closed_form, (1, 2)),
-    "pumping": Case(lambda _: pumping.problem(), partial(_long_run, 750), (2, 3, 4, 5, 8)),
+    "pumping": Case(lambda _: pumping.problem(), partial(_long_run, 1500), (2, 3, 4, 5, 8)),
     "membrane": Case(
         lambda data: membrane.problem(np.loadtxt(data / "data.txt")),
         _by_gradients,
