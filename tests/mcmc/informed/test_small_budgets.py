@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import fes_mpi as fes
-from fes_mpi.mcmc.informed.thrift import answer, widening
+from fes_mpi.mcmc.informed.thrift import accuracy, answer, widening
 from fes_mpi.storage.files import DamageError
 from fes_mpi.storage.reader import StoredRun
 from support import hierarchical, informed, toy
@@ -28,18 +28,18 @@ def errors(draws, mean, variance):
     return math.sqrt(of_means.mean()), math.sqrt(of_sds.mean())
 
 
-def underdetermined():
+def underdetermined(count=40, sd=SD, decay=1.5):
     """A linear problem with more modes than a small budget has calls, and its exact moments."""
     rng = np.random.default_rng(0)
-    variances = 1 / np.arange(1, SIZE + 1) ** 1.5
+    variances = 1 / np.arange(1, SIZE + 1) ** decay
     modes = np.linalg.qr(rng.standard_normal((SIZE, SIZE)))[0]
-    matrix, prior = rng.standard_normal((40, SIZE)), modes * variances @ modes.T
-    data = matrix @ rng.multivariate_normal(np.zeros(SIZE), prior) + SD * rng.standard_normal(40)
-    gain = np.linalg.solve(matrix @ prior @ matrix.T + SD**2 * np.eye(40), matrix @ prior).T
+    matrix, prior = rng.standard_normal((count, SIZE)), modes * variances @ modes.T
+    data = matrix @ rng.multivariate_normal(np.zeros(SIZE), prior) + sd * rng.standard_normal(count)
+    gain = np.linalg.solve(matrix @ prior @ matrix.T + sd**2 * np.eye(count), matrix @ prior).T
     problem = fes.Problem(
         {"u": fes.GaussianField.from_covariance(prior)},
         lambda p: np.matvec(matrix, p["u"]),
-        fes.GaussianNoise(data, sd=SD),
+        fes.GaussianNoise(data, sd=sd),
         vectorized=True,
     )
     return problem, (gain @ data, np.diag(prior - gain @ matrix @ prior))
@@ -68,6 +68,19 @@ def test_over_several_seeds_the_stated_error_is_the_true_one(tmp_path):
     stated = [run.approximation.mean_error for run in runs]
     true = [errors(run.draws("u"), *exact)[0] for run in runs]
     assert 0.5 < np.linalg.norm(stated) / np.linalg.norm(true) < 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("counts_the_pull", [True, False])
+def test_the_misfit_of_many_noisy_data_pulls_on_wrong_slopes(
+    tmp_path, monkeypatch, counts_the_pull
+):
+    if not counts_the_pull:
+        monkeypatch.setattr(accuracy, "_square_pull", lambda *_: 0.0)
+    problem, exact = underdetermined(count=400, sd=3.0, decay=1.0)
+    run = sample(tmp_path, problem, max_calls=300)
+    true = errors(run.draws("u"), *exact)[0]
+    assert (true < run.approximation.mean_error < 1.5 * true) == counts_the_pull
 
 
 def test_a_larger_budget_lowers_the_true_and_the_stated_error(tmp_path):

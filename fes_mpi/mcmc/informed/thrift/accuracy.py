@@ -1,4 +1,4 @@
-"""How far the means of the widened surrogate's posterior are from the true ones."""
+"""How far the means and sds of the widened surrogate's posterior are from the true ones."""
 
 import math
 
@@ -9,29 +9,30 @@ from fes_mpi.core.arrays import Floats, Integers
 from fes_mpi.mcmc.informed.surrogate.gauged import TRAIL_ROUNDS, Gauged
 from fes_mpi.mcmc.informed.surrogate.landscape import Landscape
 from fes_mpi.mcmc.informed.surrogate.particles import Particles
-from fes_mpi.mcmc.informed.thrift.widening import placed, widened
+from fes_mpi.mcmc.informed.thrift.widening import outputs_at, placed, widened
 from fes_mpi.model.problem import Problem
 
 _LINEARISATIONS = 6
 _MOST_ADDED = 0.95  # as a share of the draws' variance; a linear estimate can exceed all of it
 _EVIDENT = 3.0  # standard errors
+_SD_PER_MEAN = 0.5  # the ratio of their errors, as the benchmark finds it
 
 
-def mean_error(
+def errors_of(
     gauged: Gauged,
     problem: Problem,
     leading: Integers,
     landscape: Landscape,
     particles: Particles,
     rng: np.random.Generator,
-) -> float:
-    """Return it in posterior sds, as a root mean square over the values of all parameters.
+) -> tuple[float, float]:
+    """Return the means' error in sds and the sds' as a share, as root mean squares of all values.
 
     Widening has added the variance of an unknown shift to the posterior's own. The checks may show
     that shift directly. A posterior that is still travelling is taken to have as far to go as it
-    has lately come. The largest of the three estimates counts. To it comes the share of the checks
-    that failed, of which the model knows nothing. `landscape` is the plain model's, on the axes of
-    the `particles`.
+    has lately come. The largest of the three estimates counts. To it come the share of the checks
+    that failed, of which the model knows nothing, and for the means `_square_pull`. `landscape` is
+    the plain model's, on the axes of the `particles`.
     """
     z = rng.standard_normal((len(particles.a), problem.space.size))
     z[:, leading] = placed(particles, z[:, leading])
@@ -56,7 +57,9 @@ def mean_error(
         lots = np.array_split(gauged.trail, TRAIL_ROUNDS)
         travelled = sum(_square_distance(at_calls(x), len(before)) for x in lots) / len(lots)
         square = max(square, travelled)
-    return math.sqrt(square + gauged.failed)
+    square += gauged.failed
+    pulled = _square_pull(gauged, landscape, particles.a)
+    return math.sqrt(square + pulled), _SD_PER_MEAN * math.sqrt(square)
 
 
 def _square_distance(values: Floats, particles: int) -> float:
@@ -81,6 +84,19 @@ def _unknown_shifts(
         normals = rng.standard_normal(some.shape) * np.sqrt(np.maximum(sizes, 0))
         shifts.append(normals @ directions.T @ landscape.axes.T)
     return np.vstack(shifts)
+
+
+def _square_pull(gauged: Gauged, landscape: Landscape, a: Floats) -> float:
+    """Return the mean square shift by which the data's misfit pulls on the model's wrong slopes.
+
+    Errors along the misfit near the places (n, k) give the log-likelihood some variance. Regression
+    leaves each slope that over the calls. With fewer calls than slopes, these share all of it.
+    """
+    frame, noise, covariance = landscape.model.frame, landscape.noise, gauged.covariance
+    slopes = noise.slopes(outputs_at(landscape, a), frame.basis, landscape.noise_coordinates(a))
+    misfit = slopes.outputs.mean(axis=0) * np.median(noise.levels(a @ landscape.axes.T))
+    pull = np.linalg.solve(np.eye(len(misfit)) + covariance, misfit)
+    return float(pull @ covariance @ pull) / max(gauged.learned.framed_at, frame.width)
 
 
 def _shown_shift(checks: Floats, log_ratios: Floats, particles: int) -> float:

@@ -27,7 +27,6 @@ _NOISE_SHARE, _FEWEST_DRAWS, _MOST_DRAWS = 0.15, 1000, 8000
 _TRAJECTORIES = 2  # between draws; each leaves a correlation of about a third
 # Times the usual while to mix. A particle far out on a curved ridge takes long to come back.
 _SLOWNESSES = (1, 2, 4, 8)
-_SD_PER_MEAN = 0.5  # the ratio of their errors, as the benchmark finds it
 _AMPLE_ESS = 1000  # from which exact draws are preferred in any case
 
 
@@ -41,14 +40,15 @@ def answer_of(
     particles.lengthen()
     slowness = next(filter(particles.mix, _SLOWNESSES), math.inf)
     landscape = Landscape(learned.model, noise, particles.dynamics.axes)
-    error = accuracy.mean_error(gauged, problem, leading, landscape, particles, rng)
+    of_means, of_sds = accuracy.errors_of(gauged, problem, leading, landscape, particles, rng)
     # Particles that never mix may weigh peaks wrongly.
-    error = error if slowness < math.inf and not math.isnan(error) else math.inf
-    wanted = 1 / max(_NOISE_SHARE * error, 1e-9) ** 2
+    if slowness == math.inf or math.isnan(of_means):
+        of_means = of_sds = math.inf
+    wanted = 1 / max(_NOISE_SHARE * of_means, 1e-9) ** 2
     draws = math.ceil(min(max(wanted, _FEWEST_DRAWS), _MOST_DRAWS) / walkers)
     sampling = math.sqrt(slowness / (draws * walkers))
-    mean_error = math.hypot(error, sampling)
-    sd_error = math.hypot(_SD_PER_MEAN * error, sampling / math.sqrt(2))
+    mean_error = math.hypot(of_means, sampling)
+    sd_error = math.hypot(of_sds, sampling / math.sqrt(2))
     # An error of this size in the outputs spreads the log-likelihood by about its length.
     spread = min(math.sqrt(np.trace(gauged.covariance)), learning_curve.USABLE_SPREAD)
     needed = min(mean_error**-2, _AMPLE_ESS) * learning_curve.calls_per_draw(spread) / walkers
