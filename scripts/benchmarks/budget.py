@@ -157,7 +157,7 @@ def _spread(values: list[float]) -> str:
 @click.option("--membrane", "data", type=FOLDER, help="The folder of Aristoff and Bangerth's data.")
 @click.option("--output", type=click.Path(path_type=Path), default="results/budget")
 @click.option("--calls", type=int, multiple=True, default=(1500, 8000), show_default=True)
-@click.option("--seeds", type=int, multiple=True, default=(771, 772, 773), metavar="SEED...")
+@click.option("--seeds", type=int, multiple=True, default=(781, 782, 783), metavar="SEED...")
 @click.option("--only", type=click.Choice(["informed", "esmda", "table"]), help="Skip the rest.")
 def main(
     cases: tuple[str, ...],

@@ -22,8 +22,8 @@ from fes_mpi.model.batch import Batch
 from fes_mpi.model.likelihoods import Likelihood
 from fes_mpi.model.problem import Problem
 
-# There are so many draws that their Monte Carlo error is this share of the model's, within bounds.
-_NOISE_SHARE, _FEWEST_DRAWS, _MOST_DRAWS = 0.15, 1000, 8000
+# The draws are so many that 1 / sqrt(draws) is this share of the sds' error, within bounds.
+_NOISE_SHARE, _FEWEST_DRAWS, _MOST_DRAWS = 0.3, 1000, 8000
 _TRAJECTORIES = 2  # between draws; each leaves a correlation of about a third
 # Times the usual while to mix. A particle far out on a curved ridge takes long to come back.
 _SLOWNESSES = (1, 2, 4, 8)
@@ -44,7 +44,7 @@ def answer_of(
     # Particles that never mix may weigh peaks wrongly.
     if slowness == math.inf or math.isnan(of_means):
         of_means = of_sds = math.inf
-    wanted = 1 / max(_NOISE_SHARE * of_means, 1e-9) ** 2
+    wanted = 1 / max(_NOISE_SHARE * of_sds, 1e-9) ** 2
     draws = math.ceil(min(max(wanted, _FEWEST_DRAWS), _MOST_DRAWS) / walkers)
     sampling = math.sqrt(slowness / (draws * walkers))
     mean_error = math.hypot(of_means, sampling)
