@@ -1,6 +1,7 @@
 """The informed method: a surrogate of the solver where one can be learned, and else a mixture."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -129,7 +130,10 @@ class Informed(Method[InformedTuning, InformedRecords]):
         elif _is_fitting(state):
             self._fit_mixture(feedback)
         else:
-            self._search.learn(ensemble, state, lambda: self._log_weights(ensemble, state))
+            log_weights = partial(self._log_weights, ensemble, state)
+            self._search.learn(
+                ensemble, state, log_weights, partial(self._ripples, ensemble, state)
+            )
             if state.tuning.search.phase == Phase.NOT_YET:  # The surrogate cannot cross a valley.
                 state.retune(standby=None)
                 self._begin_again(feedback)
@@ -263,6 +267,13 @@ class Informed(Method[InformedTuning, InformedRecords]):
             noise, walkers = SmoothNoise.of(ensemble.problem), self.settings.walkers
             self._learner = Learner(self.space, self._layout, noise, self._sweeps, walkers)
         return self._learner
+
+    def _ripples(self, ensemble: Ensemble, state: InformedState) -> float:
+        """The height, in nats, of what the surrogate has not learned at the walkers. Collective."""
+        if state.tuning.mix.surrogate_share < 1:
+            return 0.0
+        modelled = self._sweeps.surrogate_move(ensemble, state).log_likelihood(state.z)
+        return tails.scatter(ensemble.peers.gather(state.walkers.log_likelihood - modelled))
 
     def _log_weights(
         self, ensemble: Ensemble, state: InformedState, *, of_surrogate: bool = False

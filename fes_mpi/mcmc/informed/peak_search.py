@@ -89,11 +89,16 @@ class PeakSearch:
         state.record(climbers=climbers._asdict())
 
     def learn(
-        self, ensemble: Ensemble, state: InformedState, log_weights: Callable[[], Floats]
+        self,
+        ensemble: Ensemble,
+        state: InformedState,
+        log_weights: Callable[[], Floats],
+        ripples: Callable[[], float],
     ) -> None:
         """Act on what the climbers have seen. Collective.
 
-        `log_weights` gathers the log of posterior / mixture at all walkers.
+        `log_weights` gathers the log of posterior / mixture at all walkers. `ripples` gives the
+        argument of `cover`.
         """
         phase = state.tuning.search.phase
         if phase == Phase.PROBING:
@@ -105,7 +110,7 @@ class PeakSearch:
         elif phase == Phase.CLIMBING and not ensemble.peers.sum([_climbers(state).active.sum()])[0]:
             held = self._held(ensemble, state)
             logs = ensemble.peers.gather(held.log_weights(state.walkers)) if held else log_weights()
-            self._end_round(ensemble, state, usual=float(np.median(logs)))
+            self._end_round(ensemble, state, float(np.median(logs)), ripples())
         elif phase == Phase.SETTLING and _age(state) >= _SETTLING_ITERATIONS:
             _enter(state, Phase.OVER)
         if (
@@ -178,14 +183,16 @@ class PeakSearch:
                 [residuals, calls.log_likelihood + np.vecdot(residuals, residuals) / 2]
             )
 
-    def _end_round(self, ensemble: Ensemble, state: InformedState, usual: float) -> None:
+    def _end_round(
+        self, ensemble: Ensemble, state: InformedState, usual: float, ripples: float
+    ) -> None:
         tuning, climbers = state.tuning, _climbers(state)
         with np.errstate(all="ignore"):
             rows = zip(climbers.place, climbers.precision, climbers.log_likelihood, strict=True)
         parts = ensemble.peers.collect([Peak(*row) for row in rows if np.isfinite(row[2])])
         peaks = [peak for part in parts for peak in part]
         mixture, added = ensemble.peers.on_root(
-            lambda: cover(tuning.mixture, peaks, _subspace(state), usual)
+            lambda: cover(tuning.mixture, peaks, _subspace(state), usual, ripples)
         )
         if added and tuning.mix.surrogate_share == 1:
             if not tuning.search.may_begin_again:

@@ -13,11 +13,16 @@ _KEPT_ERRORS = 1600  # over all walkers
 _FEWEST_IN_TAIL = 30
 
 
+def scatter(log_weights: Floats) -> float:
+    """Return how far above their median the walkers' logs of posterior / fit may lie by chance."""
+    low, high = np.quantile(log_weights, [0.16, 0.84])
+    return float(_BEYOND_SPREADS * (high - low) / 2)
+
+
 def begin(state: InformedState, log_weights: Floats) -> None:
     """Start to watch, given the log of posterior / fit, but for a constant, at all walkers."""
-    low, median, high = np.quantile(log_weights, [0.16, 0.5, 0.84])
-    margin = max(math.log(_BEYOND_FACTOR), _BEYOND_SPREADS * (high - low) / 2)
-    state.retune(beyond_level=float(median + margin))
+    margin = max(math.log(_BEYOND_FACTOR), scatter(log_weights))
+    state.retune(beyond_level=float(np.quantile(log_weights, 0.5) + margin))
     state.records = InformedRecords(beyond_fit=np.zeros((len(state.z), 2), dtype=np.int64))
     if state.tuning.mix.surrogate_share == 1:
         each = 8 + _KEPT_ERRORS // len(log_weights)

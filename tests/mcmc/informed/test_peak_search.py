@@ -151,3 +151,21 @@ def test_a_peak_is_covered_whichever_of_mixture_and_subspace_is_wider(width):
     peak = Peak(-2 * np.eye(width)[0], np.diag([1e4, *[1] * (width - 1)]), log_likelihood=10.0)
     covered, added = cover(Mixture.of([known], np.ones(1)), [peak], np.eye(width), usual=0.0)
     assert (added, covered.means[-1, 0]) == (1, -2)
+
+
+@pytest.mark.parametrize(("ripples", "new"), [(0.0, 1), (8.0, 0)])
+def test_the_top_of_a_ripple_is_no_new_peak(ripples, new):
+    mixture = Mixture.of([Gaussian.standard(1)], np.ones(1))
+    peak = Peak(np.zeros(1), np.full((1, 1), 100.0), log_likelihood=5.0)
+    assert cover(mixture, [peak], np.eye(1), 0.0, ripples)[1] == new
+
+
+@pytest.mark.slow
+def test_ripples_do_not_hide_a_small_peak(tmp_path):
+    def with_a_second_sheet(p):
+        return informed.roughened(p) * (1 - p["u"][..., :1] / 3)
+
+    fit = (
+        sample(tmp_path, informed.rough_ridge(with_a_second_sheet), iterations=2).summary().informed
+    )
+    assert fit.surrogate_share < 1 and fit.components + fit.small_modes > 1

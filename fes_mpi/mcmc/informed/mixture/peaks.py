@@ -31,7 +31,9 @@ class Peak(NamedTuple):
         return float(self.log_likelihood - self.place @ self.place / 2 + volume)
 
 
-def cover(mixture: Mixture, peaks: list[Peak], basis: Floats, usual: float) -> tuple[Mixture, int]:
+def cover(
+    mixture: Mixture, peaks: list[Peak], basis: Floats, usual: float, ripples: float = 0.0
+) -> tuple[Mixture, int]:
     """Return the mixture with components for the peaks that it misses, and how many those are.
 
     Parameters
@@ -41,6 +43,8 @@ def cover(mixture: Mixture, peaks: list[Peak], basis: Floats, usual: float) -> t
     usual
         The walkers' median log of likelihood times prior over mixture, which is about the log
         evidence.
+    ripples
+        How far above that the known peak's own roughness reaches.
     """
     width, added = max(basis.shape[1], mixture.width), 0
     basis = resized(basis, width)
@@ -49,7 +53,7 @@ def cover(mixture: Mixture, peaks: list[Peak], basis: Floats, usual: float) -> t
         if mass < _LEAST_MASS or added == _MOST_AT_ONCE:
             break
         point = peak.place[np.newaxis] @ basis[:, : mixture.width]
-        if peak.log_likelihood - mixture.weigh(point)[0][0] < usual + _UNCOVERED:
+        if peak.log_likelihood - mixture.weigh(point)[0][0] < usual + max(_UNCOVERED, ripples):
             continue
         weight = min(mass + _WEIGHT_PER_ROOT_MASS * np.sqrt(mass), _MOST_WEIGHT)
         known = [mixture.component(k, width) for k in range(len(mixture.weights))]
