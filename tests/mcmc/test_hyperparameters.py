@@ -153,5 +153,5 @@ def test_the_search_for_peaks_is_neither_misled_nor_blinded_by_hyperparameters(
     priors = {"u": field, "sd": stats.lognorm(0.15, scale=0.6)}
     problem = fes.Problem(priors, lambda p: observe(p["u"][:, :1]), noise, vectorized=True)
     run = fes.sample(problem, tmp_path, method="informed", walkers=32, iterations=2, seed=1)
-    assert ("jump" in run.acceptance) == (peaks > 1)
+    assert run.summary().informed.small_modes == peaks - 1
     assert not any("valleys" in warning for warning in run.summary().verdict.warnings)

@@ -128,19 +128,20 @@ def test_only_the_solvers_accept_step_makes_a_wrong_surrogate_exact(
     assert error < toy.LIMIT if corrected else error > toy.LIMIT
 
 
-def test_the_verdict_warns_of_a_surrogate_whose_tails_are_too_light(tmp_path, monkeypatch):
+@pytest.mark.parametrize("index", [0.5, 2.0])
+def test_the_verdict_warns_of_a_surrogate_whose_tails_are_too_light(tmp_path, monkeypatch, index):
     problem, _ = bent()
     sample(tmp_path, problem, iterations=0)
-    slopes = SmoothNoise.slopes
+    density = fes.GaussianNoise._log_density
 
-    def steep(self, outputs, basis, place):
-        """A wall that the trajectories do not feel, and so sometimes pass."""
-        found = slopes(self, outputs, basis, place)
-        return found._replace(value=found.value - 4 * np.maximum(outputs[..., 0] - 0.5, 0) ** 0.5)
+    def spiked(self, standardized):
+        """Times a factor with a Pareto law of that index, in places too fine to learn."""
+        return density(self, standardized) - index * np.log1p(-(1e6 * standardized[..., 0] % 1))
 
-    monkeypatch.setattr(SmoothNoise, "slopes", steep)
-    summary = sample(tmp_path, problem, iterations=200).summary()
-    assert any("heavy tail" in warning for warning in summary.verdict.warnings)
+    monkeypatch.setattr(fes.GaussianNoise, "_log_density", spiked)
+    summary = sample(tmp_path, problem, iterations=200, accept_changed_solver=True).summary()
+    assert abs(summary.informed.tail_index / index - 1) < toy.LIMIT / np.sqrt(300)  # largest ratios
+    assert any("heavy tail" in warning for warning in summary.verdict.warnings) == (index > 1)
 
 
 @pytest.mark.slow
