@@ -272,8 +272,7 @@ class Informed(Method[InformedTuning, InformedRecords]):
         """The height, in nats, of what the surrogate has not learned at the walkers. Collective."""
         if state.tuning.mix.surrogate_share < 1:
             return 0.0
-        modelled = self._sweeps.surrogate_move(ensemble, state).log_likelihood(state.z)
-        return tails.scatter(ensemble.peers.gather(state.walkers.log_likelihood - modelled))
+        return tails.scatter(self._sweeps.plain_errors(ensemble, state, state.walkers))
 
     def _log_weights(
         self, ensemble: Ensemble, state: InformedState, *, of_surrogate: bool = False

@@ -114,8 +114,7 @@ class Learner:
         rest_of_round = self._round - state.iteration % self._round
         calls = self.planner.call(ensemble, state, rest_of_round * self._walkers)
         if state.tuning.learned is not None:
-            modelled = self._sweeps.surrogate_move(ensemble, state).log_likelihood(calls.z)
-            errors = ensemble.peers.gather(calls.log_likelihood - modelled)
+            errors = self._sweeps.plain_errors(ensemble, state, calls)
             _update(state, errors=np.append(_learning(state).errors, errors))
         return calls
 

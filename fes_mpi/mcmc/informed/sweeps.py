@@ -128,6 +128,11 @@ class Sweeps:
         move = _corrected(ensemble, state, plain)
         return move.log_likelihood(z, move.rough_shifts(z, _residuals(plain, state.walkers)))
 
+    def plain_errors(self, ensemble: Ensemble, state: InformedState, calls: Batch) -> Floats:
+        """Return the logs of likelihood / the plain surrogate's at all ranks' calls. Collective."""
+        modelled = self.surrogate_move(ensemble, state).log_likelihood(calls.z)
+        return ensemble.peers.gather(calls.log_likelihood - modelled)
+
     def surrogate_move(self, ensemble: Ensemble, state: InformedState) -> SurrogateMove:
         """Return the move of the state's surrogate."""
         learned, problem = state.tuning.learned, ensemble.problem

@@ -79,6 +79,10 @@ class SmoothNoise:
         """Return the lowest noise level of any datum, (n,), at leading coordinates (n, width)."""
         return np.exp(self._of_data(_at(x[:, self.coordinates], self._log_levels)).min(axis=-1))
 
+    def usual_level(self, x: Floats) -> float:
+        """Return the median of their `levels`."""
+        return float(np.median(self.levels(x)))
+
     def precisions(self, places: Floats) -> Floats:
         """Return 1 / level^2 at their coordinates, (..., level), and a last 1 for known noise."""
         sampled = np.exp(-2 * _at(places, self._log_levels))

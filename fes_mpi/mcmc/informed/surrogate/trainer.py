@@ -106,7 +106,7 @@ class Trainer:
     ) -> Surrogate:
         """Train the network. With `refit`, or no `old`, fit the frame to the `merged` archive."""
         x, beta, _, new_calls, _, reviewed = walkers
-        variance = float(np.median(self._noise.levels(x))) ** 2
+        variance = self._noise.usual_level(x) ** 2
         negligible = NEGLIGIBLE * variance
         model = old or self._framed(None, archive, walkers, negligible, negligible, rng)
         # When most calls were wild, their error is not the one to aim at.

@@ -94,7 +94,7 @@ def _square_pull(gauged: Gauged, landscape: Landscape, a: Floats) -> float:
     """
     frame, noise, covariance = landscape.model.frame, landscape.noise, gauged.covariance
     slopes = noise.slopes(outputs_at(landscape, a), frame.basis, landscape.noise_coordinates(a))
-    misfit = slopes.outputs.mean(axis=0) * np.median(noise.levels(a @ landscape.axes.T))
+    misfit = slopes.outputs.mean(axis=0) * noise.usual_level(a @ landscape.axes.T)
     pull = np.linalg.solve(np.eye(len(misfit)) + covariance, misfit)
     return float(pull @ covariance @ pull) / max(gauged.learned.framed_at, frame.width)
 

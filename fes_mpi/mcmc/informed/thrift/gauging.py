@@ -38,7 +38,7 @@ def gauged(
     basis = learned.model.frame.basis
     unseen = errors_at((tuning.learned or learned).model, inputs, residuals)
     seen = errors_at(learned.model, *np.hsplit(latest(archive, _SHAPING_CALLS), [width]))
-    variance = float(np.median(noise.levels(x))) ** 2
+    variance = noise.usual_level(x) ** 2
     # Training on the checks has since cut the error's variance.
     left = 1 - len(unseen) / count_of(archive) if trained and tuning.learned else 1.0
     places = inputs[:, noise.coordinates].astype(float)

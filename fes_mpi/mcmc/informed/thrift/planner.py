@@ -218,7 +218,7 @@ class Planner:
         newest = min(max(len(archive[max(archive)]), FEWEST_CALLS), len(x))
         moved = len(x) - 1 - np.arange(count) % newest
         gained = thrift.gained.reshape(-1, x.shape[1])
-        level = float(np.median(self._noise.levels(x)))
+        level = self._noise.usual_level(x)
         try:
             places, gained = kalman.kalman_step(
                 x, residuals / level, moved, self._layout.decay, gained, rng

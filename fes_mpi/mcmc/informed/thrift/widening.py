@@ -71,7 +71,7 @@ def widened_particles(
         gauged = replace(gauged, x=x, power=1.0)
     plain = _misfits(gauged, noise, _settled(gauged, noise, FEWEST_PARTICLES, 0.0, rng))
     usual = np.quantile(plain, 0.84)  # An sd to spare, for chance.
-    variance = np.trace(gauged.covariance) * np.median(noise.levels(x)) ** 2
+    variance = np.trace(gauged.covariance) * noise.usual_level(x) ** 2
     for _ in range(_RETRIES):
         if np.median(_misfits(gauged, noise, particles)) <= usual + _STRAYED * share * variance:
             break
