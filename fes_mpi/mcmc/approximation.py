@@ -11,6 +11,10 @@ from fes_mpi.mcmc.peers import Peers
 from fes_mpi.mcmc.state import AnyState
 from fes_mpi.model.batch import Batch
 
+# An answer's file takes at most MOST_BYTES, or FEWEST_DRAWS whole draws if those are more.
+MOST_BYTES = 80_000_000
+FEWEST_DRAWS, MOST_DRAWS = 100, 8000
+
 
 class Answer(NamedTuple):
     """Approximate draws, with the facts that `fes_mpi.storage.approximation` describes.
