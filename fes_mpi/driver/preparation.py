@@ -13,6 +13,7 @@ from fes_mpi.core.arrays import Definition, NamedArrays
 from fes_mpi.core.errors import InputError
 from fes_mpi.core.messages import log
 from fes_mpi.driver import sizing
+from fes_mpi.driver.outlook import Spent
 from fes_mpi.driver.recorder import series_shapes
 from fes_mpi.driver.request import Request
 from fes_mpi.mcmc.registry import build_method
@@ -24,7 +25,8 @@ from fes_mpi.parallel.team import Team
 from fes_mpi.parallel.window import node_shared
 from fes_mpi.storage.claim import Claim
 from fes_mpi.storage.fingerprint import change, differences
-from fes_mpi.storage.segment import Header, Progress
+from fes_mpi.storage.reader import StoredRun
+from fes_mpi.storage.segment import Header
 from fes_mpi.storage.segment_writer import choose_writer
 from fes_mpi.storage.setup import Setup, library_versions
 from fes_mpi.storage.store import Store
@@ -75,6 +77,13 @@ def prepare_run(team: Team, request: Request, stack: contextlib.ExitStack) -> Pr
     return PreparedRun(request.folder, problem, *plan, team.size, root.store)
 
 
+def is_finished(stored: StoredRun, settings: Settings) -> bool:
+    """Whether a run has all that is asked for, so that a job writes nothing to it."""
+    done = stored.progress
+    met = settings.are_met_by(warm=done.warm, iterations=done.iterations, ess=done.ess)
+    return stored.indexed and done.finished and met
+
+
 def _refuse_ranks_that_differ(team: Team, request: Request) -> None:
     """They would sample a blend of posteriors, silently. Only their starts may differ."""
     marks = dict(team.together(lambda: request.fingerprint))
@@ -111,16 +120,14 @@ class _RootPreparation:
         writer = choose_writer(settings.writer, folder)
         # Before claiming, so that a finished run may be read-only and bad input leaves no folder.
         stored = request.existing_run()
-        done = stored.progress if stored else Progress()
         space = request.problem.space
         self.bases = (
             {n: stored.field_arrays(n) for n in space.fields} if stored else space.stored_arrays()
         )
-        met = settings.are_met_by(warm=done.warm, iterations=done.iterations, ess=done.ess)
-        if stored and stored.indexed and done.finished and met:
+        if stored and is_finished(stored, settings):
             return stored.setup, stored.last, [], writer, True
         problem = request.problem.replacing(space=request.problem.space.with_arrays(self.bases))
-        notes = self._check(problem, done, ranks_on_node)
+        notes = self._check(problem, Spent.on(stored), ranks_on_node)
         planned = settings.iterations // settings.thin
         self.store = Store(folder, self._stack.enter_context(Claim(folder)), planned)
         self.store.remove_drafts()
@@ -149,16 +156,12 @@ class _RootPreparation:
         priors = with_descriptions(self.bases, problem.space)
         return self.store.create(description, priors, noise), None, notes, writer, False
 
-    def _check(self, problem: Problem, done: Progress, ranks_on_node: int) -> list[str]:
+    def _check(self, problem: Problem, spent: Spent, ranks_on_node: int) -> list[str]:
         """Refuse what cannot work, warn of what works poorly, and return notes for the run."""
-        settings = self._settings.affordable()
+        settings = self._settings
         notes = self._request.check_ensemble(problem.space)
         sizing.check_memory(problem, settings, self._ranks, ranks_on_node)
-        passing = sizing.check_disk(
-            problem, settings, done.iterations, self._request.folder, self._ranks
-        )
-        if 0 < settings.iterations < settings.thin:
-            passing.append(f"With thin = {settings.thin}, fewer iterations than that keep no draw.")
+        passing = sizing.check_output(problem, settings, spent, self._request.folder, self._ranks)
         solvers = self._ranks // settings.ranks_per_solver
         if solvers > settings.walkers:
             passing.append(

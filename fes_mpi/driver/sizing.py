@@ -1,4 +1,4 @@
-"""What a run will need: solver calls, disk and memory."""
+"""What a run will need: disk and memory."""
 
 import math
 import shutil
@@ -8,8 +8,10 @@ from typing import NamedTuple
 from fes_mpi.core.errors import InputError
 from fes_mpi.core.memory import format_bytes, require_memory
 from fes_mpi.driver.control import HISTORY_BYTES
+from fes_mpi.driver.outlook import Spent, outlook
 from fes_mpi.driver.recorder import BUFFER_BYTES, buffered_draws, bytes_per_draw, series_shapes
 from fes_mpi.mcmc import logbook
+from fes_mpi.mcmc.approximation import FEWEST_DRAWS, MOST_BYTES, MOST_DRAWS
 from fes_mpi.mcmc.registry import build_method
 from fes_mpi.mcmc.settings import Settings
 from fes_mpi.model.problem import Problem
@@ -24,43 +26,60 @@ _MOST_SEGMENTS = KEPT + 1
 
 
 class Estimate(NamedTuple):
-    """The needs of a whole run. They leave out what warm-up adds unforeseeably.
+    """The needs of the rest of a run. They leave out what warm-up adds unforeseeably.
 
     Attributes
     ----------
-    draw_bytes, state_bytes
-        All draws, and the state at one checkpoint.
+    draw_bytes, likely_draw_bytes
+        The draws to come: the most that the budget can buy, and those after a usual warm-up.
+    earlier_draw_bytes
+        Those that the run has already.
+    state_bytes, answer_bytes
+        The state at one checkpoint, and the most that an approximate answer takes.
     fewest_checkpoints
         Those after the start that no clock decides.
     memory_bytes
         On the rank with the most walkers, besides the bases and the solver.
     """
 
-    solver_calls: int
     calls_per_iteration: int
     draw_bytes: int
+    likely_draw_bytes: int
+    earlier_draw_bytes: int
     state_bytes: int
+    answer_bytes: int
     fewest_checkpoints: int
     memory_bytes: int
 
     def disk_bytes(self, checkpoints: float) -> int:
-        """The most that the folder holds at once, if the clock asks for so many checkpoints.
+        """The most that the folder gains, if the clock asks for so many checkpoints.
 
         The last few segments each have a state, and a second copy of their draws.
         """
         checkpoints = max(checkpoints, self.fewest_checkpoints)
         copied = min(1, _MOST_SEGMENTS / checkpoints)
         states = math.ceil(min(_MOST_SEGMENTS, 1 + checkpoints))
-        return int((1 + copied) * self.draw_bytes) + states * self.state_bytes
+        return int((1 + copied) * self.draw_bytes) + states * self.state_bytes + self.answer_bytes
+
+    @property
+    def least_disk_bytes(self) -> int:
+        """What the run cannot do without, whatever the clock, the ranks and the answer."""
+        bare = self._replace(
+            draw_bytes=self.likely_draw_bytes, answer_bytes=0, fewest_checkpoints=1
+        )
+        return min(bare.disk_bytes(0), bare.disk_bytes(math.inf))
 
 
-def estimate(problem: Problem, settings: Settings, ranks: int = 1) -> Estimate:
-    """Estimate a run on so many ranks."""
+def estimate(
+    problem: Problem, settings: Settings, ranks: int = 1, spent: Spent | None = None
+) -> Estimate:
+    """Estimate a run on so many ranks: a new one, or what is left after `spent`."""
+    spent = spent or Spent.on(None)
+    ahead, done = outlook(problem, settings, spent), spent.progress
     space, walkers = problem.space, settings.walkers
     predictions = problem.prediction_size + sum(each.size for each in problem.forecasts)
     method = build_method(settings, space)
     needs = method.needs(problem)
-    per_iteration = walkers * needs.calls_per_iteration
     shapes = series_shapes(method, problem.prediction_size, problem.forecast_shapes)
     per_draw = walkers * bytes_per_draw(shapes, space, settings.field_thin)
     state = 8 * walkers * (space.size + predictions + 1)
@@ -69,13 +88,20 @@ def estimate(problem: Problem, settings: Settings, ranks: int = 1) -> Estimate:
     state += 8 * walkers * (predictions + 2 * modes) + needs.archive_bytes
     shard = math.ceil(walkers / max(1, ranks // settings.ranks_per_solver))
     widest = max(space.size, sum(math.prod(prior.shape) for prior in space.priors.values()))
-    draws = settings.iterations // settings.thin
+    draws, likely = (
+        (done.iterations + more) // settings.thin - done.iterations // settings.thin
+        for more in (ahead.most_iterations, ahead.iterations)
+    )
+    whole = bytes_per_draw(shapes, space, field_thin=1)
+    answer = min(max(MOST_BYTES, FEWEST_DRAWS * whole), MOST_DRAWS * whole)
     forced = draws // buffered_draws(per_draw / walkers, shard)
     return Estimate(
-        solver_calls=needs.warmup_calls + per_iteration * settings.iterations,
-        calls_per_iteration=per_iteration,
+        calls_per_iteration=walkers * needs.calls_per_iteration,
         draw_bytes=int(draws * per_draw),
+        likely_draw_bytes=int(likely * per_draw),
+        earlier_draw_bytes=int(done.draws * per_draw),
         state_bytes=state,
+        answer_bytes=int(answer) if ahead.approximates and ahead.calls else 0,
         fewest_checkpoints=1 + forced,
         memory_bytes=_COPIES_OF_STATE * 8 * shard * (widest + predictions)
         + _COPIES_OF_ARCHIVE * needs.archive_bytes
@@ -99,26 +125,42 @@ def check_memory(problem: Problem, settings: Settings, ranks: int, ranks_on_node
     )
 
 
-def check_disk(
-    problem: Problem, settings: Settings, done: int, folder: Path, ranks: int = 1
+def check_output(
+    problem: Problem, settings: Settings, spent: Spent, folder: Path | None, ranks: int = 1
 ) -> list[str]:
-    """Refuse output that cannot fit after `done` iterations; only warn if it still may."""
-    left = settings.model_copy(update={"iterations": max(0, settings.iterations - done)})
+    """Refuse output that cannot fit in `folder`, if there is one, and warn of doubtful output."""
+    warnings = [] if folder is None else check_disk(problem, settings, spent, folder, ranks)
+    ahead = outlook(problem, settings, spent)
+    bought = spent.progress.iterations + ahead.iterations
+    # A budget that ends in approximate draws has those, however few its iterations.
+    if 0 < (settings.iterations if ahead.approximates else bought) < settings.thin:
+        warnings.append(f"With thin = {settings.thin}, fewer iterations than that keep no draw.")
+    return warnings
+
+
+def check_disk(
+    problem: Problem, settings: Settings, spent: Spent, folder: Path, ranks: int = 1
+) -> list[str]:
+    """Refuse output that cannot fit after `spent`; only warn if it still may."""
     existing = next(place for place in (folder, *folder.parents) if place.exists())
-    needs, free = estimate(problem, left, ranks), shutil.disk_usage(existing).free
+    needs, free = estimate(problem, settings, ranks, spent), shutil.disk_usage(existing).free
     # How often the clock strikes is not known yet, and the needs lie between these.
-    least = min(needs.disk_bytes(0), needs.disk_bytes(math.inf))
-    most = needs.disk_bytes(_MOST_SEGMENTS)
+    least, most = needs.least_disk_bytes, needs.disk_bytes(_MOST_SEGMENTS)
     if most <= free:
         return []
-    remedy = (
-        "Make room, or lower iterations."
-        if done
-        else "Keep fewer draws with thin, or fewer whole fields with field_thin, or choose an "
-        "output folder with more space."
-    )
     amount = f"about {format_bytes(least)}" if least > free else f"up to {format_bytes(most)}"
+    limit = "max_calls" if outlook(problem, settings, spent).is_cut_short else "iterations"
+    remedy = _remedy(needs._replace(draw_bytes=0).disk_bytes(_MOST_SEGMENTS) <= free, spent, limit)
     message = f"The output needs {amount}, and {folder} has {format_bytes(free)} free. {remedy}"
     if least > free and settings.target_ess is None and settings.wall_time is None:
         raise InputError(message)
     return [message]
+
+
+def _remedy(fewer_draws_help: bool, spent: Spent, limit: str) -> str:
+    if spent.progress.solver_calls:  # A resume can change neither thin nor its folder.
+        return f"Make room, or lower {limit}." if fewer_draws_help else "Make room."
+    other = "choose an output folder with more space."
+    if fewer_draws_help:
+        return f"Keep fewer draws with thin, or fewer whole fields with field_thin, or {other}"
+    return f"Make room, or {other}"

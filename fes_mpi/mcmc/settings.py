@@ -152,7 +152,7 @@ class Settings(BaseModel):
             'chain, "informed" gives approximate draws. A larger number carries on.',
             kind="count",
             flag="Make at most N solver calls in all; a larger number carries on.",
-            commands=("run",),
+            commands=("run", "check"),
         ),
     ] = None
     accept_changed_solver: Annotated[
@@ -223,13 +223,6 @@ class Settings(BaseModel):
     def warmup_iterations(self) -> int:
         """The length of warm-up, for the methods that do not choose it themselves."""
         return DEFAULT_WARMUP if self.warmup is None else self.warmup
-
-    def affordable(self) -> Self:
-        """The same with no more iterations than `max_calls` could buy, for forecasts."""
-        if self.max_calls is None:
-            return self
-        most = self.max_calls // self.walkers
-        return self.model_copy(update={"iterations": min(self.iterations, most)})
 
     def are_met_by(self, *, warm: bool, iterations: int, ess: float) -> bool:
         """Whether a run has the iterations, or the effective sample size, that are asked for."""

@@ -10,6 +10,7 @@ from fes_mpi.config import load_config
 from fes_mpi.config.loader import settings_of
 from fes_mpi.driver.checking import check_lines
 from fes_mpi.driver.checking.trial import Trial
+from fes_mpi.driver.outlook import Spent
 from fes_mpi.storage.segment import Progress
 from support.launch import run_python
 from support.project import invoke, write_project
@@ -64,6 +65,17 @@ def test_the_forecast_counts_the_calls_that_a_resume_makes(tmp_path):
     assert (code, "warmup was 20, is now 21" in text) == (2, True)
 
 
+def test_the_flag_for_a_budget_is_that_of_run(tmp_path):
+    config = write_project(tmp_path)
+    code, text = check(config, "--iterations", 10**15, "--max-calls", 600)
+    assert code == 0
+    assert "ends the run after about 4 iterations" in text
+    assert "about 588 calls" in text  # 12 walkers are placed, and make 24 iterations of 2 calls.
+    for command in ("check", "run"):
+        result = invoke(command, config, "--max-calls", 23)
+        assert (result.exit_code, "too few" in result.output) == (2, True)
+
+
 def test_a_solver_that_was_edited_since_the_run_began_is_found(tmp_path):
     edited = "\ndef edited(p):\n    return solve(p) + 9\n"
     invoke("run", write_project(tmp_path, edited))
@@ -73,7 +85,8 @@ def test_a_solver_that_was_edited_since_the_run_began_is_found(tmp_path):
 
 def test_the_projection_shares_a_slow_solver_among_ranks(tmp_path):
     config = load_config(write_project(tmp_path))
-    trial, done = Trial([], seconds=3600.0, spread=0.0), Progress(warm=True, iterations=29)
+    trial = Trial([], seconds=3600.0, spread=0.0)
+    done = Spent(Progress(warm=True, iterations=29), calls=0)
     lines = dict(check_lines.forecast(config.problem, settings_of(config.options), trial, done))
     hours = dict(re.findall(r"(?m)^(\d+) +\S+ +(\S+) h ", lines["Projection"]))
     assert (hours["1"], hours["12"]) == ("24", "2")

@@ -7,6 +7,7 @@ import pytest
 
 import fes_mpi as fes
 from fes_mpi.driver import sizing
+from fes_mpi.driver.outlook import Spent
 from fes_mpi.mcmc.registry import parse_settings
 from support import toy
 
@@ -28,7 +29,7 @@ def test_a_disk_that_may_be_too_small_gets_a_warning(tmp_path, monkeypatch):
 
     def check(free):
         monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=free))
-        return sizing.check_disk(toy.problem(), settings, 0, tmp_path)
+        return sizing.check_disk(toy.problem(), settings, Spent.on(None), tmp_path)
 
     assert check(2.1 * draws) == []
     assert "needs up to" in check(1.5 * draws)[0]

@@ -7,10 +7,12 @@ from typing import TypeAlias
 
 import numpy as np
 
+from fes_mpi.analysis.words import counted
 from fes_mpi.core.memory import format_bytes
 from fes_mpi.driver import sizing
 from fes_mpi.driver.checking import cost_model
 from fes_mpi.driver.checking.trial import Call, Trial
+from fes_mpi.driver.outlook import Outlook, Spent, outlook
 from fes_mpi.mcmc.registry import build_method
 from fes_mpi.mcmc.settings import Settings
 from fes_mpi.model.likelihoods import Likelihood
@@ -85,18 +87,16 @@ def call(made: Call) -> str:
     return f"{made.label}: {result} ({duration(made.seconds)})"
 
 
-def forecast(problem: Problem, settings: Settings, trial: Trial, done: Progress) -> Lines:
+def forecast(problem: Problem, settings: Settings, trial: Trial, spent: Spent) -> Lines:
     """Project the rest of the run for rank counts that suit the walkers."""
-    whole = sizing.estimate(problem, settings)
-    calls = max(whole.solver_calls - done.solver_calls, 0)
-    if done.warm:
-        calls = whole.calls_per_iteration * max(settings.iterations - done.iterations, 0)
+    ahead = outlook(problem, settings, spent)
+    calls = ahead.calls
+    if settings.max_calls is not None:
+        yield from _budget(settings.max_calls, spent, ahead)
     yield "Solver", f"{duration(trial.seconds)} per call; about {calls:,} calls to make"
     method = build_method(settings, problem.space)
     block, own = method.block_size, method.needs(problem)
-    fitting = (
-        0.0 if done.warm else own.fitting_seconds * max(1 - done.solver_calls / own.warmup_calls, 0)
-    )
+    fitting = own.fitting_seconds * ahead.warmup_calls / own.warmup_calls
     if own.move_seconds:
         yield (
             "Sampler",
@@ -119,7 +119,7 @@ def forecast(problem: Problem, settings: Settings, trial: Trial, done: Progress)
         each = calls * settings.ranks_per_solver / ranks
         seconds = each * per_call / share + fitting
         shares[ranks] = share = each * trial.seconds / seconds if seconds else share
-        needs = sizing.estimate(problem, settings, ranks)
+        needs = sizing.estimate(problem, settings, ranks, spent)
         disk = _disk_bytes(needs, calls, seconds, settings.checkpoint_every)
         sizes = format_bytes(disk), format_bytes(needs.memory_bytes)
         table.append([str(ranks), f"{share:.0%}", duration(seconds), *sizes])
@@ -127,12 +127,31 @@ def forecast(problem: Problem, settings: Settings, trial: Trial, done: Progress)
     yield "Advice", _advice(shares)
 
 
+def _budget(limit: int, spent: Spent, ahead: Outlook) -> Lines:
+    """Say what `max_calls` buys."""
+    start = f"max_calls = {limit:,}" + (f", with {spent.calls:,} spent," if spent.calls else "")
+    if not ahead.is_cut_short:
+        yield "Budget", f"{start} should be enough to finish"
+    elif not ahead.calls:
+        yield "Warning", f"{start} allows no more. With a larger one, the run carries on."
+    elif ahead.approximates:
+        yield "Budget", f"{start} ends the run: with approximate draws, if it buys no exact chain"
+    elif total := spent.progress.iterations + ahead.iterations:
+        yield "Budget", f"{start} ends the run after about {counted(total, 'iteration')}"
+    else:
+        yield (
+            "Warning",
+            f"{start} buys no iteration after warm-up, so there will be no draws. Allow more "
+            'calls, shorten warmup, or use method = "informed", which has an answer at any budget.',
+        )
+
+
 def _disk_bytes(needs: sizing.Estimate, calls: int, seconds: float, checkpoint_every: float) -> int:
     """The output's size, with checkpoints by the clock, but at most one an iteration."""
     checkpoints = calls / needs.calls_per_iteration
     if checkpoint_every:
         checkpoints = min(checkpoints, seconds / checkpoint_every)
-    return needs.disk_bytes(checkpoints)
+    return needs.earlier_draw_bytes + needs.disk_bytes(checkpoints)
 
 
 def _advice(shares: dict[int, float]) -> str:

@@ -19,6 +19,8 @@ from fes_mpi.driver.checking import check_lines
 from fes_mpi.driver.checking.coarse_trial import try_coarse
 from fes_mpi.driver.checking.outcome import CheckResult, PriorDraws
 from fes_mpi.driver.checking.trial import call_once, judge, trial_points
+from fes_mpi.driver.outlook import Spent
+from fes_mpi.driver.preparation import is_finished
 from fes_mpi.driver.repeats import refuse_changed_solver
 from fes_mpi.driver.request import Request
 from fes_mpi.driver.roles import Role, takes_ranks
@@ -33,7 +35,6 @@ from fes_mpi.parallel import Team, world
 from fes_mpi.parallel.launcher import find_launcher
 from fes_mpi.solvers.base import SolverContext
 from fes_mpi.storage.reader import StoredRun
-from fes_mpi.storage.segment import Progress
 from fes_mpi.storage.segment_writer import choose_writer
 
 
@@ -166,16 +167,22 @@ class Checker:
         choose_writer(settings.writer, folder)
         stored, place = None, None
         if self._has_folder:
+            # Unlike Path.is_dir, it raises nothing for a folder that may not be entered.
+            stored = request.existing_run() if os.path.isdir(folder) else None  # noqa: PTH112
+            place = self._name_of(folder)
+        has_work = not (stored and is_finished(stored, settings))
+        if self._has_folder and has_work:
             _check_folder(folder)
-            stored, place = request.existing_run(), self._name_of(folder)
         if problem.space.is_weighted:  # That refuses point values that cannot be.
             space = problem.space.with_arrays(problem.space.stored_arrays())
             problem = problem.replacing(space=space)
             self._request = replace(request, problem=problem)
-        notes = [*self._notes, *request.check_ensemble(problem.space)]
-        if self._has_folder:
-            done = stored.progress.iterations if stored else 0
-            notes += sizing.check_disk(problem, settings, done, folder)
+        notes = list(self._notes)
+        if has_work:
+            notes += request.check_ensemble(problem.space)
+            notes += _memory_warnings(problem, settings)
+            target = folder if self._has_folder else None
+            notes += sizing.check_output(problem, settings, Spent.on(stored), target)
         self._say(check_lines.inputs(problem, settings, place, stored.progress if stored else None))
         self._say(("Warning", note) for note in notes)
         return stored
@@ -191,9 +198,8 @@ class Checker:
             refuse_changed_solver(evaluator, stored)
         drawn = PriorDraws.of(problem, trial)
         self._say(drawn.lines() if drawn else ())
-        done = stored.progress if stored else Progress()
         self._say(try_coarse(evaluator, calls, settings))
-        self._say(check_lines.forecast(problem, settings.affordable(), trial, done))
+        self._say(check_lines.forecast(problem, settings, trial, Spent.on(stored)))
         self._say(("Warning", text) for text in trial.warnings + (drawn.warnings if drawn else []))
         self._say([("Result", f"The {self._subject} is ready to run.")])
         return CheckResult(self._lines, trial.seconds, drawn)
@@ -202,6 +208,15 @@ class Checker:
         for line in lines:
             self._lines.append(line)
             self._show(check_lines.labelled(*line))
+
+
+def _memory_warnings(problem: Problem, settings: Settings) -> list[str]:
+    """It is no refusal, since the job may have more nodes, or larger ones."""
+    try:
+        sizing.check_memory(problem, settings, ranks=1, ranks_on_node=1)
+    except InputError as error:
+        return [f"A run on this machine alone would be refused. {error}"]
+    return []
 
 
 def _check_folder(folder: Path) -> None:
