@@ -71,8 +71,10 @@ def inputs(
     if isinstance(likelihood, Likelihood):
         present = likelihood.data[likelihood.observed]
         text = f"{likelihood.data.size:,} observations, {present.min():.6g} to {present.max():.6g}"
-        if missing := likelihood.data.size - present.size:
+        if missing := np.isnan(likelihood.observations.values).sum():
             text += f"; {missing:,} left out as empty or NaN"
+        if unweighted := likelihood.data.size - present.size - missing:
+            text += f"; {unweighted:,} of zero weight"
         yield "Data", text
     state = "a new run"
     if done is not None:

@@ -25,6 +25,12 @@ def test_data_in_other_units_are_pointed_out():
     assert "came near observation 2." in warning
 
 
+def test_a_zero_weight_is_not_called_a_missing_value():
+    noise = fes.GaussianNoise([1.0, np.nan, 1.0, 1.0], weights=[1, 1, 0, 0])
+    problem = fes.Problem({"x": stats.norm()}, lambda p: np.full(4, p["x"]), noise)
+    assert "1 left out as empty or NaN; 2 of zero weight" in str(fes.check(problem))
+
+
 def test_it_refuses_what_sample_would(tmp_path):
     toy.sample(tmp_path)
     options = {"walkers": 14, "modes": 2, "warmup": 20}
