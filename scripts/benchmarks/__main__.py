@@ -7,10 +7,11 @@ import importlib
 
 import click
 
-from benchmarks import budget, coarse, false_alarms, hyperparameters
+from benchmarks import budget, coarse, false_alarms, hyperparameters, stated_errors
 from benchmarks.evidence import calibration
 from benchmarks.informed import busy, measure
 from benchmarks.paper import reproduce
+from benchmarks.realisations import command as realisations
 
 #: The module in `speed` and the help of each. They are imported late, as some need emcee.
 SPEED = {
@@ -47,6 +48,8 @@ def speed_command(name: str) -> click.Command:
         reproduce.main,
         false_alarms.main,
         budget.main,
+        realisations.main,
+        stated_errors.main,
         coarse.main,
         hyperparameters.main,
     ],
