@@ -22,18 +22,22 @@ class Answer(NamedTuple):
     Attributes
     ----------
     batches
-        So many `draws`, each of all walkers. They are computed as they are read.
+        So many `draws`, each of equally many points. They are computed as they are read.
     exact_iterations_needed
         From which the exact chain is the better answer.
+    solved
+        If the batches are a model's: points near its posterior, with the solver's own answers.
     """
 
-    source: Literal["surrogate", "walkers"]
+    source: Literal["surrogate", "realisations", "walkers"]
     mean_error: float
     sd_error: float
+    output_error: float
     checked_on: int
     draws: int
     exact_iterations_needed: int
     batches: Iterable[Batch]
+    solved: Batch | None = None
 
 
 @runtime_checkable
@@ -46,8 +50,11 @@ class Approximating(Protocol):
     def closing_calls(self, state: AnyState) -> int:
         """Return how many calls to keep back for `close`; 0 if it has no use for any."""
 
-    def close(self, ensemble: Ensemble, state: AnyState, calls: int) -> None:
-        """Spend the last calls, each rank its `share_of` them. Collective."""
+    def closing_round(self, state: AnyState, left: int) -> int:
+        """Return how many of the calls that are `left` the next `close` makes; 0 for no more."""
+
+    def close(self, ensemble: Ensemble, state: AnyState, left: int) -> None:
+        """Make one `closing_round`, each rank its `share_of` those calls. Collective."""
 
     def approximate(self, ensemble: Ensemble, state: AnyState) -> Answer | None:
         """Return the best answer on the first rank, and None elsewhere. Collective; no calls."""
@@ -67,4 +74,4 @@ def walkers_as_answer(walkers: Batch, power: float) -> Answer:
     widening = 1 / math.sqrt(power) if power else math.inf
     mean_error = math.sqrt(widening**2 * (1 + 1 / distinct) - 1)
     sd_error = math.hypot(widening - 1, widening / math.sqrt(2 * distinct))
-    return Answer("walkers", mean_error, sd_error, 0, 1, 1, [walkers])
+    return Answer("walkers", mean_error, sd_error, mean_error, 0, 1, 1, [walkers])

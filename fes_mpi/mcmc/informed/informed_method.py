@@ -159,6 +159,10 @@ class Informed(Method[InformedTuning, InformedRecords]):
         """See `Approximating`."""
         return course.CLOSING_CALLS if state.tuning.learning else 0
 
+    def closing_round(self, state: InformedState, left: int) -> int:
+        """See `Approximating`."""
+        return left if 0 < self.closing_calls(state) <= 2 * left else 0
+
     def close(self, ensemble: Ensemble, state: InformedState, calls: int) -> None:
         """See `Approximating`."""
         if calls := min(calls, self._budget.calls_left(ensemble, state)):

@@ -55,7 +55,8 @@ def answer_of(
     places = _draws(particles, leading, problem.space.size, int(rng.integers(2**63)))
     first = itertools.islice(_batches(problem, leading, landscape, places, walkers), draws)
     needed = max(math.ceil(needed), 1)
-    return Answer("surrogate", mean_error, sd_error, len(gauged.checks), draws, needed, first)
+    errors = mean_error, sd_error, mean_error
+    return Answer("surrogate", *errors, len(gauged.checks), draws, needed, first)
 
 
 def _draws(particles: Particles, leading: Integers, size: int, seed: int) -> Iterator[Floats]:
