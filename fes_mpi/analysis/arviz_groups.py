@@ -99,6 +99,8 @@ def _marks(stored: StoredRun) -> dict[str, str | float]:
         "status": "approximate",
         "approximate_mean_error": facts.mean_error,
         "approximate_sd_error": facts.sd_error,
+        "approximate_output_error": facts.output_error,
+        "approximate_source": facts.source,
     }
 
 
@@ -206,6 +208,8 @@ def _with_levels(
 def _sample_stats(stored: StoredRun) -> Iterator[tuple[str, Variable]]:
     # To ArviZ, plain "log_likelihood" means one term for each observation.
     yield "total_log_likelihood", _from_series(stored.series("log_likelihood"))
+    if stored.approximation:  # Its columns are not the walkers that made the moves.
+        return
     for move, counts in stored.move_counts().items():
         proposed, accepted = counts.T
         rate = accepted / np.where(proposed > 0, proposed, np.nan)

@@ -100,7 +100,7 @@ def estimate_run(stored: StoredRun) -> Estimates:
         log_likelihood=_of_digest(stored, digest)[0],
         field_estimates={n: _leading(stored, n, modes) for n, modes in coefficients.items()},
         predictions=dict(_predictions(stored)),
-        stuck_walkers=_stuck(stored, digest),
+        stuck_walkers=[] if stored.approximation else _stuck(stored, digest),
         forecasts=forecasts,
         forecast_gaps=gaps,
     )

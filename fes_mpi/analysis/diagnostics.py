@@ -14,11 +14,15 @@ from fes_mpi.storage.approximation import Approximation
 
 @dataclass(frozen=True)
 class RunFacts:
-    """How a run was made and how far it has come. `iterations` and `draws` leave out warm-up."""
+    """How a run was made and how far it has come. `iterations` and `draws` leave out warm-up.
+
+    A draw has `columns` points: the walkers, unless it is approximate.
+    """
 
     folder: str
     method: str
     walkers: int
+    columns: int
     draws: int
     thin: int
     iterations: int

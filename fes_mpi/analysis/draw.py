@@ -3,12 +3,13 @@
 import os
 import tempfile
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from fes_mpi.analysis.provenance import NOT_SOLVED, solved_points
 from fes_mpi.analysis.quantities import (
     element_names,
     forecast_shapes,
@@ -31,6 +32,8 @@ from fes_mpi.storage.reader import StoredRun
 @dataclass(frozen=True, eq=False)
 class Draw:
     """One walker at one draw, both counted from 0.
+
+    Beside a surrogate's draws, `walker` counts the points that the solver computed.
 
     Attributes
     ----------
@@ -89,11 +92,16 @@ class Draw:
 def best_draw(stored: StoredRun) -> Draw:
     """Return the draw of highest likelihood, among those that keep every parameter."""
     require_draws(stored)
-    if stored.approximation:
-        warnings.warn(
-            f"The draws are {stored.approximation.label}. The solver may not fit this one as well.",
-            stacklevel=3,
-        )
+    solved = stored.solved()
+    if facts := stored.approximation:
+        which = f"This is the best of {solved_points(solved)}." if solved else NOT_SOLVED
+        warnings.warn(f"The draws are {facts.label}. {which}", stacklevel=3)
+    if solved:
+        return _best_of(solved)
+    return replace(_best_of(stored), log_likelihood=np.nan, predictions=None, forecasts={})
+
+
+def _best_of(stored: StoredRun) -> Draw:
     spacing, best = whole_spacing(stored), (-np.inf, 0, 0)
     for chunk in chunks(stored.series("log_likelihood")):
         first = -chunk.draws.start % spacing

@@ -34,7 +34,7 @@ class Residual:
 
 @dataclass(frozen=True)
 class Fit:
-    """The fit to the data, as medians over the draws.
+    """The fit to the data, as medians over the draws at which the solver computed it.
 
     Attributes
     ----------
@@ -48,6 +48,11 @@ class Fit:
         The indices of those that lie far from all that draws from the prior predicted.
     groups
         The misfit of each group of the data.
+    prior_misfit
+        That of the first walkers, if they were drawn from the prior. Sampled noise levels are at
+        their posterior medians, so that both misfits have one scale.
+    points
+        How many draws with the solver's own answers there are.
     """
 
     misfit: float
@@ -56,6 +61,8 @@ class Fit:
     worst: list[Residual]
     beyond_prior: list[int]
     groups: dict[str, float] = field(default_factory=dict)
+    prior_misfit: float | None = None
+    points: int = 0
 
 
 @dataclass(frozen=True)
@@ -81,12 +88,12 @@ def sample_of_predictions(stored: StoredRun, most: int) -> tuple[Floats, Floats 
 
 
 def measure_fit(stored: StoredRun) -> Fit | None:
-    """Return the fit of a run that has draws; None without a noise model."""
-    noise = noise_of(stored.likelihood)
-    if noise is None:
+    """Return the fit of a run that has draws; None without a noise model or solved points."""
+    noise, solved = noise_of(stored.likelihood), stored.solved()
+    if noise is None or solved is None:
         return None
     most = int(np.clip(_MOST_VALUES // len(noise.data), _LEAST_ROWS, _MOST_ROWS))
-    predictions, scale = sample_of_predictions(stored, most)
+    predictions, scale = sample_of_predictions(solved, most)
     present = np.flatnonzero(noise.observed)
     described = Observations.restored(stored.likelihood)
     scores = np.square(noise.normal_scores(predictions, scale))
@@ -115,7 +122,16 @@ def measure_fit(stored: StoredRun) -> Fit | None:
             for group, own in groups.items()
             if len(own)
         },
+        prior_misfit=_prior_misfit(stored, noise, scale),
+        points=solved.progress.draws * solved.columns,
     )
+
+
+def _prior_misfit(stored: StoredRun, noise: Noise, scale: Floats | None) -> float | None:
+    if (drawn := prior_predictions(stored)) is None:
+        return None
+    scores = noise.normal_scores(drawn, None if scale is None else np.median(scale, axis=0))
+    return float(np.sqrt(np.median(np.square(scores).mean(axis=1))))
 
 
 def _beyond_prior(stored: StoredRun, noise: Noise, scale: Floats | None) -> list[int]:

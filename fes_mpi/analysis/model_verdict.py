@@ -8,7 +8,7 @@ from fes_mpi.analysis.prior_conflict import PriorConflict
 from fes_mpi.analysis.words import listing, observations, times
 
 # A misfit, or one residual, that the stated noise gives less often than this is a finding.
-_CHANCE = 2e-3
+FINDING_CHANCE = 2e-3
 # A posterior may well have a flat part, but its mean log-likelihood is not this far above it.
 _ABOVE_PLATEAU = 10
 
@@ -51,7 +51,7 @@ def model_advice(summary: Diagnostics) -> Iterator[str]:
     """Yield what a sound model may well show, but its user should know."""
     if near := [each for each in summary.prior_conflicts if not _is_grave(each, summary)]:
         yield f"{_at_bounds(near)}. Unless the bound is physical, widen the prior."
-    if summary.fit and summary.fit.chance > 1 - _CHANCE:
+    if summary.fit and summary.fit.chance > 1 - FINDING_CHANCE:
         yield (
             f"The residuals are only {times(summary.fit.misfit)} the stated noise. If that is "
             "overstated, the posterior is too wide: lower it, or make it a parameter."
@@ -68,13 +68,13 @@ def describe(residual: Residual) -> str:
 
 
 def _on_fit(fit: Fit) -> Iterator[str]:
-    if fit.chance < _CHANCE:
+    if fit.chance < FINDING_CHANCE:
         yield (
             f"The model does not fit the data: the residuals are {times(fit.misfit)} the stated "
             "noise, so the posterior's width means little. Check the units and the order of the "
             "data, the size of the noise, and whether the prior and the solver can give such data."
         )
-    elif fit.worst_chance < _CHANCE:
+    elif fit.worst_chance < FINDING_CHANCE:
         yield (
             f"The stated noise does not explain observation {describe(fit.worst[0])}. Check it, "
             "leave it out as NaN, or allow for outliers with Student-t noise."

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from fes_mpi.analysis.export import atomically
+from fes_mpi.analysis.provenance import NOT_SOLVED, solved_points
 from fes_mpi.analysis.quantities import (
     chain_shape,
     element_names,
@@ -30,9 +31,15 @@ DEFAULT_DRAWS = 500
 def export_ensemble(
     stored: StoredRun, path: Path, *, draws: int | None = None, overwrite: bool = False
 ) -> Path:
-    """Write the ensemble that the suffix names. Rows of one name are one draw in both kinds."""
+    """Write the ensemble that the suffix names. Rows of one name are one draw in both kinds.
+
+    Of an approximate answer, it holds the points that the solver computed.
+    """
     require_draws(stored)
     is_of_parameters = path.name.lower().endswith(SUFFIXES[0])
+    if not (solved := stored.solved()) and not is_of_parameters:
+        raise InputError(f"An observation ensemble holds the solver's outputs. {NOT_SOLVED}")
+    stored = solved or stored
     columns = dict(_parameters(stored) if is_of_parameters else _observations(stored))
     header = [label.lower() for labels in columns.values() for label in labels]
     if len(set(header)) < len(header):
@@ -54,6 +61,15 @@ def export_ensemble(
                 )
             writer.writerow(values)
     return path
+
+
+def origin_of_ensemble(stored: StoredRun, draws: int | None = None) -> str:
+    """Return a sentence on what the ensemble of an approximate answer holds."""
+    if not (solved := stored.solved()):
+        return NOT_SOLVED
+    count = draws or min(DEFAULT_DRAWS, solved.columns)
+    share = "all" if count == solved.columns else f"{count:,}"
+    return f"The ensemble holds {share} of {solved_points(solved)}."
 
 
 def _parameters(stored: StoredRun) -> Iterator[tuple[str, list[str]]]:

@@ -55,7 +55,7 @@ def _about_run(summary: Diagnostics) -> list[tuple[str, str]]:
         f"{run.warmup_iterations:,} of warm-up; {counted(run.draws, 'draw')} per walker"
     )
     if summary.approximation:
-        state, length = "approximate", f"{counted(run.draws, 'approximate draw')} per walker"
+        state, length = "approximate", _approximate_draws(summary, run.draws)
     failed = f", of which {run.coarse_failures:,} failed" * bool(run.coarse_failures)
     return [
         ("Run", f"{run.folder} ({state})"),
@@ -65,6 +65,12 @@ def _about_run(summary: Diagnostics) -> list[tuple[str, str]]:
         *[("Coarse calls", f"{run.coarse_calls:,}{failed}")] * bool(run.coarse_calls),
         ("Writer", f"{_WRITERS.get(run.writer, run.writer)}; {counted(run.ranks, 'rank')}"),
     ]
+
+
+def _approximate_draws(summary: Diagnostics, rows: int) -> str:
+    are_realisations = summary.approximation and summary.approximation.source == "realisations"
+    noun = "realisation" if are_realisations else "approximate draw"
+    return counted(rows * summary.run.columns, noun)
 
 
 def _table(summary: Diagnostics) -> list[str]:
@@ -129,9 +135,11 @@ def _row(label: str, found: Estimate) -> list[str]:
 
 def _details(summary: Diagnostics) -> Iterator[tuple[str, str]]:
     for name, field in summary.fields.items():
+        draws = f"{counted(field.draws, 'draw')} per walker"
+        if summary.approximation:
+            draws = _approximate_draws(summary, field.draws)
         text = (
-            f"{name}, {' x '.join(map(str, field.mean.shape))} values, "
-            f"{counted(field.draws, 'draw')} per walker: "
+            f"{name}, {' x '.join(map(str, field.mean.shape))} values, {draws}: "
             f"mean {field.mean.min():.4g} to {field.mean.max():.4g}"
         )
         if math.isfinite(field.sd.max()):
@@ -159,7 +167,9 @@ def _details(summary: Diagnostics) -> Iterator[tuple[str, str]]:
             ),
         )
     if summary.fit:
-        yield "Fit", _fit(summary.fit)
+        yield "Fit", _fit(summary.fit, is_approximate=bool(summary.approximation))
+    elif summary.approximation and summary.observations:
+        yield "Fit", "Unknown: the run has kept no answers of the solver's. Use predict."
     if summary.fit and len(groups := summary.fit.groups) > 1:
         worst = sorted(groups, key=groups.__getitem__, reverse=True)
         yield "Fit by group", listing([f"{g} {rounded(groups[g])}" for g in worst], _GROUPS_SHOWN)
@@ -181,10 +191,15 @@ def _details(summary: Diagnostics) -> Iterator[tuple[str, str]]:
         yield "Note", note
 
 
-def _fit(fit: Fit) -> str:
+def _fit(fit: Fit, *, is_approximate: bool) -> str:
+    whose, prior = "The residuals", ""
+    if is_approximate:
+        whose = f"At {counted(fit.points, 'point')} of the answer, the solver's own residuals"
+        if fit.prior_misfit is not None:
+            prior = f" At draws of the prior they are {times(fit.prior_misfit)} that noise."
     return (
-        f"The residuals are {times(fit.misfit)} the stated noise, in root mean square; about 1 is "
-        f"right. The worst: {listing([describe(each) for each in fit.worst])}."
+        f"{whose} are {times(fit.misfit)} the stated noise, in root mean square; about 1 is "
+        f"right.{prior} The worst: {listing([describe(each) for each in fit.worst])}."
     )
 
 

@@ -51,6 +51,7 @@ class Run:
     """The draws and records of a run, from `sample` or `open_run`.
 
     Arrays of draws leave out warm-up. `start` and `stop` pick a range of their rows, as in a slice.
+    Approximate draws may have another number of columns than there are walkers.
     """
 
     def __init__(self, stored: StoredRun) -> None:
@@ -184,17 +185,18 @@ class Run:
         return self._read("log_likelihood", start, stop)
 
     def predictions(self, *, start: int = 0, stop: int | None = None) -> Floats:
-        """The solver's output at the draws: (draw, walker, datum)."""
+        """The solver's output at the draws, or a surrogate's at its own: (draw, walker, datum)."""
         if "predictions" not in self.stored.keys:
             raise InputError("The run has no predictions: they need a problem with forward.")
         return self._read("predictions", start, stop)
 
     def forecast(self, name: str, *, start: int = 0, stop: int | None = None) -> Floats:
         """A forecast at the draws: (draw, walker), or for a series (draw, walker, *shape)."""
-        if self.approximation and not self.forecast_names:
+        last = self.stored.last
+        if last and PREFIX + name in last.series and name not in self.forecast_names:
             raise InputError(
-                "Approximate draws have no forecasts, as the surrogate does not model them. Use "
-                "predict, or a larger max_calls."
+                "These approximate draws were stored without forecasts. Use predict, or a larger "
+                "max_calls."
             )
         if name not in (names := self.forecast_names):
             hint = did_you_mean(name, names) if names else "The problem had no `forecasts`."
@@ -202,7 +204,10 @@ class Run:
         return self._read(PREFIX + name, start, stop)
 
     def best_draw(self) -> Draw:
-        """The draw of highest likelihood, among those that keep every parameter."""
+        """The draw of highest likelihood, among those that keep every parameter.
+
+        Of an approximate answer, it is the best of the points that the solver computed.
+        """
         return best_draw(self.stored)
 
     def summary(self) -> Summary:

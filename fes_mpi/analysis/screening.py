@@ -103,7 +103,7 @@ def screen(series: Series) -> WalkerMoments:
 def mode_moments(stored: StoredRun) -> dict[str, WalkerMoments]:
     """Return the moments of the coefficients of each field for which the run has noted them."""
     book = stored.state("logbook")
-    if logbook.DRAWS not in book:
+    if logbook.DRAWS not in book or stored.approximation:  # They are the chain's.
         return {}
     draws = int(book[logbook.DRAWS][0])
     return {

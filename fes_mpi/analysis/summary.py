@@ -106,11 +106,12 @@ def _learned(stored: StoredRun) -> FitReport | None:
 
 def _facts(stored: StoredRun) -> RunFacts:
     settings, progress = stored.settings, stored.progress
-    draws, walkers = chain_shape(stored)
+    draws, columns = chain_shape(stored)
     return RunFacts(
         folder=str(stored.folder),
         method=settings["method"],
-        walkers=walkers,
+        walkers=settings["walkers"],
+        columns=columns,
         draws=draws,
         thin=settings["thin"],
         iterations=progress.iterations,

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Literal
 
+from fes_mpi.analysis import approximate_verdict
 from fes_mpi.analysis.convergence import R_HAT_LIMIT
 from fes_mpi.analysis.diagnostics import Diagnostics
 from fes_mpi.analysis.estimates import Estimate
@@ -15,8 +16,6 @@ from fes_mpi.storage.approximation import Approximation
 
 #: Below this ESS the tail quantiles are rough (Vehtari et al., 2021).
 _AMPLE_ESS = 400
-# Errors of approximate means, in sds: up to which the model is judged; from which they are void.
-_FINE, _ROUGH = 0.1, 1.0
 
 
 @dataclass(frozen=True)
@@ -87,23 +86,10 @@ def judge(summary: Diagnostics) -> Verdict:
 
 
 def _of_approximate(summary: Diagnostics, facts: Approximation) -> Verdict:
-    if facts.source == "surrogate":
-        origin = "come from a learned model of the solver, and are widened by its error"
-        basis = f"That rests on {facts.checked_on} calls that the model had not seen, and"
-        advice = ["The predictions are the model's. For the solver's, or forecasts, use predict."]
-    else:
-        origin, advice = "are the walkers of an unfinished warm-up", []
-        basis = "That follows from the number of walkers and the likelihood's power, and"
-    text = (
-        f"{facts.calls:,} solver calls bought no exact chain. The draws {origin}: "
-        f"{facts.errors_in_words}. {basis} cannot allow for a peak that no call came near."
-    )
-    # Rough draws fit the data badly whatever the model.
-    is_rough = not facts.mean_error < _ROUGH
-    doubts = model_warnings(summary) if facts.mean_error < _FINE else []
-    warnings = ["These draws may be too rough to use. Allow more calls."] * is_rough + doubts
-    more = "Repeat the command with a larger --max-calls: it carries on, up to the exact chain."
-    return Verdict("approximate", text, warnings, [more, *advice], doubts)
+    doubts = approximate_verdict.sure_model_warnings(summary, facts)
+    warnings = [*approximate_verdict.shortfalls(summary, facts), *doubts]
+    advice = list(approximate_verdict.advice(summary, facts))
+    return Verdict("approximate", approximate_verdict.text(facts), warnings, advice, doubts)
 
 
 def _warnings(summary: Diagnostics, judged: dict[str, Estimate]) -> Iterator[str]:

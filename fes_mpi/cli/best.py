@@ -35,7 +35,11 @@ def best(run: Path, folder: Path | None, config: Path | None, overwrite: bool) -
         for path in draw.write_inputs(folder, problem, overwrite=overwrite):
             click.echo(path)
         return
-    click.echo(f"Draw {draw.draw}, walker {draw.walker}: log-likelihood {draw.log_likelihood:.8g}")
+    place = f"Draw {draw.draw}, walker {draw.walker}"
+    if stored.approximation and stored.solved():
+        place = f"The solver's point {draw.walker}"
+    fit = "unknown" if np.isnan(draw.log_likelihood) else f"{draw.log_likelihood:.8g}"
+    click.echo(f"{place}: log-likelihood {fit}")
     for name, value in draw.parameters.items():
         _print(name, value, parameter_labels(stored, name))
     for name, value in draw.forecasts.items():

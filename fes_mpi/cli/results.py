@@ -104,9 +104,10 @@ def export(
     if file.name.lower().endswith(pest_ensembles.SUFFIXES):
         if no_fields:
             raise InputError("An ensemble holds every parameter. Leave out --no-fields.")
-        pest_ensembles.export_ensemble(
-            _open(run, exported=True), file, draws=draws, overwrite=overwrite
-        )
+        stored = _open(run, exported=True)
+        pest_ensembles.export_ensemble(stored, file, draws=draws, overwrite=overwrite)
+        if stored.approximation:
+            click.echo(pest_ensembles.origin_of_ensemble(stored, draws), err=True)
     elif suffix == ".csv":
         export_csv(
             _open(run, exported=True), file, draws=draws, fields=not no_fields, overwrite=overwrite

@@ -69,6 +69,13 @@ class Allowance:
             self._most = self._made + len(share_of(self.left, self._shard))
             self._iterations_left = 0
 
+    def set_aside(self, calls: int) -> None:
+        """Straight after `renew`, make sure of this rank's `share_of` so many calls."""
+        assert self.left is not None
+        # A share of all that is left can be smaller than the share of a part of it.
+        parts = share_of(calls, self._shard), share_of(self.left - calls, self._shard)
+        self._most = self._made + sum(map(len, parts))
+
     @property
     def is_due(self) -> bool:
         """Whether the next `affords` is collective."""

@@ -107,6 +107,15 @@ class Control:
         """Why this rank cannot finish what it is doing, or ""."""
         return _REASONS.get(self._reason_within(0.0), "")
 
+    def stop_request(self, seconds: float = 0.0) -> str:
+        """Why this rank should begin no work of so many seconds, or "". It is for no vote."""
+        is_asked = self._stop_file is not None and self._stop_file.requested()
+        return _REASONS.get(self._reason_within(seconds) or _STOP_FILE * is_asked, "")
+
+    def checkpoint_is_due(self) -> bool:
+        """Whether it is, by this rank's clock."""
+        return time.monotonic() - self._checkpointed >= self._checkpoint_every
+
     def judge(self, state: AnyState, ensemble: Ensemble, *, settle: bool) -> Decision:
         """Vote on the iteration that led to `state`, and act on earlier votes. Collective.
 
@@ -145,8 +154,7 @@ class Control:
         dropped = ensemble.halted or self._signals.reason is not None
         if dropped and not stop:
             stop = self._why_halted(ensemble)
-        due = now - self._checkpointed >= self._checkpoint_every
-        return Vote(state.iteration, stop, dropped, due, seconds)
+        return Vote(state.iteration, stop, dropped, self.checkpoint_is_due(), seconds)
 
     def _post_held(self, state: AnyState, ensemble: Ensemble) -> None:
         if ensemble.watch.in_doubt and self._held:

@@ -54,6 +54,7 @@ class Loop:
         self._shard, self._begun = shard, time.perf_counter()
         self._method = self._new_method()
         self._setbacks: Counter[int] = Counter()
+        self._closed_rounds = 0
         self._error: RunError | None = None
         self._ess = prepared.last.progress.ess if prepared.last else 0.0
         accept_change = self._settings.accept_changed_solver
@@ -95,17 +96,16 @@ class Loop:
         state, stop = self._iterate(state, recorder, checkpoints)
         shard.finish_gathers()
         if stop == SPENT:
-            state, stop = self._spending.close(self._method, state)
+            state, stop = self._close(state, checkpoints)
         self._repeats.keep_remarks(state)
         finished = self._is_finished(state)
         checkpoints.save(state, finished=finished, ess=self._ess)
         if self._error:
-            self._record(Ending.OUTAGE if state.iteration > begun_at else Ending.FAILED)
+            has_advanced = state.iteration > begun_at or self._closed_rounds
+            self._record(Ending.OUTAGE if has_advanced else Ending.FAILED)
             raise self._error.everywhere()
         if stop == SPENT:
-            keep_answer(prepared, self._method, self._ensemble, state)
-            self._record(Ending.SPENT)
-            self._say(self._team.on_root(lambda: spent_message(prepared, self._settings)))
+            self._answer(state)
             return
         self._record(Ending.FINISHED if finished else Ending.STOPPED)
         self._report(state, "" if finished else stop)
@@ -144,6 +144,42 @@ class Loop:
         if display:
             display.close(state)
         return state, stop
+
+    def _close(self, state: AnyState, checkpoints: Checkpoints) -> tuple[AnyState, str]:
+        """Let the method spend the calls that buy no iteration. Return the state, and the stop."""
+        control, spending, longest = self._control, self._spending, 0.0
+        while calls := spending.next_round(self._method, state):
+            control.checkpoint_seconds = checkpoints.longest
+            own = control.stop_request(1.25 * longest), control.checkpoint_is_due()
+            stops, dues = zip(*self._team.share(own), strict=True)
+            if any(stops):
+                return state, max(stops)
+            if any(dues):
+                checkpoints.save(state, ess=self._ess)
+                control.checkpointed()
+            if self._settings.progress and self._team.is_root:
+                log.info(f"closing: {calls:,} of the last {spending.allowance.left:,} calls")
+            begun = time.monotonic()
+            state, stop = spending.close_round(self._method, state)
+            longest = max(longest, time.monotonic() - begun)
+            if not stop:
+                self._closed_rounds += 1
+                self._setbacks.clear()
+            elif stop != OUTAGE or not self._carries_on_after_outage(state.iteration):
+                return state, stop
+        return state, SPENT
+
+    def _answer(self, state: AnyState) -> None:
+        prepared, heed = self._prepared, self._control.stop_request
+        if stop := keep_answer(prepared, self._method, self._ensemble, state, self._team, heed):
+            self._record(Ending.STOPPED)
+            self._say(
+                f"The run stopped {stop}, before its approximate draws were made. The same "
+                "command makes them, with no further solver call."
+            )
+            return
+        self._record(Ending.SPENT)
+        self._say(self._team.on_root(lambda: spent_message(prepared, self._settings)))
 
     def _carries_on(self, stop: str, iteration: int) -> bool:
         """Get ready to go on, if the iteration was only spoilt. Collective."""

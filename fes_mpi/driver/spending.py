@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from fes_mpi.core.messages import log
 from fes_mpi.driver.allowance import Allowance
-from fes_mpi.driver.control import Control
+from fes_mpi.driver.control import HALT, OUTAGE, Control
 from fes_mpi.driver.preparation import PreparedRun
 from fes_mpi.driver.repeats import REPEATED_CALLS, Repeats
 from fes_mpi.mcmc.approximation import Approximating
@@ -49,7 +49,7 @@ class Spending:
         """Repeat some calls of a stored state, unless no others could follow them."""
         allowance, folder = self.allowance, self._prepared.folder
         if allowance.left is not None:
-            is_closable = 0 < _closing_calls(method, state) <= allowance.left
+            is_closable = _closing_round(method, state, allowance.left - REPEATED_CALLS) > 0
             self._may_call = is_closable or allowance.surplus(method, state) >= REPEATED_CALLS
         if not self._may_call:
             if self._team.is_root:
@@ -66,18 +66,33 @@ class Spending:
         """Whether the next iteration may begin."""
         return self._may_call and self.allowance.affords(method, state)
 
-    def close(self, method: AnyMethod, state: AnyState) -> tuple[AnyState, str]:
-        """Let the method spend the calls that buy no iteration. Return the state, and the stop."""
-        left = self.allowance.left or 0
-        if not (self._may_call and 0 < _closing_calls(method, state) <= 2 * left):
-            return state, SPENT
-        assert isinstance(method, Approximating)
-        latest = state.fork()
-        method.close(self._ensemble, latest, left)
-        if reason := max(self._team.share(self._control.urgent_reason())):
-            return state, reason
+    def next_round(self, method: AnyMethod, state: AnyState) -> int:
+        """Return the calls of the next closing round, which are then set aside; 0 for none."""
+        allowance = self.allowance
+        allowance.renew()
+        calls = _closing_round(method, state, allowance.left or 0) if self._may_call else 0
+        allowance.set_aside(calls)
+        return calls
+
+    def close_round(self, method: AnyMethod, state: AnyState) -> tuple[AnyState, str]:
+        """Make the `next_round`. Return the new state; or the old one, and what spoilt it."""
+        allowance, ensemble = self.allowance, self._ensemble
+        assert isinstance(method, Approximating) and allowance.left is not None
+        latest, left = state.fork(), allowance.left
+        method.close(ensemble, latest, left)
         # The calls before an outage would pass for failures.
-        return state if any(self._team.share(self._ensemble.watch.found)) else latest, SPENT
+        ensemble.settle_doubts(latest)
+        is_cut_off = ensemble.halted and not (allowance.overdrawn or ensemble.watch.found)
+        # A signal may have hit the solver too, so none of the round's answers can be trusted.
+        is_spoilt = is_cut_off or ensemble.signalled()
+        own = (self._control.urgent_reason() or HALT) * is_spoilt, ensemble.watch.found
+        reasons, outages = zip(*self._team.share(own), strict=True)
+        if any(reasons) or any(outages):
+            return state, max(reasons) or OUTAGE
+        ensemble.halted = False  # A rank may have run out of calls, and gets a new share.
+        allowance.renew()
+        self._may_call = allowance.left < left  # Or the same round would come again for ever.
+        return latest, ""
 
     def is_overdrawn(self) -> bool:
         """Whether a rank has run out of calls, and nothing else asks for a stop."""
@@ -86,5 +101,7 @@ class Spending:
         return any(overdrawn) and not any(reasons) and not any(outages)
 
 
-def _closing_calls(method: AnyMethod, state: AnyState) -> int:
-    return method.closing_calls(state) if isinstance(method, Approximating) else 0
+def _closing_round(method: AnyMethod, state: AnyState, left: int) -> int:
+    if left <= 0 or not isinstance(method, Approximating):
+        return 0
+    return min(method.closing_round(state, left), left)

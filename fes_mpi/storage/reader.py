@@ -2,6 +2,7 @@
 
 import bisect
 import contextlib
+import copy
 import math
 import os
 from collections.abc import Iterator
@@ -39,6 +40,8 @@ class StoredRun:
     ----------
     approximation
         If it is not None, the series and ``progress.draws`` are those of approximate draws.
+    columns
+        The second axis of each series: the walkers, or the points of an approximate draw.
     entries, last
         The good segments that the run still keeps, and the header of the last of them.
     lost
@@ -73,6 +76,7 @@ class StoredRun:
         self.keys = list(self._shapes)
         self._draws = held or Draws(self.folder, self.setup, self._shapes, self.entries)
         self.approximation = held.facts if held else None
+        self.columns: int = held.columns if held else self.settings["walkers"]
         if held:
             self.progress = replace(self.progress, draws=held.facts.draws)
         self.calls_made = max(ledger.calls_made(self.folder) or 0, self.progress.solver_calls)
@@ -82,7 +86,22 @@ class StoredRun:
         if key not in self._shapes:
             raise InputError(f"The run has no {key!r}. {did_you_mean(key, self.keys)}")
         rows = self.setup.rows(key, self.progress.draws)
-        return Series(self._draws, key, (rows, self.settings["walkers"], *self._shapes[key]))
+        return Series(self._draws, key, (rows, self.columns, *self._shapes[key]))
+
+    def solved(self) -> "StoredRun | None":
+        """The run with only such draws as have the solver's own answers; None if it has none.
+
+        That is the run itself, unless its draws are a surrogate's.
+        """
+        held = self._draws
+        if not isinstance(held, ApproximateDraws) or held.facts.source != "surrogate":
+            return self
+        if not held.solved:
+            return None
+        view = copy.copy(self)
+        view._draws, view.columns = held.of_solver(), held.solved
+        view.progress = replace(self.progress, draws=1)
+        return view
 
     def field_arrays(self, name: str, only: tuple[str, ...] | None = None) -> NamedArrays:
         """A field's stored basis, or `only` some of its arrays."""

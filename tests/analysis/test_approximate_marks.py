@@ -50,6 +50,7 @@ def test_netcdf(run, tmp_path):
     with xarray.open_datatree(export(run, tmp_path / "run.nc")) as tree:
         assert tree.attrs["status"] == tree["posterior"].attrs["status"] == "approximate"
         assert tree.attrs["approximate_mean_error"] == run.approximation.mean_error
+        assert tree.attrs["approximate_output_error"] == run.approximation.output_error
         assert "log_likelihood" not in tree.children
 
 
@@ -66,13 +67,12 @@ def test_a_mesh(run, tmp_path):
     assert {*mesh.point_data, *mesh.cell_data} == {"u_mean_approximate", "u_sd_approximate"}
 
 
-def test_the_best_draw_warns(run):
-    with pytest.warns(UserWarning, match="draws are approximate"):
-        run.best_draw()
+def test_the_best_draw_warns_and_is_the_solvers(run):
+    with pytest.warns(UserWarning, match="draws are approximate.*that the solver computed"):
+        best = run.best_draw()
+    np.testing.assert_allclose(best.predictions, toy.forward(best.parameters))
 
 
-def test_there_is_no_evidence_and_no_forecast(run):
+def test_there_is_no_evidence(run):
     with pytest.raises(fes.InputError, match=r"approximate.*--max-calls"):
         run.evidence()
-    with pytest.raises(fes.InputError, match="Approximate draws have no forecasts"):
-        run.forecast("flow")

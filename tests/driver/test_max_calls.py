@@ -147,7 +147,7 @@ def test_the_limit_holds_on_several_ranks_with_failures(tmp_path, solver, method
 @pytest.mark.slow
 def test_approximate_draws_do_not_depend_on_the_ranks(tmp_path, solver):
     run_python(3, __file__, tmp_path, "three", "informed", 1011, 0, 0)
-    assert solver.calls == 1011
+    assert 1011 - 100 < solver.calls <= 1011
     one = sample(tmp_path / "one", solver, method="informed", max_calls=1011)
     three = fes.open_run(tmp_path / "three")
     assert one.approximation == three.approximation is not None
