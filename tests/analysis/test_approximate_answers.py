@@ -105,7 +105,6 @@ def test_the_ensembles_are_the_solvers(case, tmp_path):
 def test_a_released_answer_has_the_walkers_columns_and_no_output_error():
     run = fes.open_run(RELEASED)
     assert (run.draws("c").shape, run.approximation.output_error) == ((1, 12), math.inf)
-    assert "the outputs' means by an unknown amount" in run.approximation.label
 
 
 def test_a_surrogates_answer_without_solved_points_gives_only_parameters(tmp_path):
@@ -115,6 +114,7 @@ def test_a_surrogates_answer_without_solved_points_gives_only_parameters(tmp_pat
 
     run = sample(problem(), tmp_path / "out", {"answer": answer})
     assert run.summary().fit is None
+    assert "the outputs' means by an unknown amount" in run.approximation.label
     assert "did not run" in invoke("export", run.path, tmp_path / "a.par.csv").stderr
     refusal = invoke("export", run.path, tmp_path / "a.obs.csv")
     assert refusal.exit_code == 2 and "use predict" in refusal.stderr
