@@ -14,13 +14,16 @@ from fes_mpi.mcmc.state import AnyState, State
 from fes_mpi.mcmc.stored import from_arrays, to_arrays
 from fes_mpi.model.batch import Batch
 from fes_mpi.model.evaluation import Evaluator
+from fes_mpi.model.problem import Problem
 from fes_mpi.parallel.shard import Shard
 from fes_mpi.storage import files, segment
 from fes_mpi.storage.segment import Header, Progress, segment_path
 from fes_mpi.storage.segment_writer import write_draft
 
 
-def load_state(folder: Path, last: Header, shard: Shard, method: AnyMethod) -> AnyState:
+def load_state(
+    folder: Path, last: Header, shard: Shard, method: AnyMethod, problem: Problem
+) -> AnyState:
     """This rank's part of the state in a segment. Rank 0 takes the totals and the archive."""
     with files.reading(segment_path(folder, last.number)) as file:
         walkers, counts, records, logbook = (
@@ -28,10 +31,11 @@ def load_state(folder: Path, last: Header, shard: Shard, method: AnyMethod) -> A
             for group in ("walkers", "counts", "records", "logbook")
         )
         tuning, coarse = split_off(segment.read_tuning(file, last, archive=shard.team.is_root))
-    done = last.progress
+    batch, done = Batch(**walkers), last.progress
+    tuning = method.migrated(tuning, problem, batch.widths[1])
     totals = done if shard.team.is_root else Progress()
     return State(
-        Batch(**walkers),
+        batch,
         from_arrays(method.tuning_type, tuning),
         from_arrays(method.records_type, records),
         iteration=done.warmup_iterations + done.iterations,

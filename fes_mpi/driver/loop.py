@@ -220,7 +220,7 @@ class Loop:
         if last := prepared.last:
             self._ensemble.evaluator.forecast_shapes = shapes_in(last.series)
             state = self._team.together(
-                lambda: load_state(prepared.folder, last, shard, self._method)
+                lambda: load_state(prepared.folder, last, shard, self._method, prepared.problem)
             )
             self._spending.compare_solver(self._repeats, self._method, state)
             return state

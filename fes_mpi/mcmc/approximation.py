@@ -10,6 +10,7 @@ from fes_mpi.mcmc.ensemble import Ensemble
 from fes_mpi.mcmc.peers import Peers
 from fes_mpi.mcmc.state import AnyState
 from fes_mpi.model.batch import Batch
+from fes_mpi.model.space import Space
 
 # An answer's file takes at most MOST_BYTES, or FEWEST_DRAWS whole draws if those are more.
 MOST_BYTES = 80_000_000
@@ -58,6 +59,13 @@ class Approximating(Protocol):
 
     def approximate(self, ensemble: Ensemble, state: AnyState) -> Answer | None:
         """Return the best answer on the first rank, and None elsewhere. Collective; no calls."""
+
+
+def most_draws(space: Space, outputs: int) -> int:
+    """Return how many whole draws an answer may have, with so many predictions and forecasts."""
+    values = sum(math.prod(prior.shape) for prior in space.priors.values()) + outputs
+    # A tenth is left for the leading coefficients, the checksums and the solver's own points.
+    return min(max(int(0.9 * MOST_BYTES) // (8 * values), FEWEST_DRAWS), MOST_DRAWS)
 
 
 def share_of(calls: int, peers: Peers) -> range:

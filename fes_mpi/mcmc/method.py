@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from functools import cache, cached_property
 from typing import Any, ClassVar, Generic, NamedTuple, TypeAlias
 
+from fes_mpi.core.arrays import NamedArrays
 from fes_mpi.core.errors import InputError
 from fes_mpi.mcmc.ensemble import Ensemble
 from fes_mpi.mcmc.settings import Settings
@@ -82,6 +83,10 @@ class Method(ABC, Generic[Tuning, Records]):
     def initial_tuning(self) -> Tuning:
         """The tuning of a new run."""
         return self.tuning_type()
+
+    def migrated(self, tuning: NamedArrays, problem: Problem, forecasts: int) -> NamedArrays:
+        """Return a stored tuning in today's form. A walker has so many values of forecasts."""
+        return tuning
 
     @abstractmethod
     def advance(self, ensemble: Ensemble, state: State[Tuning, Records]) -> None:

@@ -1,6 +1,6 @@
 """Points in the coordinates, with all that the solver has answered there."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -47,6 +47,13 @@ class Batch:
             z, np.full(rows, -np.inf), np.zeros((rows, predictions)), np.zeros((rows, forecasts))
         )
 
+    @classmethod
+    def joined(cls, batches: Sequence["Batch"]) -> Self:
+        """Return the rows of several batches, one after another."""
+        return cls(
+            *map(np.concatenate, zip(*(vars(each).values() for each in batches), strict=True))
+        )
+
     @property
     def widths(self) -> tuple[int, int]:
         """How many predictions and forecasts a row has room for."""
@@ -66,6 +73,10 @@ class Batch:
     def map(self, function: Callable[[Any], Any]) -> Self:
         """Return the batch that results from applying a function to each field."""
         return type(self)(*map(function, vars(self).values()))
+
+    def rows(self, chosen: Any) -> Self:
+        """Return some of the rows."""
+        return self.map(lambda values: values[chosen])
 
     def put(self, rows: Any, source: "Batch", source_rows: Any = slice(None)) -> None:
         """Overwrite some rows with those of another batch."""

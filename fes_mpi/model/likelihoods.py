@@ -58,6 +58,11 @@ class Likelihood(ABC):
         """For each present observation, which of `scalar_names` scales its noise; -1 for none."""
         return self._noise.level_of
 
+    @property
+    def sides(self) -> Floats:
+        """For each present observation, the sign of the residuals that count; 0 for both."""
+        return np.zeros(self.observed.sum()) if self._sides is None else self._sides
+
     def __call__(self, predictions: Floats, parameters: Parameters) -> Floats:
         """Return the normalised log-likelihoods, shape (n,), of predictions of shape (n, m)."""
         with np.errstate(all="ignore"):
@@ -69,6 +74,11 @@ class Likelihood(ABC):
     def whiten(self, residuals: Floats, parameters: Parameters) -> Floats:
         """Scale residuals (n, m) to (n, observed), in which the noise is about standard normal."""
         return self._noise.standardize(self._present(residuals), parameters)
+
+    def standardize(self, predictions: Floats, parameters: Parameters) -> Floats:
+        """Return residuals (n, observed) over the noise's scale, on both sides of any limit."""
+        residuals = (predictions - self.data).compress(self.observed, axis=-1)
+        return self._noise.standardize(residuals, parameters)
 
     def scales(self, parameters: Parameters) -> Floats:
         """Return the noise's size at each present observation; it broadcasts to (n, observed)."""

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fes_mpi.core.arrays import Definition, Floats, NamedArrays
+from fes_mpi.core.arrays import Definition, Floats, Integers, NamedArrays
 from fes_mpi.core.errors import InputError, did_you_mean
 
 #: The standard normal coordinates at which a run keeps a prior's quantiles.
@@ -88,6 +88,11 @@ class ArrayPrior(Prior):
     def eigenvalues(self) -> Floats:
         """The variance that each coordinate explains: descending, shape (size,)."""
         return np.ones(self.size)
+
+    @property
+    def groups(self) -> Integers:
+        """A label for each coordinate, equal for those that are likely to matter alike."""
+        return np.zeros(self.size, dtype=np.int64)
 
     @property
     def variance_kept(self) -> float:

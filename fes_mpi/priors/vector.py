@@ -2,6 +2,7 @@
 
 import copy
 import math
+import re
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -109,6 +110,17 @@ class Vector(ArrayPrior):
     def eigenvalues(self) -> Floats:
         """Those of the correlation: descending, shape (size,)."""
         return -np.sort(-self._variances())
+
+    @property
+    def groups(self) -> Integers:
+        """One for each block, and for independent elements whose names differ only in digits."""
+        labels, (alone, *blocks) = np.empty(self.size, dtype=np.int64), self._parts
+        names = self.names or [""] * math.prod(self.shape)
+        stems = [re.sub(r"\d+", "", names[index]) for index in self._alone]
+        labels[alone] = len(blocks) + np.unique(stems, return_inverse=True)[1]
+        for number, own in enumerate(blocks):
+            labels[own] = number
+        return labels
 
     def to_physical(self, z: Floats) -> Floats:
         """Map coordinates (n, size) to what the solver sees, shape (n, *shape)."""

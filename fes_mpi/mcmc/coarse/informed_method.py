@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-from fes_mpi.mcmc.approximation import Answer
 from fes_mpi.mcmc.coarse import worth
 from fes_mpi.mcmc.coarse.journey import Journey
 from fes_mpi.mcmc.coarse.learning import CoarseLearner
@@ -70,16 +69,10 @@ class CoarseInformed(Informed):
             if not state.coarse.legs and not worth.pays(coarse.spreads, _cost(ensemble)):
                 state.note(_NO_HELP)
 
-    def close(self, ensemble: Ensemble, state: InformedState, calls: int) -> None:
+    def close(self, ensemble: Ensemble, state: InformedState, left: int) -> None:
         """See `Approximating`."""
-        super().close(ensemble, state, calls)
+        super().close(ensemble, state, left)
         self._learner_of(ensemble).take_up(ensemble, state)
-
-    def approximate(self, ensemble: Ensemble, state: InformedState) -> Answer | None:
-        """See `Approximating`."""
-        answer = super().approximate(ensemble, state)
-        self._learner = None  # What it learned for the answer must not reach the chain.
-        return answer
 
     def _settling_moves(self, state: InformedState) -> int:
         return _SETTLING_JOURNEYS if state.coarse.legs else super()._settling_moves(state)
@@ -89,7 +82,7 @@ class CoarseInformed(Informed):
             parts = self.space, self._layout, SmoothNoise.of(ensemble.problem)
             cost, walkers = _cost(ensemble), self.settings.walkers
             self._learner = CoarseLearner(
-                Teacher(*parts, cost), cost, *parts, self._sweeps, walkers
+                Teacher(*parts, cost), cost, ensemble.problem, self._layout, self._sweeps, walkers
             )
         return self._learner
 

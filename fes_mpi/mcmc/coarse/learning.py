@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fes_mpi.core.arrays import Floats, NamedArrays
+from fes_mpi.core.arrays import Floats
 from fes_mpi.mcmc.coarse import worth
 from fes_mpi.mcmc.coarse.journey import LEG_TRAJECTORIES, Journey
 from fes_mpi.mcmc.coarse.teacher import Teacher
@@ -38,8 +38,11 @@ class CoarseLearner(Learner):
 
     def advance(self, ensemble: Ensemble, state: InformedState) -> None:
         """See `Learner`."""
+        # The smoother may yet change the order of the coordinates, in which these rows are kept.
+        is_smoothing = state.tuning.thrift is not None and state.tuning.thrift.is_smoothing
         super().advance(ensemble, state)
-        if state.coarse.in_use:
+        self._fresh, self._tried = np.zeros(0), None
+        if state.coarse.in_use and not is_smoothing:
             assert self._calls is not None
             rows = [self._row(ensemble, state, self._calls.z, self._calls)]
             if state.tuning.learned is not None:
@@ -52,7 +55,7 @@ class CoarseLearner(Learner):
         if state.coarse.in_use and state.iteration:
             chunk = ensemble.peers.collect(self._fresh)
             self.take_up(ensemble, state)
-            if chunk and state.coarse.in_use:
+            if chunk and len(self._fresh) and state.coarse.in_use:
                 fresh = state.coarse.fresh | {f"{state.iteration:07d}": np.vstack(chunk)}
                 state.coarse = replace(state.coarse, fresh=fresh)
             if self._tried is not None:
@@ -69,18 +72,18 @@ class CoarseLearner(Learner):
 
     def _improve(
         self, ensemble: Ensemble, state: InformedState, walkers: Walkers
-    ) -> tuple[Learned | None, NamedArrays]:
+    ) -> Learned | None:
         old, coarse = state.tuning.learned, self._taught or state.coarse
         if old is None or not coarse.in_use:
             return super()._improve(ensemble, state, walkers)
         # The two are framed together, and a caller may have asked for that to be now.
         rival: Learned | None = replace(coarse.rival or old, framed_at=old.framed_at)
         alone = replace(state, tuning=replace(state.tuning, learned=rival))
-        rival, archive = super()._improve(ensemble, alone, walkers)
+        rival = super()._improve(ensemble, alone, walkers)
         assert rival is not None
         rng = ensemble.random.shared("teach", state.iteration)
         learned, self._taught = self._teacher.improve(old, rival, coarse, walkers, rng)
-        return replace(learned, framed_at=rival.framed_at), archive
+        return replace(learned, framed_at=rival.framed_at)
 
     def _end_round(
         self, ensemble: Ensemble, state: InformedState, *, may_try: bool
@@ -133,5 +136,5 @@ class CoarseLearner(Learner):
 
     @np.errstate(all="ignore")
     def _residuals(self, calls: Batch) -> Floats:
-        residuals, usable = self._whitened(calls)
+        residuals, usable = self._training.whitened(calls)
         return np.where(usable[:, np.newaxis], residuals, np.nan)

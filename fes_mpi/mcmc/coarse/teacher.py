@@ -142,7 +142,7 @@ class Teacher:
         walkers = walkers._replace(new_calls=walkers.new_calls * (1 + worth.scouts(self._cost)))
         # Its frame is fitted whenever the rival's is, as all lessons are then corrected afresh.
         old = replace(old, framed_at=0 if refit else walkers.calls)
-        return self._of_both.improve(old, archive, walkers, rng)[0] or old
+        return self._of_both.improve(old, archive, walkers, rng) or old
 
     def _spreads(
         self,

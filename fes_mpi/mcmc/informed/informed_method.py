@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from fes_mpi.core.arrays import Floats
+from fes_mpi.core.arrays import Floats, Integers, NamedArrays
 from fes_mpi.core.errors import RunError
 from fes_mpi.mcmc.approximation import Answer
 from fes_mpi.mcmc.ensemble import Ensemble
@@ -14,15 +14,17 @@ from fes_mpi.mcmc.informed.budget import FITTING_SHARE, TEMPERING_SHARE, Budget
 from fes_mpi.mcmc.informed.history import History
 from fes_mpi.mcmc.informed.leading import Layout
 from fes_mpi.mcmc.informed.learning import Learner
+from fes_mpi.mcmc.informed.migration import with_raw_calls
 from fes_mpi.mcmc.informed.misfits import outputs_of
 from fes_mpi.mcmc.informed.mixture.density import Gaussian, Mixture
 from fes_mpi.mcmc.informed.needs import expected_needs
 from fes_mpi.mcmc.informed.peak_search import MOST_DIRECTIONS, PeakSearch
 from fes_mpi.mcmc.informed.rounds import Outcome
 from fes_mpi.mcmc.informed.schedule import Schedule
-from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
 from fes_mpi.mcmc.informed.sweeps import Sweeps, may_skip_surrogate
 from fes_mpi.mcmc.informed.thrift import closing, course
+from fes_mpi.mcmc.informed.thrift.choice import best_answer
+from fes_mpi.mcmc.informed.thrift.closing import Timetable
 from fes_mpi.mcmc.informed.tuning import (
     InformedRecords,
     InformedState,
@@ -38,6 +40,8 @@ from fes_mpi.mcmc.settings import Settings
 from fes_mpi.mcmc.warmup.adapter import Feedback, restarted
 from fes_mpi.mcmc.warmup.steps import StepSize
 from fes_mpi.mcmc.warmup.tempering import Power
+from fes_mpi.model.calls import Calls
+from fes_mpi.model.centring import shapings_of
 from fes_mpi.model.likelihoods import Likelihood
 from fes_mpi.model.problem import Problem
 from fes_mpi.model.space import Space
@@ -66,13 +70,9 @@ class Informed(Method[InformedTuning, InformedRecords]):
 
     def __init__(self, settings: Settings, space: Space, *, tempered: bool = True) -> None:
         super().__init__(settings, space, tempered=tempered)
-        self._layout = Layout.of(space)
-        self._budget = Budget(settings)
+        self._budget, self._timetable = Budget(settings), Timetable(settings, space)
         self._sweeps = Sweeps()
-        self._history = History(self._layout, settings.walkers)
-        self._schedule = Schedule(self._budget, self._layout, self._history)
-        self._search = PeakSearch(self._layout)
-        self._learner: Learner | None = None
+        self._lay_out(np.zeros(0, int))
         self._omega = StepSize.of_pcn("pcn", settings.omega)
         self._step_size = StepSize("step", first=1.0, target=_STEP_ACCEPTANCE)
 
@@ -105,8 +105,16 @@ class Informed(Method[InformedTuning, InformedRecords]):
             leading=self._layout.leading,
         )
 
+    def migrated(self, tuning: NamedArrays, problem: Problem, forecasts: int) -> NamedArrays:
+        """See `Method`."""
+        return with_raw_calls(tuning, problem, forecasts)
+
     def advance(self, ensemble: Ensemble, state: InformedState) -> None:
         """See `Method`."""
+        self._follow(state)
+        if state.tuning.closing:  # A larger budget carries on, and only the calls remain.
+            standby = None if state.tuning.learning else state.tuning.standby
+            state.retune(closing=None, members=None, standby=standby)
         tuning = state.tuning
         if tuning.learning:
             self._learner_of(ensemble).advance(ensemble, state)
@@ -149,6 +157,7 @@ class Informed(Method[InformedTuning, InformedRecords]):
                 ).everywhere()
             alone = state.tuning.mix.surrogate_share == 1
             tails.begin(state, self._log_weights(ensemble, state, of_surrogate=alone))
+            state.retune(calls=Calls())
             state.end_warmup()
 
     def next_calls(self, state: InformedState) -> int:
@@ -157,21 +166,36 @@ class Informed(Method[InformedTuning, InformedRecords]):
 
     def closing_calls(self, state: InformedState) -> int:
         """See `Approximating`."""
-        return course.CLOSING_CALLS if state.tuning.learning else 0
+        return self._timetable.reserve(state)
 
     def closing_round(self, state: InformedState, left: int) -> int:
         """See `Approximating`."""
-        return left if 0 < self.closing_calls(state) <= 2 * left else 0
+        return self._timetable.plan(state, left).calls
 
-    def close(self, ensemble: Ensemble, state: InformedState, calls: int) -> None:
+    def close(self, ensemble: Ensemble, state: InformedState, left: int) -> None:
         """See `Approximating`."""
-        if calls := min(calls, self._budget.calls_left(ensemble, state)):
-            self._learner_of(ensemble).planner.check(ensemble, state, calls)
+        self._follow(state)
+        self._closer(ensemble).make(state, self._timetable.plan(state, left), left)
 
     def approximate(self, ensemble: Ensemble, state: InformedState) -> Answer | None:
         """See `Approximating`."""
-        planner = self._learner_of(ensemble).planner if state.tuning.learning else None
-        return closing.best_answer(ensemble, state, planner, tempered=self.tempered)
+        return best_answer(ensemble, state, tempered=self.tempered)
+
+    def _lay_out(self, promoted: Integers) -> None:
+        self._promoted, layout = promoted, Layout.of(self.space, promoted)
+        self._layout, self._history = layout, History(layout, self.settings.walkers)
+        self._schedule = Schedule(self._budget, layout, self._history)
+        self._search = PeakSearch(layout)
+        self._learner: Learner | None = None
+
+    def _follow(self, state: InformedState) -> None:
+        """Take up the order of coordinates that the state has come to."""
+        if not np.array_equal(promoted := state.tuning.promoted, self._promoted):
+            self._lay_out(promoted)
+
+    def _closer(self, ensemble: Ensemble) -> closing.Closer:
+        planner = self._learner_of(ensemble).planner
+        return closing.Closer(ensemble, planner, self.settings.max_calls or 0)
 
     def _settling_moves(self, state: InformedState) -> int:
         """How many to make after the search, if a better move takes over from learning's own.
@@ -189,7 +213,12 @@ class Informed(Method[InformedTuning, InformedRecords]):
         if self._can_learn(ensemble.problem) and self._budget.allows_learning(feedback):
             state.retune(learning=Learning(trusted=state.tuning.power.beta))
             if course.is_thrifty(self.settings, tempered=self.tempered):
-                state.retune(thrift=Thrift(places=np.zeros(0)), is_frugal=True)
+                # With hyperparameters the surrogate knows more: it reads the field itself.
+                thrift = Thrift(np.zeros(0), is_smoothing=not shapings_of(self.space))
+                state.retune(thrift=thrift, is_frugal=True)
+            if Layout.promotable(self.space).any():
+                self._learner_of(ensemble).planner.screen(ensemble, state)
+                self._follow(state)
             state.record(origin=state.walkers.map(np.ndarray.copy))
         else:
             self._schedule.begin(feedback)
@@ -214,8 +243,10 @@ class Informed(Method[InformedTuning, InformedRecords]):
         elif learned and outcome == Outcome.GOING_ON:
             state.note(self._budget.ended_early(state, "the surrogate was good"))
         if self.settings.max_calls:
-            closing.put_on_standby(ensemble, state, learner.planner)
-        state.retune(learning=None, thrift=None, archive={}, learned=learned)
+            self._closer(ensemble).put_on_standby(state)
+        # A budget that ends before the mixture is ready makes realisations from the calls.
+        calls = state.tuning.calls if self.settings.max_calls else Calls()
+        state.retune(learning=None, thrift=None, calls=calls, learned=learned)
         mixes = learned is not None and learner.finish(ensemble, state)
         learned = state.tuning.learned
         may_begin_again = is_small and not is_late
@@ -228,7 +259,7 @@ class Informed(Method[InformedTuning, InformedRecords]):
         # The search tells a new peak from the known one by this mixture of one.
         mixture = Mixture.of([Gaussian(*normal)], np.ones(1))
         stage = Stage(self._budget.last_iteration(feedback))
-        state.retune(mix=mix, stage=stage, regions=1, mixture=mixture)
+        state.retune(mix=mix, stage=stage, regions=1, mixture=mixture, calls=Calls())
         self._search.begin(ensemble, state, may_begin_again=may_begin_again)
 
     def _begin_again(self, feedback: Feedback) -> None:
@@ -236,8 +267,8 @@ class Informed(Method[InformedTuning, InformedRecords]):
         state, fresh = feedback.state, self.initial_tuning()
         assert state.records.origin is not None
         state.walkers, state.records = state.records.origin, InformedRecords()
-        kept = replace(fresh, learned=state.tuning.learned, standby=state.tuning.standby)
-        state.tuning = restarted(replace(kept, search=Search()))
+        kept = {n: getattr(state.tuning, n) for n in ("learned", "standby", "calls", "promoted")}
+        state.tuning = restarted(replace(fresh, search=Search(), **kept))
         self._schedule.begin(feedback)
         self._fit_mixture(feedback)
 
@@ -268,8 +299,8 @@ class Informed(Method[InformedTuning, InformedRecords]):
 
     def _learner_of(self, ensemble: Ensemble) -> Learner:
         if self._learner is None:
-            noise, walkers = SmoothNoise.of(ensemble.problem), self.settings.walkers
-            self._learner = Learner(self.space, self._layout, noise, self._sweeps, walkers)
+            walkers = self.settings.walkers
+            self._learner = Learner(ensemble.problem, self._layout, self._sweeps, walkers)
         return self._learner
 
     def _ripples(self, ensemble: Ensemble, state: InformedState) -> float:

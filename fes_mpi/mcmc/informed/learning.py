@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from fes_mpi.core.arrays import Flags, Floats, NamedArrays
+from fes_mpi.core.arrays import Floats
 from fes_mpi.mcmc.ensemble import Ensemble
 from fes_mpi.mcmc.informed import rounds
 from fes_mpi.mcmc.informed.leading import Layout
@@ -19,31 +19,31 @@ from fes_mpi.mcmc.informed.surrogate.trainer import Learned, Trainer, Walkers
 from fes_mpi.mcmc.informed.sweeps import Sweeps
 from fes_mpi.mcmc.informed.thrift import course
 from fes_mpi.mcmc.informed.thrift.planner import Planner
-from fes_mpi.mcmc.informed.thrift.straightness import curved_error
+from fes_mpi.mcmc.informed.training_set import TrainingSet
 from fes_mpi.mcmc.informed.tuning import InformedState, Learning, Round
 from fes_mpi.mcmc.warmup.tempering import Power, resample
 from fes_mpi.model.batch import Batch
-from fes_mpi.model.space import Space
+from fes_mpi.model.problem import Problem
 
 _LEAST_REACH = 1e-3
 _REFUSED_SPREAD = 3 * learning_curve.TRUSTED_SPREAD
 _EXACT_SPREAD = 2.0  # up to which the accept step is the exact one
-_LARGEST_RESIDUAL = 1e15  # whose square single precision still holds
+_CURVED = 50.0  # times the `bent_error`, below which the bend may be to blame for an error
+_RARE = 0.005  # a share of the calls
 
 
 class Learner:
     """Makes the iterations of learning, of one call a walker, and judges them."""
 
-    def __init__(
-        self, space: Space, layout: Layout, noise: SmoothNoise, sweeps: Sweeps, walkers: int
-    ) -> None:
-        self._layout, self._noise, self._sweeps = layout, noise, sweeps
+    def __init__(self, problem: Problem, layout: Layout, sweeps: Sweeps, walkers: int) -> None:
+        self._layout, self._noise, self._sweeps = layout, SmoothNoise.of(problem), sweeps
         self._walkers, self._round = walkers, math.ceil(rounds.ROUND_CALLS / walkers)
-        self._trainer = Trainer(space, layout, noise)
-        self.planner = Planner(layout, noise, self._review, self._rows)
+        self._trainer = Trainer(problem.space, layout, self._noise)
+        self._training = TrainingSet(layout, self._noise)
+        self.planner = Planner(problem, self._training, self._review)
         # Between `advance` and `learn`, which no checkpoint separates.
         self._calls: Batch | None = None
-        self._improved: tuple[Learned | None, NamedArrays] | None = None
+        self._improved: Learned | None = None
 
     def advance(self, ensemble: Ensemble, state: InformedState) -> None:
         """Leap to a higher power, or make the surrogate's move. Collective."""
@@ -66,27 +66,24 @@ class Learner:
         If `rushed`, the next leap goes all the way.
         """
         calls, self._calls = self._calls or state.walkers, None
+        made, failed = ensemble.peers.sum([state.calls, state.failures.total()]).tolist()
+        _update(state, has_failures=failed > _RARE * made)
+        if not (state.tuning.thrift and state.iteration):  # The planner has kept its own.
+            self.planner.keep(ensemble, state, calls, 0)
         if state.tuning.thrift:
-            self.planner.keep(ensemble, state, calls)
             if state.iteration % self._round:
                 return Outcome.GOING_ON
             typical = float(np.median(ensemble.peers.gather(state.walkers.log_likelihood)))
             return course.end_round(state, self._made(state), typical, rushed=rushed)
-        _update(state, unseen_calls=0)
-        chunk = ensemble.peers.collect(self._rows(calls))
         if state.iteration % self._round == 0 and state.tuning.learned is not None:
-            learned = ensemble.peers.on_root(lambda: self._improved and self._improved[0])
-            state.retune(learned=learned, archive=self._improved[1] if self._improved else {})
+            state.retune(learned=ensemble.peers.on_root(lambda: self._improved))
             self._improved = None
-        if chunk:
-            name = f"{state.iteration:07d}"
-            state.retune(archive=state.tuning.archive | {name: np.vstack(chunk)})
         if state.tuning.learned is None:
             if state.iteration + 1 >= self._round:
                 x = self.planner.positions(ensemble, state.z)
                 walkers = self._as_walkers(state, x, state.tuning.power.beta)
                 first = partial(self._improve, ensemble, state, walkers)
-                state.retune(learned=ensemble.peers.on_root(lambda: first()[0]))
+                state.retune(learned=ensemble.peers.on_root(first))
             hopeless = state.tuning.learned is None and state.iteration >= 3 * self._round
             return Outcome.STALLED if hopeless else Outcome.GOING_ON
         outcome = Outcome.GOING_ON
@@ -201,9 +198,7 @@ class Learner:
         if ensemble.peers.own.start == 0 and (state.iteration + 1) % self._round == 0:
             self._improved = self._improve(ensemble, state, self._as_walkers(state, x, beta))
 
-    def _review(
-        self, ensemble: Ensemble, state: InformedState, x: Floats
-    ) -> tuple[Learned | None, NamedArrays]:
+    def _review(self, ensemble: Ensemble, state: InformedState, x: Floats) -> Learned | None:
         """Train for an answer: at length on the calls since the posterior was reached."""
         settled = _learning(state).settled * self._round * self._walkers
         walkers = self._as_walkers(state, x, 1.0)._replace(reviewed_calls=settled)
@@ -211,30 +206,17 @@ class Learner:
 
     def _improve(
         self, ensemble: Ensemble, state: InformedState, walkers: Walkers
-    ) -> tuple[Learned | None, NamedArrays]:
+    ) -> Learned | None:
         tuning, rng = state.tuning, ensemble.random.shared("train", state.iteration)
-        return self._trainer.improve(tuning.learned, tuning.archive, walkers, rng)
+        return self._trainer.improve(tuning.learned, self._training.of(tuning.calls), walkers, rng)
 
     def _as_walkers(self, state: InformedState, x: Floats, beta: float) -> Walkers:
-        # Thrifty calls leave the earlier ones far behind. The bend is known from the second step.
-        thrift = state.tuning.thrift
-        curved = curved_error(thrift.bend) if thrift and thrift.kalman_steps > 1 else 0.0
+        # Thrifty calls leave the earlier ones far behind.
+        curved = _CURVED * (state.tuning.bent_error or 0.0) if state.tuning.thrift else 0.0
         return Walkers(x, beta, self._made(state), self._round * self._walkers, curved)
 
     def _made(self, state: InformedState) -> int:
         return (state.iteration + 1) * self._walkers
-
-    def _whitened(self, calls: Batch) -> tuple[Floats, Flags]:
-        """Return the calls' residuals, and which of them can be learned from."""
-        residuals = self._noise.residuals(calls.predictions)
-        usable = np.isfinite(calls.log_likelihood)
-        usable &= np.abs(residuals).max(axis=1) < _LARGEST_RESIDUAL
-        return residuals, usable
-
-    def _rows(self, calls: Batch) -> np.ndarray:
-        residuals, usable = self._whitened(calls)
-        x = self._noise.inputs(calls.z[usable].take(self._layout.leading, axis=1))
-        return np.hstack([x, residuals[usable]], dtype=np.float32)
 
 
 def _learning(state: InformedState) -> Learning:

@@ -1,9 +1,9 @@
 """What the informed method is expected to cost. The figures are rounded from its benchmark."""
 
 from fes_mpi.mcmc.informed.leading import Layout
-from fes_mpi.mcmc.informed.surrogate.trainer import MOST_VALUES
 from fes_mpi.mcmc.method import Needs
 from fes_mpi.mcmc.settings import Settings
+from fes_mpi.model.calls import MOST_BYTES
 from fes_mpi.model.centring import shapings_of
 from fes_mpi.model.problem import Problem
 
@@ -30,5 +30,6 @@ def expected_needs(
     move, fit = (few + size * (many - few) for few, many in ranges)
     if modelled and shapings_of(problem.space):
         move *= _WITH_HYPERPARAMETERS
-    values = min(calls * (len(layout.leading) + problem.prediction_size), MOST_VALUES)
-    return Needs(each, calls, move, fit * calls, 4 * values * modelled)
+    outputs = problem.prediction_size + sum(each.size for each in problem.forecasts)
+    record = min(calls * (4 * problem.space.size + 8 * outputs), MOST_BYTES)
+    return Needs(each, calls, move, fit * calls, record * modelled)

@@ -1,7 +1,6 @@
 """What the informed method remembers, under the names that a run stores."""
 
 import enum
-import math
 from dataclasses import dataclass, field
 from typing import Annotated, TypeAlias
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from fes_mpi.core.arrays import Flags, Floats, Integers, NamedArrays
 from fes_mpi.mcmc.informed.mixture.density import Mixture
+from fes_mpi.mcmc.informed.smoother.members import Members
 from fes_mpi.mcmc.informed.surrogate.gauged import Gauged
 from fes_mpi.mcmc.informed.surrogate.trainer import Learned
 from fes_mpi.mcmc.state import State
@@ -16,6 +16,7 @@ from fes_mpi.mcmc.stored import Key
 from fes_mpi.mcmc.warmup.steps import Estimate
 from fes_mpi.mcmc.warmup.tempering import Power
 from fes_mpi.model.batch import Batch
+from fes_mpi.model.calls import Calls
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,9 @@ class Learning:
     round
         The kind of the present one.
     unseen_calls
-        How many calls the archive's latest chunk stands for, failed ones too; 0 for one a walker.
+        How many of the latest calls the surrogate has not seen; 0 for one a walker.
+    has_failures
+        Whether more than a rare call has failed.
     """
 
     trusted: Annotated[float, Key("{}_trusted")]
@@ -92,6 +95,7 @@ class Learning:
     trials: Annotated[Floats, Key("{}_trials")] = field(default_factory=lambda: np.zeros((0, 2)))
     round: Annotated[Round, Key("{}_round")] = Round.PLAIN
     unseen_calls: Annotated[int, Key("{}_unseen_calls")] = 0
+    has_failures: Annotated[bool, Key("{}_has_failures")] = False
 
 
 @dataclass(frozen=True)
@@ -100,25 +104,41 @@ class Thrift:
 
     Attributes
     ----------
-    places : (call, width)
-        The leading coordinates of the calls that this round has yet to make.
-    gained, kalman_steps
-        See `kalman_step`, and how many of those have been made.
-    since
-        The iteration at which the round began.
-    bend, is_at_prior
-        See `straightness`, and whether the round's calls are therefore draws of the prior.
+    places
+        The calls that this round has yet to make: all their coordinates if they are the smoother's,
+        and the leading ones if they are the surrogate's.
+    called
+        How many it has made.
+    is_smoothing, rounds, is_last
+        Whether the smoother places the calls, its rounds so far, and whether this is its last.
     drawn_from
-        If they are draws of the surrogate's posterior, the archive's row at which such calls began.
+        If calls are draws of the surrogate's posterior, the number of the first such in the record.
     """
 
     places: Annotated[Floats, Key("{}_places")]
-    gained: Annotated[Floats, Key("{}_gained")] = field(default_factory=lambda: np.zeros(0))
-    kalman_steps: Annotated[int, Key("{}_kalman_steps")] = 0
-    since: Annotated[int, Key("{}_since")] = 0
-    bend: Annotated[float, Key("{}_bend")] = math.inf
-    is_at_prior: Annotated[bool, Key("{}_is_at_prior")] = False
+    called: Annotated[int, Key("{}_called")] = 0
+    is_smoothing: Annotated[bool, Key("{}_is_smoothing")] = False
+    rounds: Annotated[int, Key("{}_rounds")] = 0
+    is_last: Annotated[bool, Key("{}_is_last")] = False
     drawn_from: Annotated[int | None, Key("{}_drawn_from")] = None
+
+
+@dataclass(frozen=True)
+class Closing:
+    """How far the last calls of a budget of `limit` calls have come.
+
+    Attributes
+    ----------
+    members
+        How many realisations are under way.
+    is_checking, checked
+        Whether the next calls are draws of the surrogate, and whether the latest were.
+    """
+
+    limit: Annotated[int, Key("{}_limit")]
+    members: Annotated[int, Key("{}_members")]
+    is_checking: Annotated[bool, Key("{}_is_checking")]
+    checked: Annotated[bool, Key("{}_checked")] = False
 
 
 class Phase(enum.IntEnum):
@@ -164,12 +184,15 @@ class InformedTuning:
         The surrogate, if there is one; and while it is being learned, how that stands.
     corrected
         Whether its move is the corrected one, when it makes all moves.
-    archive
-        The calls that it learns from. Only the first rank holds them.
+    calls, members
+        The calls that it learns from, and the latest of `closing`. Only the first rank holds them.
+    promoted, bent_error, is_bent
+        What the smoother has found: see `Layout.of` and `Linearisation`; and whether the slopes
+        vary too much over the posterior for its steps.
     thrift
         While it is learned on a small budget, how that stands.
-    standby
-        Under `max_calls`, the surrogate as learning left it, to give an approximate answer.
+    closing, standby
+        Under `max_calls`: how its last calls stand, and the surrogate for an approximate answer.
     is_frugal
         Whether it began with `thrift`. Its first calls then favour the tails, and its first
         proposals after warm-up are balanced.
@@ -189,7 +212,12 @@ class InformedTuning:
     learned: Annotated[Learned | None, Key("surrogate")] = None
     learning: Learning | None = None
     corrected: bool = False
-    archive: Annotated[NamedArrays, Key("archive_")] = field(default_factory=dict)
+    calls: Calls = field(default_factory=Calls)
+    members: Members | None = None
+    promoted: Integers = field(default_factory=lambda: np.zeros(0, int))
+    bent_error: float | None = None
+    is_bent: bool = False
+    closing: Closing | None = None
     thrift: Thrift | None = None
     standby: Gauged | None = None
     is_frugal: bool = False

@@ -1,5 +1,6 @@
 """The noise model as the surrogate sees it: a smooth function of whitened residuals."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -74,6 +75,31 @@ class SmoothNoise:
     def residuals(self, predictions: Floats) -> Floats:
         """Whiten predictions (n, data) to (n, observed)."""
         return self._noise.whiten(predictions - self._noise.data, self._unit)
+
+    def coordinates_of(self, inputs: np.ndarray) -> Floats:
+        """Invert `inputs`."""
+        x, centring = inputs.astype(float), self.centring
+        return np.array([centring.at(row).solve(row) for row in x]) if centring else x
+
+    def predictions(self, residuals: np.ndarray) -> Floats:
+        """Invert `residuals`. What is left out of the likelihood is NaN."""
+        data, observed = self._noise.data, self._noise.observed
+        predictions = np.tile(data, (len(residuals), 1))
+        predictions[:, observed] += (
+            residuals @ self._root.T if self._root.ndim == 2 else residuals * self._root
+        )
+        return predictions
+
+    @cached_property
+    def _root(self) -> Floats:
+        """The noise's size at each observation, or the Cholesky factor of its covariance."""
+        covariance, data = self._noise.definition().get("covariance"), self._noise.data
+        if isinstance(covariance, np.ndarray):
+            return np.linalg.cholesky(covariance)
+        # Both ways, since a limit has a residual on one side only.
+        step = np.where(data == 0, 1, np.abs(data))
+        whitened = np.abs(self.residuals(np.array([data + step, data - step]))).max(axis=0)
+        return step[self._noise.observed] / whitened
 
     def levels(self, x: Floats) -> Floats:
         """Return the lowest noise level of any datum, (n,), at leading coordinates (n, width)."""

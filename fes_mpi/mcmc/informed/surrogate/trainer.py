@@ -79,21 +79,20 @@ class Trainer:
         archive: NamedArrays,
         walkers: Walkers,
         rng: np.random.Generator,
-    ) -> tuple[Learned | None, NamedArrays]:
-        """Return the next surrogate, and the archive to keep.
+    ) -> Learned | None:
+        """Return the next surrogate.
 
         A fit that breaks down in rounding returns `old`: any surrogate keeps the chain exact.
         """
         if count_of(archive) < FEWEST_CALLS:
-            return old, archive
-        is_full = sum(rows.size for rows in archive.values()) > MOST_VALUES
-        is_due = old is None or is_full or walkers.calls >= _FRAME_GROWTH * old.framed_at
+            return old
+        is_due = old is None or walkers.calls >= _FRAME_GROWTH * old.framed_at
         archive = merged(archive) if is_due else archive
         with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
             new = self._improved(old, archive, walkers, rng, refit=is_due)
             if np.isfinite(new.dynamics.mean).all():
-                return new, archive
-        return old, archive
+                return new
+        return old
 
     def fitted(
         self,

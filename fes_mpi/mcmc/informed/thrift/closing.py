@@ -1,15 +1,31 @@
-"""Which answer the informed method gives, wherever in its course a budget ends."""
+"""The last calls of a budget: they check a good surrogate, and else make realisations."""
 
 import contextlib
+import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from fes_mpi.mcmc.approximation import Answer, walkers_as_answer
+from fes_mpi.core.arrays import Floats, Integers
+from fes_mpi.mcmc.approximation import FEWEST_DRAWS, most_draws, share_of
 from fes_mpi.mcmc.ensemble import Ensemble
-from fes_mpi.mcmc.informed.thrift.answer import answer_of
-from fes_mpi.mcmc.informed.thrift.planner import Planner
-from fes_mpi.mcmc.informed.tuning import InformedState, Phase, Round
+from fes_mpi.mcmc.informed.smoother.members import ROUND_CALLS, Members
+from fes_mpi.mcmc.informed.surrogate.gauged import Gauged
+from fes_mpi.mcmc.informed.thrift.outputs import fitted_outputs
+from fes_mpi.mcmc.informed.thrift.planner import Planner, power_of
+from fes_mpi.mcmc.informed.tuning import Closing, InformedState, Phase, Round
+from fes_mpi.mcmc.settings import Settings
+from fes_mpi.model.batch import Batch
+from fes_mpi.model.space import Space
+
+_ROUNDS, _STRAIGHT_ROUNDS = 4, 2  # calls for each realisation
+_STRAIGHT = 10.0  # a `bent_error` that one correction removes
+_CALLS_PER_MEMBER, _MOST_MEMBERS = 10, 300
+_FASTEST_FALL = 4  # of the surrogate's error, as a power of the calls
+_SPARE = 1.1  # times the members, if the solver fails at times
+_FEWEST_CALLS = 10  # that are worth a round
+_OUTPUT_CALLS = 5000  # the latest, from which forecasts are learned
 
 
 def next_calls(state: InformedState) -> int:
@@ -24,34 +40,178 @@ def next_calls(state: InformedState) -> int:
     return 2 + (state.warm and state.records.shifts is None) if tuning.corrected else 1
 
 
-def put_on_standby(ensemble: Ensemble, state: InformedState, planner: Planner) -> None:
-    """Keep the surrogate with its error, as the archive is about to go. Collective."""
-    x = planner.positions(ensemble, state.z)
-    gauged = ensemble.peers.on_root(lambda: planner.gauge(ensemble, state, x, refit=None))
-    state.retune(standby=gauged)
+class Plan(NamedTuple):
+    """The next round: its calls, and whether they are "probes", "checks", "members" or "steps"."""
+
+    calls: int
+    kind: str
 
 
-def best_answer(
-    ensemble: Ensemble, state: InformedState, planner: Planner | None, *, tempered: bool
-) -> Answer | None:
-    """Return the surrogate's or the walkers', on the first rank. Collective.
+class Timetable:
+    """How a budget's last calls are spent. It is the same on all ranks, and not collective."""
 
-    There is a `planner` while the surrogate is being learned.
-    """
-    tuning, peers = state.tuning, ensemble.peers
-    walkers = state.walkers.map(
-        lambda rows: np.concatenate(peers.collect(rows) or [rows])  # Only the first rank needs all.
-    )
-    if peers.own.start:
+    def __init__(self, settings: Settings, space: Space) -> None:
+        self._limit, self._walkers = settings.max_calls or 0, settings.walkers
+        self._most = min(_MOST_MEMBERS, most_draws(space, 0), FEWEST_DRAWS + 10**7 // space.size)
+
+    def reserve(self, state: InformedState) -> int:
+        """Return how many calls to keep back."""
+        tuning = state.tuning
+        if not _keeps_calls(state):
+            return 0
+        if tuning.closing and tuning.closing.limit == self._limit:
+            return self._limit
+        return math.prod(self._ensemble(state))
+
+    def plan(self, state: InformedState, left: int) -> Plan:
+        """Return the next round, if so many calls are `left`."""
+        closing = state.tuning.closing or Closing(self._limit, 0, self._is_promising(state))
+        if left < _FEWEST_CALLS or not _keeps_calls(state):
+            return Plan(0, "")
+        if closing.is_checking or (closing.checked and left < 1.5 * ROUND_CALLS):
+            # The model that is measured last is nearly the one that answers.
+            lot = max(left - ROUND_CALLS, ROUND_CALLS) if closing.checked else ROUND_CALLS
+            return Plan(left if left < 2 * ROUND_CALLS else lot, "checks")
+        if closing.members:
+            return Plan(min(left, closing.members), "steps")
+        members, rounds = self._ensemble(state)
+        if (spare := left - members * rounds) >= ROUND_CALLS / 2:
+            return Plan(math.ceil(spare / max(round(spare / members), 1)), "probes")
+        rounds = min(max(round(left / ROUND_CALLS), 1), rounds)
+        return Plan(left if rounds == 1 else max(math.ceil(left / rounds), ROUND_CALLS), "members")
+
+    def _ensemble(self, state: InformedState) -> tuple[int, int]:
+        """Return the number of realisations to allow for, and the calls of each."""
+        tuning, members = state.tuning, ROUND_CALLS
+        if tuning.learning and not self._is_promising(state):
+            members = max(min(self._limit // _CALLS_PER_MEMBER, self._most), members)
+        if tuning.learning and tuning.learning.has_failures:
+            return math.ceil(_SPARE * members), _ROUNDS
+        is_straight = tuning.bent_error is not None and tuning.bent_error < _STRAIGHT
+        return members, _STRAIGHT_ROUNDS if is_straight else _ROUNDS
+
+    def _is_promising(self, state: InformedState) -> bool:
+        """Whether the surrogate's error may yet fall to the outputs' sds, or it has no rival."""
+        learning, learned = state.tuning.learning, state.tuning.learned
+        if not (learning and learned and len(learning.curve)):
+            return False
+        calls, spreads, _ = learning.curve[-2:].T
+        hoped = (spreads * (calls / self._limit) ** _FASTEST_FALL).min()
+        return state.tuning.is_bent or bool(hoped**2 < 2 * max(learned.dynamics.informed, 1))
+
+
+class Closer:
+    """Makes the rounds of a `Timetable`. Its methods are collective, unless they say otherwise."""
+
+    def __init__(self, ensemble: Ensemble, planner: Planner, limit: int) -> None:
+        self._ensemble, self._planner, self._limit = ensemble, planner, limit
+        self._smoother, self._is_root = planner.smoother, ensemble.peers.own.start == 0
+
+    def make(self, state: InformedState, plan: Plan, left: int) -> None:
+        """Make a round. The walkers stay where they are."""
+        if thrift := state.tuning.thrift:  # The rest of its round is planned anew.
+            state.retune(thrift=replace(thrift, places=np.zeros(0)))
+        rng = self._ensemble.random.shared("closing", state.tuning.calls.made)
+        if plan.kind == "steps":
+            self._step(state, plan.calls, left, rng)
+        else:
+            self._draw(state, plan, rng)
+        if closing := state.tuning.closing:
+            state.retune(closing=replace(closing, limit=self._limit))
+        self._planner.share(self._ensemble, state, "closing", "standby", "learned")
+
+    def put_on_standby(self, state: InformedState) -> None:
+        """Keep the surrogate with its error, as learning ends."""
+        x = self._planner.positions(self._ensemble, state.z)
+        if self._is_root:
+            state.retune(standby=self._measured(state, x, power_of(state), None))
+        self._planner.share(self._ensemble, state, "standby")
+
+    def _measured(
+        self, state: InformedState, x: Floats, power: float, refit: bool | None
+    ) -> Gauged | None:
+        """Return the surrogate for an answer, with a model of all outputs. On the first rank."""
+        planner, ensemble = self._planner, self._ensemble
+        with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+            model = planner.gauge(ensemble, state, x, power, refit=refit, final=refit is not None)
+            if model is None:
+                return None
+            record, learning = state.tuning.calls, state.tuning.learning
+            unseen = (learning and learning.unseen_calls) or ensemble.peers.walkers
+            calls = planner.training.latest(record, _OUTPUT_CALLS + unseen)
+            rng = ensemble.random.shared("outputs", record.made)
+            others, error = fitted_outputs(ensemble.problem, planner.training, calls, unseen, rng)
+            return replace(model, others=others, relative_error=max(model.relative_error, error))
         return None
-    # Only tempering on the solver itself leaves the walkers at a known power.
-    is_settled = state.warm or (not tuning.learning and (tempered or tuning.search.phase > 0))
-    answers = [walkers_as_answer(walkers, tuning.power.beta * is_settled)]
-    with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-        x, gauged = walkers.z.take(tuning.leading, axis=1), tuning.standby
-        if planner and tuning.learned:  # A first fit would leave no call unseen.
-            gauged = planner.gauge(ensemble, replace(state), x, refit=True, final=True)
-        if gauged:
-            rng = ensemble.random.shared("answer", state.iteration)
-            answers.insert(0, answer_of(gauged, ensemble.problem, tuning.leading, len(x), rng))
-    return min(answers, key=lambda answer: answer.mean_error)
+
+    def _draw(self, state: InformedState, plan: Plan, rng: np.random.Generator) -> None:
+        """Call the solver at fresh points, which the surrogate has not seen."""
+        planner, leading = self._planner, self._planner.training.layout.leading
+        x, z, drawn, fit = planner.positions(self._ensemble, state.z), None, None, None
+        if self._is_root and plan.kind == "checks":
+            model = state.tuning.standby
+            with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+                model = model or planner.gauge(
+                    self._ensemble, state, x, power_of(state), refit=True
+                )
+            z = rng.standard_normal((plan.calls, state.z.shape[1]))
+            z[:, leading] = planner.draws(model, plan.calls, rng)
+        elif self._is_root:
+            fit = self._smoother.fit(state.tuning.calls)
+            if plan.kind == "probes":
+                z = self._smoother.probes(fit, plan.calls, rng)
+                planner.note(state, fit)
+            else:
+                z, drawn = self._smoother.draws(fit, plan.calls, rng)
+        since, made = state.tuning.calls.made, self._call(state, z)
+        if made is None or plan.kind == "probes":
+            return
+        calls, drawn = made[0], drawn and drawn.rows(made[1])
+        answered = calls.rows(np.isfinite(calls.log_likelihood))
+        # No surrogate predicts what the calls have not revealed.
+        is_hopeless = fit is not None and fit.linearisation.unknown_error > calls.widths[0]
+        if state.tuning.learning and len(answered) > 1 and not is_hopeless:
+            state.retune(standby=self._measured(state, answered.z[:, leading], 1.0, True))
+        model, is_bent = state.tuning.standby, state.tuning.is_bent
+        is_good = model is not None and (model.is_adequate or (is_bent and model.excess < 1))
+        members = Members.begun(calls, drawn, since)
+        closing = Closing(self._limit, len(calls) if drawn else 0, is_good, checked=not drawn)
+        state.retune(closing=closing, members=members)
+
+    def _step(self, state: InformedState, count: int, left: int, rng: np.random.Generator) -> None:
+        """Correct the members; the worst, if the calls do not suffice for all."""
+        members, correction, chosen, z = state.tuning.members, None, np.arange(count), None
+        if members:  # Only the first rank has them.
+            fit, size = self._smoother.fit(state.tuning.calls, members), len(members.calls)
+            correction = self._smoother.correction(fit, members, round(left / size), rng)
+            chosen = np.sort(np.argsort(members.calls.log_likelihood, kind="stable")[:count])
+            z = correction.z[chosen]
+        if (made := self._call(state, z)) and correction:
+            state.retune(members=correction.taken(made[0], chosen[made[1]]))
+
+    def _call(self, state: InformedState, z: Floats | None) -> tuple[Batch, Integers] | None:
+        """Call the solver at the first rank's points. Return there those made, with their rows."""
+        ensemble, peers = self._ensemble, self._ensemble.peers
+        places = peers.on_root(lambda: z)
+        assert places is not None
+        made, lots = [], [state.walkers.rows(slice(0))]
+        # One at a time: if failures must be repeated, the budget ends before the last.
+        for row in share_of(len(places), peers):
+            call = ensemble.evaluate(state, places[[row]])
+            if ensemble.halted:
+                break
+            made.append(row)
+            lots.append(call)
+        rows = np.array([row for each in peers.share(made) for row in each], int)
+        if not len(rows):
+            return None
+        self._planner.keep(ensemble, state, own := Batch.joined(lots), len(rows))
+        parts, is_spoilt = peers.collect(own), ensemble.signalled() or ensemble.watch.found
+        return (Batch.joined(parts), rows) if parts and not is_spoilt else None
+
+
+def _keeps_calls(state: InformedState) -> bool:
+    """Whether the record of calls is kept: until a surrogate or the mixture is ready."""
+    tuning = state.tuning
+    is_fitting = not state.warm and tuning.mix.surrogate_share < 1
+    return bool(tuning.learning or (is_fitting and tuning.standby))

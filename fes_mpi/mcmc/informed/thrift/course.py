@@ -13,8 +13,6 @@ from fes_mpi.mcmc.warmup.tempering import Power
 
 #: A run that begins with a smaller `max_calls` may well end without an exact chain.
 AMPLE_CALLS = 20_000
-#: Kept back to measure the last surrogate's error.
-CLOSING_CALLS = 50
 _HANDOVER_SPREAD = learning_curve.TRUSTED_SPREAD
 
 

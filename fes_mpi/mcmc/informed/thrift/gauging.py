@@ -1,13 +1,13 @@
-"""Measuring a surrogate's error on the latest chunk of calls, which it had not seen."""
+"""Measuring a surrogate's error on the latest calls, which it had not seen."""
 
 import numpy as np
 
-from fes_mpi.core.arrays import Floats, NamedArrays
+from fes_mpi.core.arrays import Floats
 from fes_mpi.mcmc.informed.rounds import ROUND_CALLS
 from fes_mpi.mcmc.informed.surrogate.gauged import TRAIL_ROUNDS, Gauged
-from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
-from fes_mpi.mcmc.informed.surrogate.trainer import FEWEST_CALLS, Learned, count_of
+from fes_mpi.mcmc.informed.surrogate.trainer import FEWEST_CALLS, Learned
 from fes_mpi.mcmc.informed.thrift.widening import error_covariance, errors_at
+from fes_mpi.mcmc.informed.training_set import TrainingSet
 from fes_mpi.mcmc.informed.tuning import InformedTuning
 
 _SHAPING_CALLS = 1000  # the latest, whose errors lend the covariance their shape
@@ -17,7 +17,8 @@ _FALL = 2  # The error's variance falls as this power of the calls, or faster.
 def gauged(
     tuning: InformedTuning,
     trained: Learned | None,
-    noise: SmoothNoise,
+    training: TrainingSet,
+    unseen_calls: int,
     x: Floats,
     power: float,
     *,
@@ -29,52 +30,48 @@ def gauged(
     Before that it counts, since it keeps calls from following a model that is still moving.
     `x` and `power` are those of `Gauged`.
     """
-    archive, width, learned = tuning.archive, x.shape[1], trained or tuning.learned
-    answered = [name for name, rows in archive.items() if len(rows)]
-    if learned is None or not answered:
+    record, noise, width = tuning.calls, training.noise, x.shape[1]
+    if tuning.learned is None or not record.lots:
         return None
-    inputs, residuals = np.hsplit(archive[max(answered)], [width])
-    attempted = (tuning.learning and tuning.learning.unseen_calls) or len(x)
-    basis = learned.model.frame.basis
-    unseen = errors_at((tuning.learned or learned).model, inputs, residuals)
-    seen = errors_at(learned.model, *np.hsplit(latest(archive, _SHAPING_CALLS), [width]))
+    checks, learned = training.latest(record, unseen_calls), trained or tuning.learned
+    inputs, residuals = np.hsplit(training.rows(checks), [width])
+    if len(inputs) < 2:
+        return None
+    basis, unseen = learned.model.frame.basis, errors_at(tuning.learned.model, inputs, residuals)
+    shaping = training.rows(training.latest(record, _SHAPING_CALLS))
+    seen = errors_at(learned.model, *np.hsplit(shaping, [width]))
     variance = noise.usual_level(x) ** 2
     # Training on the checks has since cut the error's variance.
-    left = 1 - len(unseen) / count_of(archive) if trained and tuning.learned else 1.0
+    left = (1 - len(unseen) / record.made if trained else 1.0) ** _FALL
     places = inputs[:, noise.coordinates].astype(float)
     true, modelled = (
         noise.slopes(each @ basis, basis, places).value for each in (residuals, residuals - unseen)
     )
-    if final and left < 1:
+    if final and trained:
         unseen = unseen - unseen.mean(axis=0)
+    squares, spreads = left * np.square(unseen).mean(axis=0), residuals.var(axis=0, dtype=float)
+    # An output that varies far less than its noise matters to no one.
+    relative = squares / (spreads + 1e-4 * variance)
     return Gauged(
         learned,
-        covariance=error_covariance(unseen @ basis / variance**0.5, seen @ basis) * left**_FALL,
-        checks=_coordinates(noise, inputs),
-        log_ratios=(true - modelled) * left ** (_FALL / 2),
-        failed=max(1 - len(archive[max(archive)]) / attempted, 0.0),
+        covariance=error_covariance(unseen @ basis / variance**0.5, seen @ basis) * left,
+        checks=noise.coordinates_of(inputs),
+        log_ratios=(true - modelled) * left**0.5,
+        failed=1 - len(inputs) / len(checks),
         x=x,
         power=power,
-        trail=_trail(tuning, noise, *x.shape) if final else None,
+        trail=_trail(tuning, training, len(x)) if final else None,
+        excess=float(np.median(np.square(unseen).mean(axis=1))) * left / variance,
+        relative_error=float(np.sqrt(relative.mean())),
     )
 
 
-def latest(archive: NamedArrays, count: int) -> np.ndarray:
-    """Return the latest calls."""
-    return np.vstack([rows[-count:] for _, rows in sorted(archive.items())])[-count:]
-
-
-def _trail(tuning: InformedTuning, noise: SmoothNoise, walkers: int, width: int) -> Floats | None:
+def _trail(tuning: InformedTuning, training: TrainingSet, walkers: int) -> Floats | None:
     if tuning.thrift is None or tuning.thrift.drawn_from is None:
         return None
     most = TRAIL_ROUNDS * max(walkers, ROUND_CALLS)
-    count = min(count_of(tuning.archive) - tuning.thrift.drawn_from, most)
+    count = min(tuning.calls.made - tuning.thrift.drawn_from, most)
     if count < FEWEST_CALLS:
         return None
-    return _coordinates(noise, latest(tuning.archive, count)[:, :width])
-
-
-def _coordinates(noise: SmoothNoise, inputs: np.ndarray) -> Floats:
-    """Invert `SmoothNoise.inputs`."""
-    x, centring = inputs.astype(float), noise.centring
-    return np.array([centring.at(row).solve(row) for row in x]) if centring else x
+    calls = training.latest(tuning.calls, count)
+    return calls.z[np.isfinite(calls.log_likelihood)].astype(float)

@@ -1,243 +1,198 @@
 """Learning on a small budget: every call goes where the posterior is thought to be.
 
-The walkers are not moved but replaced, so nothing here is exact. The latest chunk of the archive
-always holds calls that the surrogate has not seen.
+The smoother places the calls first, and then the surrogate. The walkers are not moved but replaced,
+so nothing here is exact.
 """
 
 import contextlib
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from fes_mpi.core.arrays import Floats, NamedArrays
-from fes_mpi.mcmc.approximation import share_of
+from fes_mpi.core.arrays import Floats
 from fes_mpi.mcmc.ensemble import Ensemble
 from fes_mpi.mcmc.informed.leading import Layout
+from fes_mpi.mcmc.informed.smoother.members import MOST_CALLS, ROUND_CALLS, Fit, Smoother
 from fes_mpi.mcmc.informed.surrogate.gauged import Gauged
 from fes_mpi.mcmc.informed.surrogate.particles import FEWEST_PARTICLES
-from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
-from fes_mpi.mcmc.informed.surrogate.trainer import FEWEST_CALLS, Learned, count_of
-from fes_mpi.mcmc.informed.thrift import kalman, straightness
-from fes_mpi.mcmc.informed.thrift.course import CLOSING_CALLS
-from fes_mpi.mcmc.informed.thrift.gauging import gauged, latest
-from fes_mpi.mcmc.informed.thrift.widening import (
-    errors_at,
-    placed,
-    widened_particles,
-)
+from fes_mpi.mcmc.informed.surrogate.trainer import NEGLIGIBLE, Learned
+from fes_mpi.mcmc.informed.thrift.gauging import gauged
+from fes_mpi.mcmc.informed.thrift.widening import placed, widened_particles
+from fes_mpi.mcmc.informed.training_set import TrainingSet
 from fes_mpi.mcmc.informed.tuning import InformedState, Thrift
 from fes_mpi.model.batch import Batch
+from fes_mpi.model.calls import Calls
+from fes_mpi.model.problem import Problem
 
-#: Trains the state's surrogate on its archive, given walkers near the posterior. On the first rank.
-Improve = Callable[[Ensemble, InformedState, Floats], tuple[Learned | None, NamedArrays]]
+#: Trains the state's surrogate on its calls, given walkers near the posterior. On the first rank.
+Improve = Callable[[Ensemble, InformedState, Floats], Learned | None]
 
 # Calls are placed with this share of the error's variance. With all of it, they spread to where
 # the error is larger, and so on.
 _PLACING_SHARE = 0.25
 _FRAME_GROWTH = 1.1  # of the calls, from one regression to the next
+_SMOOTHER_ROUNDS = 8  # after which a centre that still moves is left to the surrogate
+_MOST_VARIATION = 0.25  # of the slopes, beyond which steps with the mean ones do not converge
+_ROUNDS_PER_DOUBLING = 4  # of the calls, at least
 
 
 class Planner:
-    """Chooses where calls go. Its methods are collective, unless they say otherwise.
+    """Chooses where calls go. Its methods are collective, unless they say otherwise."""
 
-    `rows` turns calls into rows of the archive.
-    """
-
-    def __init__(
-        self,
-        layout: Layout,
-        noise: SmoothNoise,
-        improve: Improve,
-        rows: Callable[[Batch], np.ndarray],
-    ) -> None:
-        self._layout, self._noise, self._improve, self._rows = layout, noise, improve, rows
+    def __init__(self, problem: Problem, training: TrainingSet, improve: Improve) -> None:
+        self.smoother, self.training, self._improve = Smoother(problem), training, improve
+        self._space, self._leading = problem.space, training.layout.leading
 
     def call(self, ensemble: Ensemble, state: InformedState, count: int) -> Batch:
         """Call the solver at each walker's next place, and put it there if there is an answer.
 
-        If no places are left, the surrogate is trained, and `count` new ones are chosen.
+        If the surrogate has no places left, it is trained, and `count` new ones are chosen.
         """
-        if state.tuning.thrift and not len(state.tuning.thrift.places):
-            self._plan(ensemble, state, count)
-        thrift, peers = state.tuning.thrift, ensemble.peers
-        assert thrift is not None
-        z = ensemble.random.normals("plan", state.iteration, state.z.shape[1]).copy()
-        z[:, self._layout.leading] = thrift.places[peers.own]
-        state.retune(thrift=replace(thrift, places=thrift.places[peers.walkers :]))
-        calls = ensemble.evaluate(state, z)
+        peers, is_smoothing = ensemble.peers, _thrift(state).is_smoothing
+        # Each round of the smoother is spread over all ranks.
+        stride = math.ceil(peers.walkers / ROUND_CALLS)
+        waiting = np.argsort(np.arange(peers.walkers) % stride, kind="stable")
+        calls = ensemble.evaluator.unanswered(state.z.copy())
+        while len(waiting) and not peers.sum([int(ensemble.halted)])[0]:
+            if not len(_thrift(state).places) and is_smoothing:
+                self._plan_probes(ensemble, state, len(waiting))
+            elif not len(_thrift(state).places):
+                self._plan_draws(ensemble, state, count)
+            places = _thrift(state).places
+            walkers, waiting = np.sort(waiting[: len(places)]), waiting[len(places) :]
+            state.retune(thrift=replace(_thrift(state), places=places[len(walkers) :]))
+            is_own = np.isin(walkers, peers.ids)
+            rows, z = walkers[is_own] - peers.own.start, places[: len(walkers)][is_own]
+            if not is_smoothing:
+                x, z = z, ensemble.random.normals("plan", state.iteration, state.z.shape[1])[rows]
+                z[:, self._leading] = x
+            calls.put(rows, lot := ensemble.evaluate(state, z))
+            self.keep(ensemble, state, lot, _thrift(state).called + len(walkers))
+        if (thrift := _thrift(state)).is_last and not len(thrift.places):
+            state.retune(thrift=replace(thrift, is_smoothing=False))
         answered = np.isfinite(calls.log_likelihood)
         state.walkers.put(answered, calls, answered)
         return calls
 
-    def keep(self, ensemble: Ensemble, state: InformedState, calls: Batch) -> None:
-        """Add an iteration's calls to the chunk of their round."""
-        assert state.tuning.thrift is not None
-        since = state.tuning.thrift.since
-        made = max(state.iteration - since, 1) * ensemble.peers.walkers
-        _archive(ensemble, state, f"{min(since + 1, state.iteration):07d}", self._rows(calls), made)
+    def keep(self, ensemble: Ensemble, state: InformedState, own: Batch, unseen: int) -> None:
+        """Record all ranks' calls, after which the surrogate has not seen the latest `unseen`."""
+        tuning = state.tuning
+        state.retune(
+            calls=self.training.added(tuning.calls, own, ensemble.peers),
+            learning=tuning.learning and replace(tuning.learning, unseen_calls=unseen),
+            thrift=tuning.thrift and replace(tuning.thrift, called=unseen),
+        )
 
-    def check(self, ensemble: Ensemble, state: InformedState, count: int) -> None:
-        """Train the surrogate, and make `count` calls on its posterior. The walkers stay.
+    def screen(self, ensemble: Ensemble, state: InformedState) -> None:
+        """Find the coordinates that stand out at the first walkers."""
+        if (record := self.training.added(Calls(), state.walkers, ensemble.peers)).lots:
+            self.note(state, self.smoother.fit(record))
+        self.share(ensemble, state)
 
-        Many calls go in two lots, so that the model which is measured is nearly the last.
-        """
-        numbers, early = np.arange(count), count - CLOSING_CALLS
-        # Each lot is spread over all ranks, whose shares of the calls are fixed.
-        is_early = (numbers * early % count < early) & (2 * early >= CLOSING_CALLS)
-        for lot in filter(len, (numbers[is_early], numbers[~is_early])):
-            self._check_lot(ensemble, state, lot.tolist(), share_of(count, ensemble.peers))
-            if ensemble.peers.sum([int(ensemble.halted)])[0]:
-                break
-        if state.tuning.thrift:  # The rest of its round is planned anew.
-            state.retune(thrift=replace(state.tuning.thrift, places=np.zeros(0)))
+    def note(self, state: InformedState, fit: Fit | None) -> None:
+        """Keep what the smoother has found out about the solver. On the first rank."""
+        if fit is None:
+            return
+        state.retune(bent_error=fit.linearisation.bent_error + fit.remaining_error)
+        # Calls that are cut to the leading coordinates tie their order, as a surrogate does.
+        if state.tuning.learned is None and not state.tuning.calls.cut:
+            promoted = Layout.worth_promoting(self._space, fit.linearisation.kernel.outstanding)
+            state.retune(promoted=promoted, leading=Layout.of(self._space, promoted).leading)
+
+    def share(self, ensemble: Ensemble, state: InformedState, *names: str) -> None:
+        """Give every rank these fields of the first one's tuning, and what `note` keeps."""
+        names += "bent_error", "promoted", "leading"
+        state.retune(**ensemble.peers.on_root(lambda: {n: getattr(state.tuning, n) for n in names}))
 
     def gauge(
         self,
         ensemble: Ensemble,
         state: InformedState,
         x: Floats,
+        power: float,
         *,
         refit: bool | None,
         final: bool = False,
     ) -> Gauged | None:
         """Train the surrogate unless `refit` is None, and see `gauged`. On the first rank."""
-        tuning, trained = state.tuning, None
-        if refit is not None and any(map(len, tuning.archive.values())):
+        learning, record, trained = state.tuning.learning, state.tuning.calls, None
+        unseen = (learning and learning.unseen_calls) or ensemble.peers.walkers
+        if state.tuning.learned is None and refit is not None:  # One that has not seen the checks.
+            state.retune(calls=record.without_latest(unseen))
+            self._train(ensemble, state, x, refit=True)
+            state.retune(calls=record)
+        tuning = state.tuning
+        if refit is not None:
             self._train(ensemble, state, x, refit=refit)
             trained = state.tuning.learned
-        power = tuning.power.beta
-        if tuning.thrift and state.iteration:
-            power = 0.0 if tuning.thrift.is_at_prior else 1.0
-        return gauged(tuning, trained, self._noise, x, power, final=final)
+        return gauged(tuning, trained, self.training, unseen, x, power, final=final)
+
+    def draws(self, model: Gauged | None, count: int, rng: np.random.Generator) -> Floats:
+        """Return leading coordinates drawn from a surrogate, or else the prior. Not collective."""
+        fresh = rng.standard_normal((max(count, FEWEST_PARTICLES), len(self._leading)))
+        with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+            if model:
+                noise = self.training.noise
+                particles = widened_particles(model, noise, len(fresh), _PLACING_SHARE, rng)
+                return placed(particles, fresh)[:count]
+        return fresh[:count]
 
     def positions(self, ensemble: Ensemble, z: Floats) -> Floats:
         """Return the leading coordinates of all ranks' points."""
-        return ensemble.peers.gather(z.take(self._layout.leading, axis=1))
+        return ensemble.peers.gather(z.take(self._leading, axis=1))
 
-    def _check_lot(
-        self, ensemble: Ensemble, state: InformedState, numbers: list[int], own: range
-    ) -> None:
-        x, made = self.positions(ensemble, state.z), int(ensemble.peers.sum([state.calls])[0])
-
-        def choose() -> tuple[Floats, Learned | None]:
-            rng = ensemble.random.shared(f"checks from {made}", state.iteration)
-            return self._places(ensemble, state, x, len(numbers), rng, True), state.tuning.learned
-
-        places, learned = ensemble.peers.on_root(choose)
-        state.retune(learned=learned)
-        rows = [self._rows(state.walkers)[:0]]
-        # One at a time: if failures must be repeated, the budget ends before the last.
-        for index in (index for index, number in enumerate(numbers) if number in own):
-            rng = ensemble.random.shared(f"check {made + index}", state.iteration)
-            z = rng.standard_normal((1, state.z.shape[1]))
-            z[:, self._layout.leading] = places[index]
-            call = ensemble.evaluate(state, z)
-            if ensemble.halted:
-                break
-            rows.append(self._rows(call))
-        attempted = int(ensemble.peers.sum([len(rows) - 1])[0])
-        _archive(
-            ensemble, state, f"{state.iteration:07d}_last_{made:012d}", np.vstack(rows), attempted
-        )
-
-    def _plan(self, ensemble: Ensemble, state: InformedState, count: int) -> None:
-        x, thrift = self.positions(ensemble, state.z), state.tuning.thrift
-        rng, made = ensemble.random.shared("plan", state.iteration), state.iteration * len(x)
-
-        def choose() -> tuple[Learned | None, Thrift]:
-            own, rows = thrift, latest(state.tuning.archive, 2 * count)
-            assert own is not None
-            learned = state.tuning.learned
-            refit = learned is None or made >= _FRAME_GROWTH * learned.framed_at
-            if own.kalman_steps == 1:
-                calls = latest(state.tuning.archive, made + len(x))
-                own = replace(own, bend=straightness.bend(calls, x.shape[1]))
-            if len(rows) < count / 2:
-                fresh = rng.standard_normal((count, x.shape[1]))
-                own = replace(own, places=fresh, drawn_from=None)
-            elif self._wants_the_prior(state, own.bend, rows[-count:]):
-                self._train(ensemble, state, x, refit=refit)
-                fresh = rng.standard_normal((count, x.shape[1]))
-                own = Thrift(fresh, kalman_steps=kalman.STEPS, bend=own.bend, is_at_prior=True)
-            elif own.kalman_steps < kalman.STEPS and not self._noise.centring:
-                own = self._kalman_step(own, state, rows, count, rng)
-                if own.kalman_steps == kalman.STEPS:
-                    self._train(ensemble, state, x, refit=True)
+    def _plan_probes(self, ensemble: Ensemble, state: InformedState, waiting: int) -> None:
+        """Plan a round of the smoother. Its last is of full size, and ends with the iteration."""
+        if ensemble.peers.own.start == 0:
+            record, thrift = state.tuning.calls, _thrift(state)
+            fit, rng = self.smoother.fit(record), ensemble.random.shared("probes", record.made)
+            count = ROUND_CALLS * max(record.made // (_ROUNDS_PER_DOUBLING * ROUND_CALLS), 1)
+            thrift = replace(thrift, called=0, rounds=thrift.rounds + 1)
+            self.note(state, fit)
+            if fit and _is_done(fit, thrift.rounds, record.made):
+                walkers = ensemble.peers.walkers
+                count = waiting + walkers * math.ceil(max(ROUND_CALLS - waiting, 0) / walkers)
+                places = self.smoother.draws(fit, count, rng)[0]
+                thrift = replace(thrift, is_last=True)
+                state.retune(is_bent=fit.linearisation.variation(places) > _MOST_VARIATION)
             else:
-                places = self._places(ensemble, state, x, count, rng, refit)
-                first = own.drawn_from or count_of(state.tuning.archive)
-                own = replace(own, places=places, is_at_prior=False, drawn_from=first)
-            return state.tuning.learned, own
+                places = self.smoother.probes(fit, count, rng)
+            state.retune(thrift=replace(thrift, places=places))
+        self.share(ensemble, state, "thrift", "is_bent")
 
-        learned, planned = ensemble.peers.on_root(choose)
-        state.retune(learned=learned, thrift=replace(planned, since=state.iteration))
-
-    def _wants_the_prior(self, state: InformedState, bend: float, unseen: np.ndarray) -> bool:
-        learned, calls = state.tuning.learned, count_of(state.tuning.archive)
-        x, residuals = np.hsplit(unseen, [len(self._layout.leading)])
-        if learned is None:
-            errors, columns = residuals - residuals.mean(axis=0), x.shape[1]
-        else:
-            errors, columns = errors_at(learned.model, x, residuals), learned.model.frame.width
-        return straightness.wants_the_prior(bend, errors, calls, columns)
+    def _plan_draws(self, ensemble: Ensemble, state: InformedState, count: int) -> None:
+        x, thrift = self.positions(ensemble, state.z), _thrift(state)
+        if ensemble.peers.own.start == 0:
+            learned, made, model = state.tuning.learned, state.tuning.calls.made, None
+            refit = learned is None or state.iteration * len(x) >= _FRAME_GROWTH * learned.framed_at
+            with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+                model = self.gauge(ensemble, state, x, power_of(state), refit=refit)
+            places = self.draws(model, count, ensemble.random.shared("plan", state.iteration))
+            first = (thrift.drawn_from or made) if model else None
+            state.retune(thrift=replace(thrift, places=places, called=0, drawn_from=first))
+        self.share(ensemble, state, "thrift", "learned")
 
     def _train(self, ensemble: Ensemble, state: InformedState, x: Floats, *, refit: bool) -> None:
         if (old := state.tuning.learned) is not None:
             state.retune(learned=replace(old, framed_at=0) if refit else old)
-        learned, archive = self._improve(ensemble, state, x)
-        state.retune(learned=learned, archive=archive)
-
-    def _places(
-        self,
-        ensemble: Ensemble,
-        state: InformedState,
-        x: Floats,
-        count: int,
-        rng: np.random.Generator,
-        refit: bool,
-    ) -> Floats:
-        """Draws of the trained surrogate; or of the prior, if none can be fitted."""
-        fresh = rng.standard_normal((max(count, FEWEST_PARTICLES), x.shape[1]))
-        with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-            if model := self.gauge(ensemble, state, x, refit=refit):
-                particles = widened_particles(model, self._noise, len(fresh), _PLACING_SHARE, rng)
-                return placed(particles, fresh)[:count]
-        return fresh[:count]
-
-    def _kalman_step(
-        self,
-        thrift: Thrift,
-        state: InformedState,
-        rows: np.ndarray,
-        count: int,
-        rng: np.random.Generator,
-    ) -> Thrift:
-        x, residuals = np.hsplit(rows.astype(float), [len(self._layout.leading)])
-        archive = state.tuning.archive
-        newest = min(max(len(archive[max(archive)]), FEWEST_CALLS), len(x))
-        moved = len(x) - 1 - np.arange(count) % newest
-        gained = thrift.gained.reshape(-1, x.shape[1])
-        level = self._noise.usual_level(x)
-        try:
-            places, gained = kalman.kalman_step(
-                x, residuals / level, moved, self._layout.decay, gained, rng
-            )
-        except np.linalg.LinAlgError:
-            places = rng.standard_normal((count, x.shape[1]))
-        if (steps := thrift.kalman_steps + 1) == 1:
-            middles = straightness.midpoints(archive[min(archive)])[: count // 4, : x.shape[1]]
-            places[: len(middles)] = middles
-        left = gained if steps < kalman.STEPS else np.zeros(0)
-        return replace(thrift, places=places, gained=left, kalman_steps=steps)
+        state.retune(learned=self._improve(ensemble, state, x))
 
 
-def _archive(
-    ensemble: Ensemble, state: InformedState, name: str, rows: np.ndarray, attempted: int
-) -> None:
-    """Add all ranks' rows to the latest chunk, which then stands for so many calls."""
-    archive, learning = state.tuning.archive, state.tuning.learning
-    assert learning is not None
-    if parts := ensemble.peers.collect(rows):
-        archive = archive | {name: np.vstack([archive.get(name, rows[:0]), *parts])}
-    state.retune(archive=archive, learning=replace(learning, unseen_calls=attempted))
+def power_of(state: InformedState) -> float:
+    """Return about that of the likelihood which the walkers follow while learning."""
+    return 1.0 if state.tuning.thrift and state.iteration else state.tuning.power.beta
+
+
+def _is_done(fit: Fit, rounds: int, calls: int) -> bool:
+    """Whether the centre has found the data, and the solver's bend is now the larger error."""
+    linearisation = fit.linearisation
+    unknown, bent = linearisation.unknown_error, linearisation.bent_error
+    lacks_calls = unknown > max(bent / 2, NEGLIGIBLE) and calls < MOST_CALLS
+    return not lacks_calls and (rounds >= _SMOOTHER_ROUNDS or fit.remaining_error < 1)
+
+
+def _thrift(state: InformedState) -> Thrift:
+    assert state.tuning.thrift is not None
+    return state.tuning.thrift

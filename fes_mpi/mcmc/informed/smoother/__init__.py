@@ -1,0 +1,1 @@
+"""An iterative ensemble smoother on all coordinates, whose members are the realisations."""

@@ -1,0 +1,212 @@
+"""Which coordinates matter, and how much the solver bends: the kernel of a Gaussian process.
+
+The kernel is linear, with a variance for each coordinate's slopes, plus a quadratic term, plus
+noise. All outputs share it, up to their covariance. The variances are those of the largest
+evidence, which is automatic relevance determination (MacKay, 1992).
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy import linalg, stats
+
+from fes_mpi.core.arrays import Floats, Integers
+from fes_mpi.mcmc.informed.smoother.design import Design
+from fes_mpi.model.space import Space
+
+_MOST_GROUPS = 64
+_SCREENINGS, _UPDATES = 2, 5
+#: The first calls set the kernel's variances, at a cost of their cube. The latest would not do:
+#: they were placed so as not to vary in what the earlier ones had shown to matter.
+FIRST_CALLS = 800
+# Outputs do not quite share a kernel, so more of them than this are no further evidence.
+_FALSE_DISCOVERIES, _MOST_DOF = 0.05, 20
+_FIRST_SCALES, _LEAST_NOISE = (0.05, 0.01, 0.01), 1e-10  # over the linear part's variance
+_DAMPING, _MOST_FACTOR = 0.01, 5.0  # of an update
+
+
+@dataclass(frozen=True)
+class Groups:
+    """For each coordinate, (size,): a group that shares a scale, and its variance in the prior."""
+
+    labels: Integers
+    variances: Floats
+
+    @classmethod
+    def of(cls, space: Space) -> Self:
+        """Part the scalars, and each array's own groups by octaves of modes, if those are few."""
+        scalars = len(space.scalars)
+        keys = [np.column_stack([np.zeros((scalars, 2), int), np.arange(scalars)])]
+        variances = [np.ones(scalars)]
+        for number, prior in enumerate(space.fields.values(), 1):
+            groups, own = prior.groups, np.maximum(prior.eigenvalues / prior.eigenvalues[0], 1e-10)
+            octaves = np.zeros(len(own), int)
+            for members in np.split(
+                np.argsort(groups, kind="stable"), np.bincount(groups).cumsum()
+            ):
+                if len(members) and np.ptp(own[members]):
+                    octaves[members] = np.frexp(np.arange(len(members)) // 4)[1]
+            keys.append(np.column_stack([np.full(len(own), number), groups, octaves]))
+            variances.append(own)
+        key = np.vstack(keys)
+        for coarser in (key, key // [1, 1, 2], key // [1, 1, 4], key[:, :2], key[:, :1]):
+            labels = np.unique(coarser, axis=0, return_inverse=True)[1].ravel()
+            if labels.max() < _MOST_GROUPS:
+                break
+        return cls(labels % _MOST_GROUPS, np.concatenate(variances))
+
+
+class Kernel(NamedTuple):
+    """A fitted kernel: x diag(slopes) x' + bend (x diag(metric) x')^2, and noise.
+
+    Attributes
+    ----------
+    slopes, metric : (size,)
+        Each adds up to 1, so a draw of the prior has a linear part of variance 1.
+    noise
+        The variance of a usual call's.
+    outstanding
+        The coordinates that matter far more than their groups, the foremost first.
+    precision, averaging : (n, n), (n,)
+        The inverse covariance of the calls, less a constant; and the weights that estimate that.
+    information : (size,)
+        What the calls say of each coordinate's slope, as a precision, if the rest are unknown.
+    """
+
+    slopes: Floats
+    metric: Floats
+    bend: float
+    noise: float
+    outstanding: Integers
+    precision: Floats
+    averaging: Floats
+    information: Floats
+
+
+def fitted_kernel(design: Design, outputs: Floats, remoteness: Floats, groups: Groups) -> Kernel:
+    """Fit the kernel to calls whose leading outputs are (n, k), with k well below n.
+
+    One part of a call's noise is in proportion to its `remoteness`, (n,).
+    """
+    return _Fit(design, outputs, remoteness, groups).kernel()
+
+
+class _Fit:
+    def __init__(self, design: Design, outputs: Floats, remoteness: Floats, groups: Groups) -> None:
+        self._design, self._outputs, self._remoteness = design, outputs, remoteness
+        self._labels, self._variances = groups.labels, groups.variances / groups.variances.sum()
+        self._totals, first = np.bincount(self._labels, self._variances), design.first(FIRST_CALLS)
+        self._grams = np.array(
+            [first.gram(self._variances * (self._labels == g)) for g in range(len(self._totals))]
+        )
+        # Multiples of each group's part, then of the quadratic one and the two kinds of noise.
+        self._scales = np.append(np.ones(len(self._totals)), _FIRST_SCALES)
+        self._singles = np.zeros(len(self._labels))
+
+    def kernel(self) -> Kernel:
+        for _ in range(_SCREENINGS):
+            self._update()
+            self._screen(self._whole())
+        self._update()
+        return self._whole()
+
+    def _grams_of_first(self, columns: Floats, singles: Floats) -> tuple[Floats, Floats]:
+        """Return the linear part, and the same with the prior's variances."""
+        grouped = np.tensordot(self._scales[:-3], self._grams, 1)
+        return grouped + columns * singles @ columns.T, self._grams.sum(axis=0)
+
+    def _rest(self, quadratic: Floats) -> Floats:
+        """Return the covariance of all that is not linear, for as many calls."""
+        bend, remote, usual = self._scales[-3:]
+        noise = remote * self._remoteness[: len(quadratic)] + usual + _LEAST_NOISE
+        return bend * quadratic + np.diag(noise)
+
+    def _update(self) -> None:
+        """Raise the evidence by steps of average information (Gilmour et al., 1995)."""
+        first, chosen = slice(FIRST_CALLS), np.flatnonzero(self._singles)
+        columns, singles = self._design.columns(chosen)[first], self._singles[chosen]
+        quadratic = _quadratic(*self._grams_of_first(columns, singles))
+        noises = np.array([self._remoteness[first], np.ones(len(columns))])
+        for _ in range(_UPDATES):
+            linear, scales = self._grams_of_first(columns, singles)[0], self._scales
+            precision, _ = _inverted(linear + self._rest(quadratic))
+            scores = _scores(precision, self._outputs[first])
+            parts = [*self._grams, quadratic]
+            images = np.array([*(part @ scores for part in parts), *(noises[..., None] * scores)])
+            images *= scales[:, np.newaxis, np.newaxis]
+            traces = [*(np.vdot(part, precision) for part in parts), *noises @ precision.diagonal()]
+            counts = scales * traces * scores.shape[1]
+            gradient = np.tensordot(images, scores, 2) - counts
+            information = np.tensordot(images, precision @ images, ((1, 2), (1, 2)))
+            # One number's worth of evidence draws each group toward the usual scale.
+            logs = np.log(scales[:-3])
+            gradient[:-3] += (np.average(logs, weights=np.abs(counts[:-3]) + 1e-9) - logs) / 2
+            damping = _DAMPING * np.abs(counts) + np.append(np.ones(len(logs)), [1e-9] * 3)
+            factors = 1 + np.linalg.solve(information + np.diag(damping), gradient)
+            scales = scales * np.clip(factors, 1 / _MOST_FACTOR, _MOST_FACTOR)
+            seen = np.square(columns.T @ scores).mean(axis=1)
+            singles = singles * np.clip(seen / np.vecdot(columns.T @ precision, columns.T), 0.1, 10)
+            total = scales[:-3] @ self._totals + singles.sum()
+            self._scales, singles = np.maximum(scales / total, 1e-13), singles / total
+        self._singles[chosen] = singles
+
+    def _whole(self) -> Kernel:
+        design, chosen = self._design, np.flatnonzero(self._singles)
+        slopes = self._variances * self._scales[self._labels] + self._singles
+        if len(design) <= FIRST_CALLS:
+            linear, prior = self._grams_of_first(design.columns(chosen), self._singles[chosen])
+        else:
+            linear, prior = design.gram(slopes), design.gram(self._variances)
+        rest = self._rest(quadratic := _quadratic(linear, prior))
+        precision, averaging = _inverted(linear + rest)
+        # What passes for noise in the farthest calls would also spoil a step of their size.
+        far = quadratic.diagonal() >= np.quantile(quadratic.diagonal(), 0.75)
+        return Kernel(
+            slopes,
+            metric=(self._variances + slopes) / 2,
+            bend=float(np.median(rest.diagonal()[far] / quadratic.diagonal()[far])),
+            noise=float(self._scales[-1]),
+            outstanding=chosen[np.argsort(-self._singles[chosen], kind="stable")],
+            precision=precision,
+            averaging=averaging,
+            information=np.maximum(design.quadratic_forms(precision), 1e-12),
+        )
+
+    def _screen(self, kernel: Kernel) -> None:
+        """Give a variance of its own to each coordinate that stands out from chance.
+
+        The threshold is that of Benjamini and Hochberg (1995).
+        """
+        scores, size = _scores(kernel.precision, self._outputs), len(self._labels)
+        seen = self._design.quadratic_forms(scores @ scores.T / scores.shape[1])
+        unexplained = np.maximum(1 - self._singles * kernel.information, 1e-12)
+        ratios = seen / kernel.information / unexplained
+        order = np.argsort(-ratios, kind="stable")[: len(scores)]
+        chances = stats.chi2.sf(ratios[order] * (dof := min(scores.shape[1], _MOST_DOF)), dof)
+        evident = np.flatnonzero(chances < _FALSE_DISCOVERIES * np.arange(1, len(order) + 1) / size)
+        chosen, known = order[: evident.max(initial=-1) + 1], self._singles
+        best = (ratios - 1) * unexplained / kernel.information
+        self._singles = np.zeros(size)
+        self._singles[chosen] = np.where(known > 0, known, np.maximum(best, 0))[chosen]
+
+
+def _quadratic(linear: Floats, prior: Floats) -> Floats:
+    """Return the quadratic part, in which coordinates without a slope count too."""
+    return np.square((linear + prior) / 2)
+
+
+def _inverted(covariance: Floats) -> tuple[Floats, Floats]:
+    """Return `Kernel.precision` and `Kernel.averaging`."""
+    covariance += np.diag(1e-12 * covariance.diagonal())  # It outweighs the rounding.
+    root = linalg.lapack.dtrtri(linalg.cholesky(covariance, lower=True), lower=True)[0]
+    inverse = root.T @ root
+    sums = inverse.sum(axis=1)
+    return inverse - np.outer(sums, sums) / sums.sum(), sums / sums.sum()
+
+
+def _scores(precision: Floats, outputs: Floats) -> Floats:
+    """Return precision @ outputs, for outputs that are made independent and of variance 1."""
+    weighted = precision @ outputs
+    variances, axes = np.linalg.eigh(outputs.T @ weighted / (len(outputs) - 1))
+    return weighted @ axes / np.sqrt(np.maximum(variances, 1e-14 * variances[-1] + 1e-300))
