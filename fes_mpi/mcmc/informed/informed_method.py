@@ -214,8 +214,9 @@ class Informed(Method[InformedTuning, InformedRecords]):
             state.retune(learning=Learning(trusted=state.tuning.power.beta))
             if course.is_thrifty(self.settings, tempered=self.tempered):
                 # With hyperparameters the surrogate knows more: it reads the field itself.
-                thrift = Thrift(np.zeros(0), is_smoothing=not shapings_of(self.space))
-                state.retune(thrift=thrift, is_frugal=True)
+                is_bent = bool(shapings_of(self.space))
+                thrift = Thrift(np.zeros(0), is_smoothing=not is_bent)
+                state.retune(thrift=thrift, is_frugal=True, is_bent=is_bent)
             if Layout.promotable(self.space).any():
                 self._learner_of(ensemble).planner.screen(ensemble, state)
                 self._follow(state)

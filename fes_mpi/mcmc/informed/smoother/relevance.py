@@ -23,6 +23,7 @@ FIRST_CALLS = 800
 # Outputs do not quite share a kernel, so more of them than this are no further evidence.
 _FALSE_DISCOVERIES, _MOST_DOF = 0.05, 20
 _FIRST_SCALES, _LEAST_NOISE = (0.05, 0.01, 0.01), 1e-10  # over the linear part's variance
+_LEAST_VARIANCE = 0.3  # see `_whitening`
 _DAMPING, _MOST_FACTOR = 0.01, 5.0  # of an update
 
 
@@ -94,7 +95,7 @@ def fitted_kernel(design: Design, outputs: Floats, remoteness: Floats, groups: G
 
 class _Fit:
     def __init__(self, design: Design, outputs: Floats, remoteness: Floats, groups: Groups) -> None:
-        self._design, self._outputs, self._remoteness = design, outputs, remoteness
+        self._design, self._remoteness = design, remoteness
         self._labels, self._variances = groups.labels, groups.variances / groups.variances.sum()
         self._totals, first = np.bincount(self._labels, self._variances), design.first(FIRST_CALLS)
         self._grams = np.array(
@@ -103,6 +104,9 @@ class _Fit:
         # Multiples of each group's part, then of the quadratic one and the two kinds of noise.
         self._scales = np.append(np.ones(len(self._totals)), _FIRST_SCALES)
         self._singles = np.zeros(len(self._labels))
+        prior = self._grams.sum(axis=0)
+        precision, _ = _inverted(prior + self._rest(_quadratic(prior, prior)))
+        self._outputs = outputs @ _whitening(precision, outputs[:FIRST_CALLS], 1e-14)
 
     def kernel(self) -> Kernel:
         for _ in range(_SCREENINGS):
@@ -207,6 +211,14 @@ def _inverted(covariance: Floats) -> tuple[Floats, Floats]:
 
 def _scores(precision: Floats, outputs: Floats) -> Floats:
     """Return precision @ outputs, for outputs that are made independent and of variance 1."""
-    weighted = precision @ outputs
-    variances, axes = np.linalg.eigh(outputs.T @ weighted / (len(outputs) - 1))
-    return weighted @ axes / np.sqrt(np.maximum(variances, 1e-14 * variances[-1] + 1e-300))
+    return precision @ outputs @ _whitening(precision, outputs, _LEAST_VARIANCE)
+
+
+def _whitening(precision: Floats, outputs: Floats, least: float) -> Floats:
+    """No output counts as having less than the `least` share of the mean variance.
+
+    One that is exactly linear would else talk the kernel out of the bend of all the others.
+    """
+    variances, axes = np.linalg.eigh(outputs.T @ precision @ outputs / (len(outputs) - 1))
+    raised = np.maximum(variances, least * variances.mean() + 1e-300)
+    return axes / np.sqrt(raised * max((variances / raised).mean(), 1e-9))

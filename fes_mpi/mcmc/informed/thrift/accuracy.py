@@ -14,6 +14,7 @@ from fes_mpi.model.problem import Problem
 
 _LINEARISATIONS = 6
 _MOST_ADDED = 0.95  # as a share of the draws' variance; a linear estimate can exceed all of it
+_INFORMED = 0.5  # the sd of a value that the data inform, at most, over the prior's
 _EVIDENT = 3.0  # standard errors
 _SD_PER_MEAN = 0.5  # the ratio of their errors, as the benchmark finds it
 
@@ -26,9 +27,10 @@ def errors_of(
     particles: Particles,
     rng: np.random.Generator,
 ) -> tuple[float, float]:
-    """Return the means' error in sds and the sds' as a share, as root mean squares of all values.
+    """Return the means' error in sds and the sds' as a share, as root mean squares of the values.
 
-    Widening has added the variance of an unknown shift to the posterior's own. The checks may show
+    Widening has added the variance of an unknown shift to the posterior's own: for the values that
+    the data inform, if it is larger there. The checks may show
     that shift directly. A posterior that is still travelling is taken to have as far to go as it
     has lately come. The largest of the three estimates counts. To it come the share of the checks
     that failed, of which the model knows nothing, and for the means `_square_pull`. `landscape` is
@@ -36,9 +38,11 @@ def errors_of(
     """
     z = rng.standard_normal((len(particles.a), problem.space.size))
     z[:, leading] = placed(particles, z[:, leading])
-    values = _values(problem, z)
+    values, prior = _values(problem, z), _values(problem, rng.standard_normal(z.shape))
     varies = np.ptp(values, axis=0) > 0
     mean, sd = values.mean(axis=0)[varies], values.std(axis=0, ddof=1)[varies]
+
+    is_informed = sd < _INFORMED * prior.std(axis=0, ddof=1)[varies]
 
     def standardised(z: Floats) -> Floats:
         return (_values(problem, z)[:, varies] - mean) / sd
@@ -50,13 +54,17 @@ def errors_of(
 
     before = standardised(z)
     z[:, leading[: len(landscape.axes)]] += _unknown_shifts(gauged, landscape, particles.a, rng)
-    added = min(float(np.square(standardised(z) - before).mean()), _MOST_ADDED)
+    shifts = np.square(standardised(z) - before).mean(axis=0)
+    of_informed = shifts[is_informed].mean() if is_informed.any() else 0.0
+    added = min(float(max(shifts.mean(), of_informed)), _MOST_ADDED)
     shown = _shown_shift(at_calls(gauged.checks), gauged.log_ratios, len(before))
     square = max(added, shown) / (1 - added)
     if gauged.trail is not None:
         lots = np.array_split(gauged.trail, TRAIL_ROUNDS)
         travelled = sum(_square_distance(at_calls(x), len(before)) for x in lots) / len(lots)
-        square = max(square, travelled)
+        square = max(square, travelled * min(float(np.trace(gauged.covariance)), 1))
+    # A smooth error of the log-likelihood shifts the means by up to its own sd, in all.
+    square += min(float(gauged.log_ratios.var()), 1) / gauged.learned.model.frame.width
     square += gauged.failed
     pulled = _square_pull(gauged, landscape, particles.a)
     return math.sqrt(square + pulled), _SD_PER_MEAN * math.sqrt(square)

@@ -28,6 +28,7 @@ _BIAS = 0.5  # of the outputs' means, as a share of the error at one draw
 _TRAJECTORIES = 2  # between draws; each leaves a correlation of about a third
 # Times the usual while to mix. A particle far out on a curved ridge takes long to come back.
 _SLOWNESSES = (1, 2, 4, 8)
+_WATCHED = 32  # leading coordinates
 _AMPLE_ESS = 1000  # from which exact draws are preferred in any case
 
 
@@ -39,23 +40,24 @@ def answer_of(
     count = walkers * math.ceil(FEWEST_PARTICLES / walkers)
     particles = widened_particles(gauged, noise, count, 1.0, rng)
     particles.lengthen()
-    slowness = next(filter(particles.mix, _SLOWNESSES), math.inf)
+    mixes = any(map(particles.mix, _SLOWNESSES))
     landscape = Landscape(learned.model, noise, particles.dynamics.axes)
     of_means, of_sds = accuracy.errors_of(gauged, problem, leading, landscape, particles, rng)
     # Particles that never mix may weigh peaks wrongly.
-    if slowness == math.inf or math.isnan(of_means):
+    if not mixes or math.isnan(of_means):
         of_means = of_sds = math.inf
     wanted = 1 / max(_NOISE_SHARE * of_sds, 1e-9) ** 2
     most = most_draws(problem.space, sum(ensemble.widths))
     draws = max(int(min(max(wanted, _FEWEST_DRAWS) + walkers - 1, most)) // walkers, 1)
-    sampling = math.sqrt(slowness / (draws * walkers))
+    places = _draws(particles, leading, problem.space.size, int(rng.integers(2**63)))
+    moves = list(itertools.islice(places, math.ceil(draws * walkers / count)))
+    sampling = max(_sampling_error(moves, leading), 1 / math.sqrt(draws * walkers))
     mean_error = math.hypot(of_means, sampling)
     sd_error = math.hypot(of_sds, sampling / math.sqrt(2))
     # An error of this size in the outputs spreads the log-likelihood by about its length.
     spread = min(math.sqrt(np.trace(gauged.covariance)), learning_curve.USABLE_SPREAD)
     needed = min(mean_error**-2, _AMPLE_ESS) * learning_curve.calls_per_draw(spread) / walkers
-    places = _draws(particles, leading, problem.space.size, int(rng.integers(2**63)))
-    first = itertools.islice(_batches(leading, landscape, gauged.others, places, ensemble), draws)
+    first = itertools.islice(_batches(leading, landscape, gauged.others, moves, ensemble), draws)
     needed = max(math.ceil(needed), 1)
     errors = mean_error, sd_error, math.hypot(mean_error, _BIAS * gauged.error_over_sd)
     return Answer("surrogate", *errors, len(gauged.checks), draws, needed, first)
@@ -74,11 +76,18 @@ def _draws(particles: Particles, leading: Integers, size: int, seed: int) -> Ite
         yield (z := move.propose(z, move.log_likelihood(z), 1.0, *numbers).proposal.z)
 
 
+def _sampling_error(moves: list[Floats], leading: Integers) -> float:
+    """Return that of the slowest coordinates' means, in sds, from the independent particles' own."""
+    x = np.array([z.take(leading[:_WATCHED], axis=1) for z in moves])
+    shares = x.mean(axis=0).var(axis=0) / (x.var(axis=(0, 1)) + 1e-300)
+    return math.sqrt(np.quantile(shares, 0.9) / x.shape[1])
+
+
 def _batches(
     leading: Integers,
     landscape: Landscape,
     others: OtherOutputs | None,
-    draws: Iterator[Floats],
+    draws: list[Floats],
     walkers: Batch,
 ) -> Iterator[Batch]:
     """Yield the draws with the models' own log-likelihood, predictions and forecasts."""

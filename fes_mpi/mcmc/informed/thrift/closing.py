@@ -94,7 +94,7 @@ class Timetable:
         """Whether the surrogate's error may yet fall to the outputs' sds, or it has no rival."""
         learning, learned = state.tuning.learning, state.tuning.learned
         if not (learning and learned and len(learning.curve)):
-            return False
+            return bool(learning and learned and state.tuning.is_bent)
         calls, spreads, _ = learning.curve[-2:].T
         hoped = (spreads * (calls / self._limit) ** _FASTEST_FALL).min()
         return state.tuning.is_bent or bool(hoped**2 < 2 * max(learned.dynamics.informed, 1))
@@ -109,13 +109,15 @@ class Closer:
 
     def make(self, state: InformedState, plan: Plan, left: int) -> None:
         """Make a round. The walkers stay where they are."""
+        made = self._ensemble.peers.on_root(lambda: state.tuning.calls.made)
         if thrift := state.tuning.thrift:  # The rest of its round is planned anew.
-            state.retune(thrift=replace(thrift, places=np.zeros(0)))
-        rng = self._ensemble.random.shared("closing", state.tuning.calls.made)
+            first = (thrift.drawn_from or made) if plan.kind == "checks" else None
+            state.retune(thrift=replace(thrift, places=np.zeros(0), drawn_from=first))
+        rng = self._ensemble.random.shared("closing", made)
         if plan.kind == "steps":
             self._step(state, plan.calls, left, rng)
         else:
-            self._draw(state, plan, rng)
+            self._draw(state, plan, left, rng)
         if closing := state.tuning.closing:
             state.retune(closing=replace(closing, limit=self._limit))
         self._planner.share(self._ensemble, state, "closing", "standby", "learned")
@@ -144,7 +146,7 @@ class Closer:
             return replace(model, others=others, relative_error=max(model.relative_error, error))
         return None
 
-    def _draw(self, state: InformedState, plan: Plan, rng: np.random.Generator) -> None:
+    def _draw(self, state: InformedState, plan: Plan, left: int, rng: np.random.Generator) -> None:
         """Call the solver at fresh points, which the surrogate has not seen."""
         planner, leading = self._planner, self._planner.training.layout.leading
         x, z, drawn, fit = planner.positions(self._ensemble, state.z), None, None, None
@@ -170,13 +172,26 @@ class Closer:
         answered = calls.rows(np.isfinite(calls.log_likelihood))
         # No surrogate predicts what the calls have not revealed.
         is_hopeless = fit is not None and fit.linearisation.unknown_error > calls.widths[0]
+        is_hopeless &= state.tuning.learned is None and not state.tuning.is_bent
         if state.tuning.learning and len(answered) > 1 and not is_hopeless:
             state.retune(standby=self._measured(state, answered.z[:, leading], 1.0, True))
-        model, is_bent = state.tuning.standby, state.tuning.is_bent
-        is_good = model is not None and (model.is_adequate or (is_bent and model.excess < 1))
-        members = Members.begun(calls, drawn, since)
-        closing = Closing(self._limit, len(calls) if drawn else 0, is_good, checked=not drawn)
-        state.retune(closing=closing, members=members)
+        self._decide(state, Members.begun(calls, drawn, since), left - len(calls))
+
+    def _decide(self, state: InformedState, fresh: Members, left: int) -> None:
+        """Choose between the surrogate and realisations, after it was measured on `fresh` calls."""
+        model, old, count = state.tuning.standby, state.tuning.members, len(fresh.calls)
+        is_near = model is not None and model.excess < 1
+        is_good = model is not None and (model.is_adequate or (is_near and state.tuning.is_bent))
+        if fresh.perturbations:
+            # These calls lay off the posterior, so a model that is near gets a trial at its own.
+            may_try = is_near and model is not None and model.error_over_sd < 1
+            closing = Closing(self._limit, count, is_good or (may_try and left >= 2.5 * count))
+        elif old and old.perturbations and not is_good:
+            fresh = replace(old, owners=np.append(old.owners, np.full(count, -1)))
+            closing = Closing(self._limit, len(old.calls), False)
+        else:
+            closing = Closing(self._limit, 0, is_good, checked=True)
+        state.retune(closing=closing, members=fresh)
 
     def _step(self, state: InformedState, count: int, left: int, rng: np.random.Generator) -> None:
         """Correct the members; the worst, if the calls do not suffice for all."""
