@@ -30,8 +30,8 @@ _STRAGGLING = 4.0  # interquartile ranges of the log-likelihood
 _CANDIDATES = 20  # for each anchor, if point values inform the hyperparameters
 # Probes lie within this share of the posterior's width, or more if the solver is rough.
 _PROBING_SCALE, _SIGNAL_OVER_NOISE = 0.2, 5.0
-_DAMPING, _CENTRE_DAMPING = 1.0, 4.0  # see `gauss_newton`
-_LATE_ROUNDS, _CAUTION = 2, 0.2  # see `landing`
+_DAMPING, _CENTRE_DAMPING, _STEP_DAMPING = 1.0, 4.0, 0.3  # see `gauss_newton`
+_LATE_ROUNDS, _CAUTION = 2, 0.1  # see `landing`
 _TRUSTED_DOUBT = 0.3  # of the centre's whole way, at which the prior's pull on it is halved
 _PREFIX = "archive_members_"
 T = TypeVar("T")
@@ -140,7 +140,7 @@ class Smoother:
         self._space, self._likelihood = problem.space, problem.likelihood
 
     def fit(self, record: Calls, members: Members | None = None) -> Fit | None:
-        """Linearise the solver about the members or the latest calls; None if too few answered."""
+        """Linearise the solver about the members or the latest calls; None if they show nothing."""
         numbers, lots = record.whole(FIRST_CALLS, MOST_CALLS - FIRST_CALLS)
         kept = [np.isfinite(lot.log_likelihood) for lot in lots]
         if sum(map(np.count_nonzero, kept)) < _FEWEST_CALLS:
@@ -152,6 +152,8 @@ class Smoother:
         residuals = np.concatenate([noise.residuals(lot.predictions) for lot in lots])
         away = np.linalg.norm(residuals - np.median(residuals[latest], axis=0), axis=1)
         usable &= away <= _WILD * np.quantile(away[usable], 0.85)
+        if not np.ptp(residuals[usable], axis=0).any():
+            return None
         near = members.calls.z[self.is_sound(members.calls)] if members else z[latest]
         centre = np.mean(near if len(near) else z[latest], axis=0, dtype=float)
         design = Design(z if usable.all() else z[usable], centre)
@@ -179,7 +181,7 @@ class Smoother:
         self, fit: Fit | None, members: Members, rounds_left: int, rng: np.random.Generator
     ) -> Correction:
         """Plan a step of each member. The last rounds are undamped, but cautious."""
-        if fit is None:  # Nearly all calls have failed: only those members are tried again.
+        if fit is None:  # Nearly all calls have failed, or the solver is constant.
             noise = Noise(self._likelihood, self._space, members.calls.z)
             z, targets = (
                 rng.standard_normal(members.calls.z.shape),
@@ -194,7 +196,9 @@ class Smoother:
         residuals[lost] = linearisation.residuals
         drawn = members.perturbations
         assert drawn is not None
-        update = gauss_newton(linearisation, noise, z, residuals, drawn, _DAMPING * (not is_late))
+        update = gauss_newton(
+            linearisation, noise, z, residuals, drawn, _STEP_DAMPING * (not is_late)
+        )
         owners = np.append(-1, members.owners)[np.maximum(numbers - members.since + 1, 0)]
         steps = landing(linearisation, z, update, owners, _CAUTION * is_late)
         steps *= members.reaches[:, np.newaxis]

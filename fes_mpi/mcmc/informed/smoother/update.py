@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fes_mpi.core.arrays import Floats, Integers
+from fes_mpi.core.arrays import Flags, Floats, Integers
 from fes_mpi.mcmc.informed.smoother.linearisation import Linearisation
 from fes_mpi.mcmc.informed.smoother.noise import Noise
 
@@ -95,8 +95,8 @@ def landing(
     """Return steps, (n, size), that make the update's changes along combinations of the calls.
 
     The more `caution`, the more they keep to directions whose effect is well known. `owners` has
-    the member that made each call, or -1. No member moves along its own calls: it would undo its
-    anchor, which is how a smoother collapses.
+    the member that made each call, or -1. No member moves away from the others along its own
+    calls: it would undo its anchor, which is how a smoother collapses.
     """
     kernel, design = fit.kernel, fit.design
     precision = fit.basis.T * update.weights.mean(axis=0) @ fit.basis
@@ -111,15 +111,24 @@ def landing(
     curvature = gram + effects @ precision @ effects.T - cost * gram @ kernel.precision @ gram
     wanted = update.changes @ precision @ effects.T
     wanted += design.products(update.steps, shape * staying)
-    multiples, folds = np.zeros(wanted.shape), np.arange(len(z)) % _FOLDS
-    for fold in range(_FOLDS):
-        usable = (owners < 0) | (owners % _FOLDS != fold)
+
+    def multiples(wanted: Floats, usable: Flags) -> Floats:
         sizes, axes = np.linalg.eigh(gram[np.ix_(usable, usable)])
         axes = axes[:, (kept := sizes > 1e-9 * sizes[-1])] / np.sqrt(sizes[kept])
         reduced = axes.T @ curvature[np.ix_(usable, usable)] @ axes
-        part = np.ix_(folds == fold, usable)
-        multiples[part] = np.linalg.solve(reduced, axes.T @ wanted[part].T).T @ axes.T
-    return design.combined(multiples, shape)
+        found = np.zeros(wanted.shape)
+        found[:, usable] = np.linalg.solve(reduced, axes.T @ wanted[:, usable].T).T @ axes.T
+        return found
+
+    # A member's later calls hold the others' anchors too, along which it has moved.
+    is_first, folds = np.zeros(len(owners), bool), np.arange(len(z)) % _FOLDS
+    is_first[np.unique(owners, return_index=True)[1]] = True
+    common, own = wanted.mean(axis=0, keepdims=True), np.zeros(wanted.shape)
+    for fold in range(_FOLDS):
+        usable = (owners < 0) | (is_first & (owners % _FOLDS != fold))
+        own[folds == fold] = multiples(wanted[folds == fold] - common, usable)
+    own += multiples(common, np.ones(len(owners), bool)) - own.mean(axis=0)
+    return design.combined(own, shape)
 
 
 def _forces(basis: Floats, covariance: Floats, weights: Floats, pulls: Floats) -> Floats:

@@ -77,7 +77,7 @@ def _draws(particles: Particles, leading: Integers, size: int, seed: int) -> Ite
 
 
 def _sampling_error(moves: list[Floats], leading: Integers) -> float:
-    """Return that of the slowest coordinates' means, in sds, from the independent particles' own."""
+    """Return that of the slowest coordinates' means, in sds. The particles are independent."""
     x = np.array([z.take(leading[:_WATCHED], axis=1) for z in moves])
     shares = x.mean(axis=0).var(axis=0) / (x.var(axis=(0, 1)) + 1e-300)
     return math.sqrt(np.quantile(shares, 0.9) / x.shape[1])
