@@ -168,7 +168,10 @@ class Smoother:
         if fit is None:
             return rng.standard_normal((count, self._space.size))
         scale = math.sqrt(_SIGNAL_OVER_NOISE * fit.linearisation.kernel.noise)
-        return self._moved(fit, self._perturbations(count, rng), min(max(scale, _PROBING_SCALE), 1))
+        z = self._moved(fit, self._perturbations(count, rng), min(max(scale, _PROBING_SCALE), 1))
+        # Among very many coordinates, only calls in one line tell a bend from a slope.
+        z[-1] = z[:2].mean(axis=0)
+        return z
 
     def draws(
         self, fit: Fit | None, count: int, rng: np.random.Generator
@@ -249,7 +252,7 @@ class Smoother:
         return z[lost], replace(members, calls=calls, perturbations=replace(old, anchors=anchors))
 
     def _perturbations(self, count: int, rng: np.random.Generator) -> Perturbations:
-        """They are centred, which takes most of the Monte Carlo error out of the means."""
+        """They are centred, and the noise is spread evenly, which lessens the Monte Carlo error."""
         space, observed = self._space, int(self._likelihood.observed.sum())
         anchors, normals = (rng.standard_normal((count, n)) for n in (space.size, observed))
         anchors -= anchors.mean(axis=0)
@@ -257,7 +260,10 @@ class Smoother:
             scalars = rng.standard_normal((_CANDIDATES * count, len(space.scalars)))
             chances = special.softmax(space.log_weight(scalars))
             anchors[:, : len(space.scalars)] = rng.choice(scalars, count, p=chances)
-        return Perturbations(anchors, normals - normals.mean(axis=0))
+        left, _, right = np.linalg.svd(normals - normals.mean(axis=0), full_matrices=False)
+        rank = min(count - 1, observed)
+        size = math.sqrt((count - 1) * observed / rank)
+        return Perturbations(anchors, size * left[:, :rank] @ right[:rank])
 
     def _moved(self, fit: Fit, drawn: Perturbations, scale: float) -> Floats:
         """Return the anchors, drawn together by `scale`, where the linearisation puts them."""
