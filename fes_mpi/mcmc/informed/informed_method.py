@@ -41,7 +41,6 @@ from fes_mpi.mcmc.warmup.adapter import Feedback, restarted
 from fes_mpi.mcmc.warmup.steps import StepSize
 from fes_mpi.mcmc.warmup.tempering import Power
 from fes_mpi.model.calls import Calls
-from fes_mpi.model.centring import shapings_of
 from fes_mpi.model.likelihoods import Likelihood
 from fes_mpi.model.problem import Problem
 from fes_mpi.model.space import Space
@@ -212,14 +211,13 @@ class Informed(Method[InformedTuning, InformedRecords]):
         ensemble, state, _ = feedback
         if self._can_learn(ensemble.problem) and self._budget.allows_learning(feedback):
             state.retune(learning=Learning(trusted=state.tuning.power.beta))
-            if course.is_thrifty(self.settings, tempered=self.tempered):
-                # With hyperparameters the surrogate knows more: it reads the field itself.
-                is_bent = bool(shapings_of(self.space))
-                thrift = Thrift(np.zeros(0), is_smoothing=not is_bent)
-                state.retune(thrift=thrift, is_frugal=True, is_bent=is_bent)
-            if Layout.promotable(self.space).any():
+            is_thrifty = course.is_thrifty(self.settings, tempered=self.tempered)
+            if is_thrifty or Layout.promotable(self.space).any():
                 self._learner_of(ensemble).planner.screen(ensemble, state)
                 self._follow(state)
+            if is_thrifty:
+                thrift = Thrift(np.zeros(0), is_smoothing=not state.tuning.is_bent)
+                state.retune(thrift=thrift, is_frugal=True)
             state.record(origin=state.walkers.map(np.ndarray.copy))
         else:
             self._schedule.begin(feedback)

@@ -188,7 +188,7 @@ class InformedTuning:
         The calls that it learns from, and the latest of `closing`. Only the first rank holds them.
     promoted, bent_error, is_bent
         What the smoother has found: see `Layout.of` and `Linearisation`; and whether the slopes
-        vary too much over the posterior for its steps.
+        vary too much for its steps.
     thrift
         While it is learned on a small budget, how that stands.
     closing, standby

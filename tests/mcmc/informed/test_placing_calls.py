@@ -1,13 +1,12 @@
 """Where a small budget's calls go."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import fes_mpi as fes
-from fes_mpi.mcmc.informed.thrift import closing, straightness, widening
+from fes_mpi.mcmc.informed.thrift import choice, widening
 from fes_mpi.mcmc.informed.thrift.answer import answer_of
 from support import informed, toy
 
@@ -34,22 +33,12 @@ def watched(bending):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("bending", "stays"), [(0.0, True), (1e-3, False)])
-def test_calls_stay_at_the_prior_only_while_the_solver_is_straight(tmp_path, bending, stays):
+@pytest.mark.parametrize(("bending", "rounds"), [(0.0, 2), (1e-3, 4)])
+def test_a_straight_solvers_realisations_take_two_calls_and_others_four(tmp_path, bending, rounds):
     problem, misfits = watched(bending)
-    fes.sample(problem, tmp_path, method="informed", max_calls=400, seed=1, progress=False)
-    prior, third_round, last = (np.median(misfits[n : n + 50]) for n in (0, 220, 350))
-    assert (third_round > prior / 4) == stays and last < prior / 10
-
-
-def test_the_bend_is_a_midpoints_square_miss_and_unknown_without_one():
-    x = np.random.default_rng(0).standard_normal((10, 4))
-    x = np.vstack([x, straightness.midpoints(x)])
-    calls = np.column_stack([x, x @ np.arange(4), x[:, 0] ** 2])
-    misses = (x[0:6:2, 0] - x[1:6:2, 0]) ** 2 / 4
-    assert straightness.bend(calls, 4) == pytest.approx(misses.max() ** 2)
-    assert straightness.bend(calls[:, :5], 4) < 1e-20
-    assert straightness.bend(calls[:-1], 4) == straightness.bend(calls[:1], 4) == math.inf
+    run = fes.sample(problem, tmp_path, method="informed", max_calls=500, seed=1, progress=False)
+    assert len(run.stored.tuning(archive=True)["archive_members_owners"]) == rounds * 50
+    assert np.median(misfits[-50:]) < 1.3**2
 
 
 @pytest.mark.parametrize("dropped", [True, False])
@@ -59,16 +48,16 @@ def test_a_walker_that_was_thrown_far_out_does_not_reach_the_answer(tmp_path, mo
         x[0] = 1e10  # too far to come back by itself
         return answer_of(replace(gauged, x=x), *others)
 
-    monkeypatch.setattr(closing, "answer_of", with_one_lost)
+    monkeypatch.setattr(choice, "answer_of", with_one_lost)
     if not dropped:
         monkeypatch.setattr(widening, "_without_lost", lambda _, x: x)
     problem = informed.observing(np.exp, fes.GaussianNoise([1.5, 0.5, 1.2], sd=0.05))
-    run = fes.sample(problem, tmp_path, method="informed", max_calls=860, seed=1, progress=False)
+    run = fes.sample(problem, tmp_path, method="informed", max_calls=500, seed=1, progress=False)
     assert (np.abs(run.draws("u")).max() < 6) == dropped
 
 
 @pytest.mark.slow
-def test_calls_at_the_prior_go_on_to_the_exact_chain(tmp_path):
+def test_the_smoothers_calls_go_on_to_the_exact_chain(tmp_path):
     rng, size = np.random.default_rng(0), 250
     variances, matrix = 1 / np.arange(1, size + 1) ** 2, 30 * rng.standard_normal((60, size))
     data = matrix @ (np.sqrt(variances) * rng.standard_normal(size)) + rng.standard_normal(60)
@@ -79,6 +68,6 @@ def test_calls_at_the_prior_go_on_to_the_exact_chain(tmp_path):
 
     options = {"method": "informed", "seed": 1, "progress": False}
     rough = fes.sample(problem, tmp_path, max_calls=380, **options)
-    assert rough.stored.tuning()["thrift_is_at_prior"]
+    assert rough.stored.tuning()["thrift_is_smoothing"]
     run = fes.sample(problem, tmp_path, iterations=40, **options)
     assert toy.worst_error(run.draws("u")[..., :10], *exact) < toy.LIMIT

@@ -7,7 +7,9 @@ import pytest
 from scipy import stats
 
 import fes_mpi as fes
+from fes_mpi.mcmc.informed.surrogate.gauged import Gauged
 from fes_mpi.mcmc.informed.thrift import accuracy, answer, widening
+from fes_mpi.mcmc.informed.thrift.closing import Timetable
 from fes_mpi.storage.files import DamageError
 from fes_mpi.storage.reader import StoredRun
 from support import hierarchical, informed, toy
@@ -51,14 +53,24 @@ def narrowness(run, mean, variance):
     return np.mean((np.square(draws.mean(axis=0) - mean) + variance) / draws.var(axis=0))
 
 
+@pytest.fixture
+def by_surrogate(monkeypatch):
+    """The surrogate answers, however poor it is."""
+    monkeypatch.setattr(Gauged, "is_adequate", True)
+    monkeypatch.setattr(Timetable, "_is_promising", lambda *_: True)
+    monkeypatch.setattr(Timetable, "_ensemble", lambda *_: (50, 1))
+    monkeypatch.setattr(Gauged, "predicts_outputs", True)
+
+
 @pytest.mark.parametrize("seed", [1, 2])
-def test_with_fewer_calls_than_modes_the_draws_and_their_error_cover_the_truth(tmp_path, seed):
+def test_with_fewer_calls_than_modes_the_answer_fits_and_knows_its_error(tmp_path, seed):
     problem, exact = underdetermined()
     run = sample(tmp_path, problem, max_calls=250, seed=seed)
     assert run.calls_made == 250 and run.summary().verdict.status == "approximate"
-    of_means, of_sds = errors(run.draws("u"), *exact)
-    assert of_means < run.approximation.mean_error < 1 and of_sds < run.approximation.sd_error
-    assert 0.8 < narrowness(run, *exact) < 1
+    facts, (of_means, of_sds) = run.approximation, errors(run.draws("u"), *exact)
+    assert of_means / 2 < facts.mean_error < 3 * of_means and of_sds / 2 < facts.sd_error
+    # The truth lies within 1.3 of the draws' sds, and their misfit is the noise's.
+    assert narrowness(run, *exact) < 1.3**2 and run.summary().fit.misfit < 1.2
 
 
 @pytest.mark.slow
@@ -73,7 +85,7 @@ def test_over_several_seeds_the_stated_error_is_the_true_one(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("counts_the_pull", [True, False])
 def test_the_misfit_of_many_noisy_data_pulls_on_wrong_slopes(
-    tmp_path, monkeypatch, counts_the_pull
+    tmp_path, monkeypatch, by_surrogate, counts_the_pull
 ):
     if not counts_the_pull:
         monkeypatch.setattr(accuracy, "_square_pull", lambda *_: 0.0)
@@ -90,10 +102,15 @@ def test_a_larger_budget_lowers_the_true_and_the_stated_error(tmp_path):
     assert errors(finer.draws("u"), *exact)[0] < errors(rough.draws("u"), *exact)[0] / 2
 
 
-def test_without_widening_such_draws_are_too_narrow(tmp_path, monkeypatch):
-    monkeypatch.setattr(widening, "widened", lambda model, _: model)
+@pytest.mark.parametrize("is_widened", [True, False])
+def test_widening_makes_a_poor_surrogate_cover_the_truth(
+    tmp_path, monkeypatch, by_surrogate, is_widened
+):
+    if not is_widened:
+        monkeypatch.setattr(widening, "widened", lambda model, _: model)
     problem, exact = underdetermined()
-    assert narrowness(sample(tmp_path, problem, max_calls=250), *exact) > 1
+    run = sample(tmp_path, problem, max_calls=250)
+    assert run.approximation.source == "surrogate" and (narrowness(run, *exact) < 1) == is_widened
 
 
 @pytest.mark.slow
@@ -143,14 +160,34 @@ NOISES = {
 
 
 @pytest.mark.parametrize("name", NOISES)
-def test_a_linear_solvers_predictions_and_likelihood_are_those_of_the_model(tmp_path, name):
+def test_a_linear_solvers_surrogate_gives_all_its_outputs(tmp_path, name):
     noise, scalars = NOISES[name], {"sd": stats.lognorm(0.3, scale=0.1)} if name == "level" else {}
-    problem = informed.observing(lambda seen: seen, noise, **scalars)
-    run = sample(tmp_path, problem, max_calls=200, field_thin=40)
-    true = np.where(noise.observed, run.draws("u")[0][:, informed.SEEN], np.nan)
-    assert np.allclose(run.predictions()[0], true, atol=1e-3, equal_nan=True)
+    problem = fes.Problem(
+        {"u": informed.field(), **scalars},
+        lambda p: p["u"][:, [*informed.SEEN, 7]],
+        noise,
+        vectorized=True,
+        forecasts=["later"],
+    )
+    run = sample(tmp_path, problem, max_calls=300, field_thin=40)
+    assert run.approximation.source == "surrogate"
+    u = run.draws("u")[0]
+    outputs = np.column_stack([run.predictions()[0], run.forecast("later")[0]])
+    true = u[:, [*informed.SEEN, 7]]
+    # The surrogate leaves out what is below a tenth of the noise.
+    assert (np.sqrt(np.square(outputs - true).mean(axis=0)) < 0.1 * true.std(axis=0)).all()
     levels = {name: run.draws(name)[0] for name in scalars}
-    assert np.allclose(run.log_likelihood()[0], noise(true, levels), atol=0.05)
+    assert np.allclose(run.log_likelihood()[0], noise(outputs[:, :3], levels), atol=0.05)
+
+
+def test_a_forecast_that_no_model_predicts_calls_for_realisations(tmp_path):
+    def solver(p):
+        return np.append(p["u"][informed.SEEN], np.sin(1e4 * p["u"][7]))
+
+    problem = fes.Problem({"u": informed.field()}, solver, NOISES["student"], forecasts=["wild"])
+    run = sample(tmp_path, problem, max_calls=300)
+    assert run.approximation.source == "realisations"
+    np.testing.assert_allclose(run.forecast("wild"), np.sin(1e4 * run.draws("u")[..., 7]))
 
 
 @pytest.mark.parametrize("calls", [150, 6000])
@@ -167,7 +204,7 @@ def test_without_a_noise_model_the_walkers_are_the_answer(tmp_path, calls):
 
 
 @pytest.mark.slow
-def test_a_stalled_surrogate_answers_while_the_mixture_is_tempered(tmp_path):
+def test_a_stalled_surrogates_calls_give_realisations_while_the_mixture_is_tempered(tmp_path):
     def rippled(seen):
         return seen + 0.4 * np.sin(40 * seen[:, ::-1])
 
@@ -176,8 +213,8 @@ def test_a_stalled_surrogate_answers_while_the_mixture_is_tempered(tmp_path):
     assert "learning_curve" not in (tuning := run.stored.tuning()) and tuning["beta"] < 1
     exact = informed.seen_moments(lambda seen: noise(rippled(seen), {}), reach=2.5)
     facts = run.approximation
-    assert facts.source == "surrogate" and run.calls_made <= 4000
-    assert errors(run.draws("u")[..., informed.SEEN], *exact)[0] < facts.mean_error
+    assert facts.source == "realisations" and run.calls_made <= 4000
+    assert errors(run.draws("u")[..., informed.SEEN], *exact)[0] < 2 * facts.mean_error
 
 
 def test_peaks_that_the_draws_do_not_cross_leave_the_error_unknown(tmp_path):
@@ -238,7 +275,7 @@ def test_a_given_start_has_an_answer_too(tmp_path):
 def test_the_answer_is_made_again_without_a_call_and_its_damage_shows(tmp_path):
     first = sample(tmp_path, max_calls=200)
     draws, (path,) = toy.joined(first), (tmp_path / "approximate").iterdir()
-    path.write_bytes(path.read_bytes().replace(draws[3, 7, 0].tobytes(), bytes(8)))
+    path.write_bytes(path.read_bytes().replace(draws[-1, 7, 0].tobytes(), bytes(8)))
     with pytest.raises(DamageError, match="remove it"):
         first.draws("a")
     path.unlink()

@@ -7,10 +7,12 @@ import pytest
 
 import fes_mpi as fes
 from fes_mpi.mcmc.informed.leading import Layout
+from fes_mpi.mcmc.informed.surrogate.gauged import Gauged
 from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
-from fes_mpi.mcmc.informed.surrogate.trainer import Trainer, Walkers
-from fes_mpi.mcmc.informed.thrift import closing, straightness, widening
+from fes_mpi.mcmc.informed.surrogate.trainer import NEGLIGIBLE, Trainer, Walkers
+from fes_mpi.mcmc.informed.thrift import choice, gauging, widening
 from fes_mpi.mcmc.informed.thrift.answer import answer_of
+from fes_mpi.mcmc.informed.thrift.closing import Timetable
 from support import informed
 
 SD = 0.05
@@ -21,9 +23,9 @@ def sample(folder, problem, calls):
 
 
 def test_only_draws_of_the_models_own_posterior_can_end_thrift(tmp_path):
-    after_kalman = sample(tmp_path, informed.pointwise(), 860).stored.tuning()
-    assert after_kalman["thrift_kalman_steps"] == 7 and not after_kalman["learning_curve"].size
-    after_draws = sample(tmp_path, informed.pointwise(), 1030).stored.tuning()
+    after_smoother = sample(tmp_path / "a", informed.pointwise(), 350).stored.tuning()
+    assert after_smoother["thrift_is_last"] and not after_smoother["learning_curve"].size
+    after_draws = sample(tmp_path / "b", informed.pointwise(), 450).stored.tuning()
     assert "thrift_places" not in after_draws and len(after_draws["learning_curve"]) == 1
 
 
@@ -49,7 +51,7 @@ def slope_error(curved_error):
 
 
 def test_far_calls_do_not_set_the_slopes_of_a_curved_solver():
-    assert slope_error(straightness.curved_error(1e4)) < 0.05 < slope_error(0.0)
+    assert slope_error(1e6) < 0.05 < slope_error(0.0)
 
 
 def test_a_straight_solvers_calls_all_count_from_the_first_fit(tmp_path, monkeypatch):
@@ -63,13 +65,13 @@ def test_a_straight_solvers_calls_all_count_from_the_first_fit(tmp_path, monkeyp
     field = fes.GaussianField.from_eigenpairs(np.ones(300), np.eye(300))
     noise = fes.GaussianNoise(np.zeros(3), sd=1.0)
     problem = fes.Problem({"u": field}, lambda p: p["u"].reshape(3, -1).sum(axis=1), noise)
-    assert sample(tmp_path, problem, 360).stored.tuning()["thrift_is_at_prior"]
-    assert curved_errors and max(curved_errors) < 1e-6
+    assert sample(tmp_path, problem, 800).approximation.source == "surrogate"
+    assert curved_errors and max(curved_errors) < NEGLIGIBLE
 
 
 def answering(monkeypatch, change):
     """Have the answer made from a changed `Gauged`."""
-    monkeypatch.setattr(closing, "answer_of", lambda g, *others: answer_of(change(g), *others))
+    monkeypatch.setattr(choice, "answer_of", lambda g, *others: answer_of(change(g), *others))
 
 
 @pytest.mark.parametrize("way", [0.0, 2.0])
@@ -80,12 +82,15 @@ def test_the_stated_error_is_at_least_the_way_that_the_calls_have_lately_come(
     field = fes.GaussianField.from_eigenpairs(np.ones(200), np.eye(200))
     problem = fes.Problem({"u": field}, lambda p: p["u"][:2], fes.GaussianNoise([0, 0], sd=100.0))
     trail = np.random.default_rng(0).normal(way, 1, (300, 200))
-    answering(monkeypatch, lambda gauged: replace(gauged, trail=trail))
+    answering(
+        monkeypatch,
+        lambda gauged: replace(gauged, trail=trail, covariance=np.eye(len(gauged.covariance))),
+    )
     assert sample(tmp_path, problem, 500).approximation.mean_error == pytest.approx(way, abs=0.1)
 
 
-def test_the_trail_holds_the_latest_draws_of_the_model_and_no_kalman_step(tmp_path, monkeypatch):
-    trails, calls = [], []
+def test_the_trail_holds_the_latest_draws_of_the_model_and_no_probe(tmp_path, monkeypatch):
+    trails, calls, trail = [], [], gauging._trail
 
     def rippled(p):
         calls.append(p["u"].copy())
@@ -93,12 +98,15 @@ def test_the_trail_holds_the_latest_draws_of_the_model_and_no_kalman_step(tmp_pa
 
     field = fes.GaussianField.from_eigenpairs(np.ones(3), np.eye(3))
     problem = fes.Problem({"u": field}, rippled, fes.GaussianNoise([0.5, -1.0, 0.3], sd=SD))
-    answering(monkeypatch, lambda gauged: trails.append(gauged.trail) or gauged)
-    sample(tmp_path / "kalman", problem, 752)
-    for limit in 952, 1252:
-        count = min(sample(tmp_path / str(limit), problem, limit).solver_calls - 800, 300)
-        assert np.allclose(trails[-1], calls[-count:], atol=1e-5)
-    assert trails[0] is None
+    monkeypatch.setattr(gauging, "_trail", lambda *a: trails.append(trail(*a)) or trails[-1])
+    monkeypatch.setattr(Timetable, "_is_promising", lambda _, state: bool(state.tuning.learned))
+    monkeypatch.setattr(Gauged, "is_adequate", True)
+    run = sample(tmp_path, problem, 1102)
+    count = min(run.solver_calls - int(run.stored.tuning()["thrift_drawn_from"]), 300)
+    assert np.allclose(trails[-1], calls[-count:], atol=1e-5)
+    assert (
+        run.stored.tuning()["thrift_drawn_from"] >= 100 + 50 * run.stored.tuning()["thrift_rounds"]
+    )
 
 
 def widened_draws(folder, monkeypatch, datum):
@@ -106,7 +114,7 @@ def widened_draws(folder, monkeypatch, datum):
     field = fes.GaussianField.from_eigenpairs(np.ones(3), np.eye(3))
     problem = fes.Problem({"u": field}, lambda p: p["u"], fes.GaussianNoise([datum] * 3, sd=SD))
     answering(monkeypatch, lambda gauged: replace(gauged, covariance=25 * np.eye(3)))
-    return (sample(folder, problem, 1000).draws("u") - datum / (1 + SD**2)) / SD
+    return (sample(folder, problem, 450).draws("u") - datum / (1 + SD**2)) / SD
 
 
 def test_draws_are_widened_by_all_of_the_error_where_the_prior_agrees(tmp_path, monkeypatch):

@@ -13,6 +13,7 @@ from fes_mpi.mcmc.informed.surrogate.linear import principal_axes
 
 _MOST_OUTPUTS, _NEGLIGIBLE = 500, 0.01  # the second is a square, over the noise's variance
 _CALLS_PER_OUTPUT, _MOST_FITTED = 4, 125  # of those that the kernel is fitted to
+_FOLDING_BEND = 2.0
 _LEAST_RESOLUTION = 0.1  # as a share of the usual one
 
 
@@ -61,22 +62,22 @@ class Linearisation:
         return self.design.products(steps, self.kernel.slopes) @ self.dual
 
     def doubt(self, steps: Floats, starts: Floats) -> Floats:
-        """Return the variance of the error of `change`, (count,), as a multiple of `covariance`."""
-        kernel = self.kernel
+        """Return the variance of the error of `change`, (2, count), as a multiple of `covariance`.
+
+        The first part is for want of calls, and the second comes of the solver's bend.
+        """
+        kernel, usual = self.kernel, np.trace(self.covariance) + 1e-300
 
         def sizes(steps: Floats, known: Floats) -> Floats:
             # A short step in which all coordinates pull together can leave the calls far behind.
-            effects = np.square(known @ self.dual).sum(axis=1) / (
-                np.trace(self.covariance) + 1e-300
-            )
+            effects = np.square(known @ self.dual).sum(axis=1) / usual
             return np.maximum(np.square(steps) @ kernel.metric, effects)
 
         halfway = starts + steps / 2 - self.design.centre
         known, midway = (self.design.products(each, kernel.slopes) for each in (steps, halfway))
         linear = np.square(steps) @ kernel.slopes - np.vecdot(known @ kernel.precision, known)
-        return np.maximum(linear, 0) + 2 * kernel.bend * sizes(steps, known) * sizes(
-            halfway, midway
-        )
+        bent = 2 * kernel.bend * sizes(steps, known) * sizes(halfway, midway)
+        return np.array([np.maximum(linear, 0), bent])
 
     @cached_property
     def resolution(self) -> Floats:
@@ -111,6 +112,15 @@ class Linearisation:
     def variation(self, z: Floats) -> float:
         """Return the variance of the slopes between points, as a share of their square."""
         return float(2 * self.kernel.bend * (z.var(axis=0) @ self.kernel.metric))
+
+    @property
+    def is_folded(self) -> bool:
+        """Whether the solver is evidently more bent than straight, which makes several peaks.
+
+        With more coordinates that matter than calls, a bend looks like slopes yet unknown.
+        """
+        coordinates = 1 / np.square(self.kernel.metric).sum()
+        return bool(self.kernel.bend > _FOLDING_BEND and 2 * coordinates < len(self.design))
 
     @property
     def unknown_error(self) -> float:

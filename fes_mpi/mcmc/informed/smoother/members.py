@@ -15,6 +15,7 @@ from fes_mpi.mcmc.informed.smoother.linearisation import Linearisation
 from fes_mpi.mcmc.informed.smoother.noise import Noise
 from fes_mpi.mcmc.informed.smoother.relevance import FIRST_CALLS, Groups
 from fes_mpi.mcmc.informed.smoother.update import Perturbations, gauss_newton, landing
+from fes_mpi.mcmc.informed.surrogate.trainer import NEGLIGIBLE
 from fes_mpi.model.batch import Batch
 from fes_mpi.model.calls import Calls
 from fes_mpi.model.likelihoods import Likelihood
@@ -82,7 +83,8 @@ class Members:
         return cls(read(Batch), drawn, reaches, int(since), owners)
 
 
-class Fit(NamedTuple):
+@dataclass(frozen=True)
+class Fit:
     """A linearisation, the noise in whose units it is, and the numbers of its calls."""
 
     linearisation: Linearisation
@@ -96,16 +98,26 @@ class Fit(NamedTuple):
         centre = fit.design.centre[np.newaxis]
         return gauss_newton(fit, self.noise, centre, residuals, drawn, damping).steps
 
-    @property
-    def remaining_doubt(self) -> float:
-        """The `Linearisation.doubt` of the centre's step, if it went all the way at once."""
+    @cached_property
+    def remaining_doubt(self) -> Floats:
+        """The `Linearisation.doubt`, (2,), of the centre's step if it went all the way at once."""
         fit, centre = self.linearisation, self.linearisation.design.centre
-        return float(fit.doubt(self.to_the_mode(np.zeros(len(centre)), 0.0), centre[np.newaxis])[0])
+        return fit.doubt(self.to_the_mode(np.zeros(len(centre)), 0.0), centre[np.newaxis])[:, 0]
 
     @property
-    def remaining_error(self) -> float:
-        """The square error of the outputs that this stands for."""
-        return self.remaining_doubt * float(np.trace(self.linearisation.covariance))
+    def remaining_errors(self) -> Floats:
+        """The square errors of the outputs that those parts stand for."""
+        return self.remaining_doubt * np.trace(self.linearisation.covariance)
+
+    @property
+    def bent_error(self) -> float:
+        """The square error that the solver's bend causes, on that way and across the prior."""
+        return self.linearisation.bent_error + float(self.remaining_errors[1])
+
+    @property
+    def is_straight(self) -> bool:
+        """Whether that is negligible."""
+        return self.bent_error < NEGLIGIBLE
 
 
 class Correction(NamedTuple):
@@ -163,9 +175,10 @@ class Smoother:
     def probes(self, fit: Fit | None, count: int, rng: np.random.Generator) -> Floats:
         """Return fresh points about the next centre, (count, size), that teach the slopes there.
 
-        They lie close together, so that the bend of the solver does not blur those.
+        They lie close together, so that the bend of the solver does not blur those. If it has none,
+        draws of the prior teach as much, and suit the surrogate better.
         """
-        if fit is None:
+        if fit is None or fit.is_straight:
             return rng.standard_normal((count, self._space.size))
         scale = math.sqrt(_SIGNAL_OVER_NOISE * fit.linearisation.kernel.noise)
         z = self._moved(fit, self._perturbations(count, rng), min(max(scale, _PROBING_SCALE), 1))
@@ -191,7 +204,7 @@ class Smoother:
                 noise.residuals(members.calls.predictions),
             )
             return Correction(members, z, noise, targets, np.ones(targets.shape))
-        linearisation, noise, numbers = fit
+        linearisation, noise, numbers = fit.linearisation, fit.noise, fit.numbers
         if (lost := ~self.is_sound(members.calls)).any():
             fresh, members = self._redrawn(fit, members, lost, rng)
         z, is_late = members.calls.z, rounds_left <= _LATE_ROUNDS
@@ -267,7 +280,7 @@ class Smoother:
 
     def _moved(self, fit: Fit, drawn: Perturbations, scale: float) -> Floats:
         """Return the anchors, drawn together by `scale`, where the linearisation puts them."""
-        linearisation, noise, _ = fit
+        linearisation, noise = fit.linearisation, fit.noise
         centre, mean = linearisation.design.centre[np.newaxis], drawn.anchors.mean(axis=0)
         away, residuals = scale * (drawn.anchors - mean), linearisation.residuals[np.newaxis]
         moved = residuals + linearisation.change(away) @ linearisation.basis.T
@@ -275,7 +288,7 @@ class Smoother:
         away += gauss_newton(linearisation, noise, centre + away, moved, scaled, _DAMPING).steps
         # The centre's step has its own doubt, which vanishes as it arrives. Theirs does not.
         # A poor linearisation would hand the centre back to the prior, so the prior pulls less.
-        trust = 1 / (1 + fit.remaining_doubt / _TRUSTED_DOUBT)
+        trust = 1 / (1 + fit.remaining_doubt.sum() / _TRUSTED_DOUBT)
         shift = fit.to_the_mode(
             centre[0] + trust * (mean - centre[0]), _CENTRE_DAMPING
         ) - away.mean(axis=0)

@@ -84,7 +84,9 @@ def gauss_newton(
         fitted, steps = at_anchors + forces @ covariance @ basis.T, back + fit.pushed(forces)
         if damping:
             # The doubt falls steeply as it damps the steps, so it is approached by thirds.
-            doubt *= float((damping * np.median(fit.doubt(steps, z)) + 1e-12) / doubt) ** (1 / 3)
+            doubt *= float(
+                (damping * np.median(fit.doubt(steps, z).sum(axis=0)) + 1e-12) / doubt
+            ) ** (1 / 3)
     steps[:, noise.coordinates] = places - z[:, noise.coordinates]
     return Update(steps, undone + forces @ fit.spread, forces, weights)
 

@@ -44,9 +44,10 @@ class Gauged:
         oldest first. There is one only while thrifty calls close in on the posterior.
     others
         A model of the outputs that the surrogate lacks, if there are any.
-    excess, relative_error
-        The error's usual square for a datum, over the noise's variance; and its root mean square
-        over each output's sd at the checks, for the data or for the others, whichever is larger.
+    excess
+        The error's usual square for a datum, over the noise's variance.
+    relative_error, others_error
+        Its root mean square over each output's sd at the checks: for the data, and for the others.
     """
 
     learned: Annotated[Learned, Key("{}")]
@@ -60,14 +61,20 @@ class Gauged:
     others: Annotated[OtherOutputs | None, Key("{}_others")] = None
     excess: Annotated[float, Key("{}_excess")] = math.inf
     relative_error: Annotated[float, Key("{}_relative_error")] = math.inf
+    others_error: Annotated[float, Key("{}_others_error")] = math.inf
 
     @property
     def is_adequate(self) -> bool:
-        """Whether the solver's outputs at its draws are nearly those that it predicts."""
+        """Whether the solver's fit at its draws is nearly the one that it predicts."""
         return self.excess < _MOST_EXCESS and self.relative_error < _MOST_RELATIVE_ERROR
 
     @property
-    def error_over_sd(self) -> float:
-        """The error over the outputs' posterior sds. Those at the checks hold the error too."""
-        square = self.relative_error**2
-        return math.sqrt(square / (1 - square)) if square < 1 else math.inf
+    def predicts_outputs(self) -> bool:
+        """Whether its draws may be shown with the models' outputs."""
+        return over_sd(self.relative_error) < 1 and self.others_error < _MOST_RELATIVE_ERROR
+
+
+def over_sd(relative_error: float) -> float:
+    """Return an error over the outputs' posterior sds. Those at the checks hold the error too."""
+    square = relative_error**2
+    return math.sqrt(square / (1 - square)) if square < 1 else math.inf

@@ -9,7 +9,7 @@ import numpy as np
 from fes_mpi.core.arrays import Floats, Integers
 from fes_mpi.mcmc.approximation import Answer, most_draws
 from fes_mpi.mcmc.informed.surrogate import learning_curve
-from fes_mpi.mcmc.informed.surrogate.gauged import Gauged, OtherOutputs
+from fes_mpi.mcmc.informed.surrogate.gauged import Gauged, OtherOutputs, over_sd
 from fes_mpi.mcmc.informed.surrogate.landscape import Landscape
 from fes_mpi.mcmc.informed.surrogate.move import SurrogateMove
 from fes_mpi.mcmc.informed.surrogate.particles import FEWEST_PARTICLES, Particles
@@ -33,10 +33,18 @@ _AMPLE_ESS = 1000  # from which exact draws are preferred in any case
 
 
 def answer_of(
-    gauged: Gauged, problem: Problem, leading: Integers, ensemble: Batch, rng: np.random.Generator
+    gauged: Gauged,
+    problem: Problem,
+    leading: Integers,
+    walkers: int,
+    solved: Batch,
+    rng: np.random.Generator,
 ) -> Answer:
-    """Return the answer that a surrogate gives, in batches like the `ensemble`."""
-    noise, learned, walkers = SmoothNoise.of(problem), gauged.learned, len(ensemble)
+    """Return the answer that a surrogate gives.
+
+    `solved` are calls at draws of its posterior. They are the answer if it cannot predict them.
+    """
+    noise, learned = SmoothNoise.of(problem), gauged.learned
     count = walkers * math.ceil(FEWEST_PARTICLES / walkers)
     particles = widened_particles(gauged, noise, count, 1.0, rng)
     particles.lengthen()
@@ -46,21 +54,36 @@ def answer_of(
     # Particles that never mix may weigh peaks wrongly.
     if not mixes or math.isnan(of_means):
         of_means = of_sds = math.inf
+    of_outputs = over_sd(gauged.relative_error)
+    if not gauged.predicts_outputs:
+        chance = 1 / math.sqrt(len(solved))
+        mean_error, sd_error = math.hypot(of_means, chance), math.hypot(of_sds, chance / 2**0.5)
+        errors = mean_error, sd_error, math.hypot(mean_error, _BIAS * of_outputs)
+        needed = _iterations_needed(gauged, mean_error, walkers)
+        return Answer("realisations", *errors, 0, 1, needed, [solved])
+    of_outputs = max(of_outputs, over_sd(gauged.others_error))
     wanted = 1 / max(_NOISE_SHARE * of_sds, 1e-9) ** 2
-    most = most_draws(problem.space, sum(ensemble.widths))
+    most = most_draws(problem.space, sum(solved.widths))
     draws = max(int(min(max(wanted, _FEWEST_DRAWS) + walkers - 1, most)) // walkers, 1)
     places = _draws(particles, leading, problem.space.size, int(rng.integers(2**63)))
     moves = list(itertools.islice(places, math.ceil(draws * walkers / count)))
     sampling = max(_sampling_error(moves, leading), 1 / math.sqrt(draws * walkers))
     mean_error = math.hypot(of_means, sampling)
     sd_error = math.hypot(of_sds, sampling / math.sqrt(2))
+    needed = _iterations_needed(gauged, mean_error, walkers)
+    first = itertools.islice(
+        _batches(leading, landscape, gauged.others, moves, walkers, solved.widths[1]), draws
+    )
+    errors = mean_error, sd_error, math.hypot(mean_error, _BIAS * of_outputs)
+    return Answer("surrogate", *errors, len(gauged.checks), draws, needed, first, solved)
+
+
+def _iterations_needed(gauged: Gauged, mean_error: float, walkers: int) -> int:
+    """Return from how many the exact chain is the better answer."""
     # An error of this size in the outputs spreads the log-likelihood by about its length.
     spread = min(math.sqrt(np.trace(gauged.covariance)), learning_curve.USABLE_SPREAD)
-    needed = min(mean_error**-2, _AMPLE_ESS) * learning_curve.calls_per_draw(spread) / walkers
-    first = itertools.islice(_batches(leading, landscape, gauged.others, moves, ensemble), draws)
-    needed = max(math.ceil(needed), 1)
-    errors = mean_error, sd_error, math.hypot(mean_error, _BIAS * gauged.error_over_sd)
-    return Answer("surrogate", *errors, len(gauged.checks), draws, needed, first)
+    calls = min(mean_error**-2, _AMPLE_ESS) * learning_curve.calls_per_draw(spread)
+    return max(math.ceil(calls / walkers), 1)
 
 
 def _draws(particles: Particles, leading: Integers, size: int, seed: int) -> Iterator[Floats]:
@@ -88,7 +111,8 @@ def _batches(
     landscape: Landscape,
     others: OtherOutputs | None,
     draws: list[Floats],
-    walkers: Batch,
+    walkers: int,
+    forecasts: int,
 ) -> Iterator[Batch]:
     """Yield the draws with the models' own log-likelihood, predictions and forecasts."""
     noise = landscape.noise
@@ -96,6 +120,6 @@ def _batches(
         x = z.take(leading, axis=1)
         a = x[:, : len(landscape.axes)] @ landscape.axes
         predictions = noise.predictions(outputs_at(landscape, a) @ landscape.model.frame.basis.T)
-        batch = Batch(z, landscape(a)[0], predictions, np.full((len(z), walkers.widths[1]), np.nan))
+        batch = Batch(z, landscape(a)[0], predictions, np.full((len(z), forecasts), np.nan))
         batch = completed(batch, noise.inputs(x), others) if others else batch
-        yield from map(batch.rows, np.split(np.arange(len(z)), len(z) // len(walkers)))
+        yield from map(batch.rows, np.split(np.arange(len(z)), len(z) // walkers))

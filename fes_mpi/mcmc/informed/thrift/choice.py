@@ -8,9 +8,14 @@ import numpy as np
 from fes_mpi.mcmc.approximation import Answer, walkers_as_answer
 from fes_mpi.mcmc.ensemble import Ensemble
 from fes_mpi.mcmc.informed.smoother.members import Smoother
+from fes_mpi.mcmc.informed.surrogate.gauged import over_sd
 from fes_mpi.mcmc.informed.thrift.answer import answer_of
 from fes_mpi.mcmc.informed.tuning import InformedState
 from fes_mpi.model.batch import Batch
+
+# Of the means, sds and outputs, where the mean slopes do not describe the posterior.
+_BENT_ERRORS = 0.7, 0.5, 0.0
+_CALLS_PER_DRAW = 100  # of an exact chain, where the surrogate is poor
 
 
 def best_answer(ensemble: Ensemble, state: InformedState, *, tempered: bool) -> Answer | None:
@@ -24,20 +29,21 @@ def best_answer(ensemble: Ensemble, state: InformedState, *, tempered: bool) -> 
     best = walkers_as_answer(walkers, tuning.power.beta * is_settled)
     solved = members.calls.rows(np.isfinite(members.calls.log_likelihood)) if members else walkers
     if members and members.perturbations and len(solved) > 1:
-        calls, errors = Smoother(ensemble.problem).realisations(tuning.calls, members)
+        solved, errors = Smoother(ensemble.problem).realisations(tuning.calls, members)
+        if tuning.is_bent:
+            errors = errors._make(map(math.hypot, errors, _BENT_ERRORS))
         needed = math.ceil(min(errors.mean, 1) ** -2 * _CALLS_PER_DRAW / len(walkers))
-        best = min(Answer("realisations", *errors, 0, 1, needed, [calls]), best, key=_error)
-    if model and (model.is_adequate or model.error_over_sd < _error(best)):
+        best = min(Answer("realisations", *errors, 0, 1, needed, [solved]), best, key=_error)
+        # These points are not the surrogate's, so its errors would not be theirs.
+        model = model if model and model.predicts_outputs else None
+    if model and (model.is_adequate or over_sd(model.relative_error) <= _error(best)):
         with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-            rng = ensemble.random.shared("answer", state.iteration)
-            drawn = answer_of(model, ensemble.problem, tuning.leading, walkers, rng)
-            # Points near the posterior cannot show that the model's own draws weigh peaks wrongly.
+            rng, solved = ensemble.random.shared("answer", state.iteration), solved or walkers
+            drawn = answer_of(model, ensemble.problem, tuning.leading, len(walkers), solved, rng)
+            # If its draws do not mix, the posterior has parts whose weights nothing here knows.
             if _error(drawn) <= _error(best) or not math.isfinite(drawn.mean_error):
-                return drawn._replace(solved=solved if len(solved) else walkers)
+                return drawn
     return best
-
-
-_CALLS_PER_DRAW = 100  # of an exact chain, where the surrogate is poor
 
 
 def _error(answer: Answer) -> float:

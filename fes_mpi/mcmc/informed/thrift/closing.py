@@ -11,7 +11,7 @@ from fes_mpi.core.arrays import Floats, Integers
 from fes_mpi.mcmc.approximation import FEWEST_DRAWS, most_draws, share_of
 from fes_mpi.mcmc.ensemble import Ensemble
 from fes_mpi.mcmc.informed.smoother.members import ROUND_CALLS, Members
-from fes_mpi.mcmc.informed.surrogate.gauged import Gauged
+from fes_mpi.mcmc.informed.surrogate.gauged import Gauged, over_sd
 from fes_mpi.mcmc.informed.thrift.outputs import fitted_outputs
 from fes_mpi.mcmc.informed.thrift.planner import Planner, power_of
 from fes_mpi.mcmc.informed.tuning import Closing, InformedState, Phase, Round
@@ -143,7 +143,7 @@ class Closer:
             calls = planner.training.latest(record, _OUTPUT_CALLS + unseen)
             rng = ensemble.random.shared("outputs", record.made)
             others, error = fitted_outputs(ensemble.problem, planner.training, calls, unseen, rng)
-            return replace(model, others=others, relative_error=max(model.relative_error, error))
+            return replace(model, others=others, others_error=error)
         return None
 
     def _draw(self, state: InformedState, plan: Plan, left: int, rng: np.random.Generator) -> None:
@@ -184,13 +184,16 @@ class Closer:
         is_good = model is not None and (model.is_adequate or (is_near and state.tuning.is_bent))
         if fresh.perturbations:
             # These calls lay off the posterior, so a model that is near gets a trial at its own.
-            may_try = is_near and model is not None and model.error_over_sd < 1
+            may_try = is_near and model is not None and over_sd(model.relative_error) < 1
             closing = Closing(self._limit, count, is_good or (may_try and left >= 2.5 * count))
         elif old and old.perturbations and not is_good:
             fresh = replace(old, owners=np.append(old.owners, np.full(count, -1)))
             closing = Closing(self._limit, len(old.calls), False)
         else:
             closing = Closing(self._limit, 0, is_good, checked=True)
+            if old and not old.perturbations and is_good:  # Each lot followed a good model.
+                calls = Batch.joined([old.calls, fresh.calls]).rows(slice(-FEWEST_DRAWS, None))
+                fresh = Members.begun(calls, None, fresh.since)
         state.retune(closing=closing, members=fresh)
 
     def _step(self, state: InformedState, count: int, left: int, rng: np.random.Generator) -> None:

@@ -86,16 +86,19 @@ class Planner:
         )
 
     def screen(self, ensemble: Ensemble, state: InformedState) -> None:
-        """Find the coordinates that stand out at the first walkers."""
+        """See at the first walkers which coordinates stand out, and whether slopes mean much."""
         if (record := self.training.added(Calls(), state.walkers, ensemble.peers)).lots:
-            self.note(state, self.smoother.fit(record))
-        self.share(ensemble, state)
+            self.note(state, fit := self.smoother.fit(record))
+            # With hyperparameters the surrogate knows more: it reads the field itself.
+            is_folded = fit is not None and fit.linearisation.is_folded
+            state.retune(is_bent=is_folded or bool(self.training.noise.centring))
+        self.share(ensemble, state, "is_bent")
 
     def note(self, state: InformedState, fit: Fit | None) -> None:
         """Keep what the smoother has found out about the solver. On the first rank."""
         if fit is None:
             return
-        state.retune(bent_error=fit.linearisation.bent_error + fit.remaining_error)
+        state.retune(bent_error=fit.bent_error)
         # Calls that are cut to the leading coordinates tie their order, as a surrogate does.
         if state.tuning.learned is None and not state.tuning.calls.cut:
             promoted = Layout.worth_promoting(self._space, fit.linearisation.kernel.outstanding)
@@ -167,9 +170,10 @@ class Planner:
         if ensemble.peers.own.start == 0:
             learned, made, model = state.tuning.learned, state.tuning.calls.made, None
             refit = learned is None or state.iteration * len(x) >= _FRAME_GROWTH * learned.framed_at
+            rng = ensemble.random.shared("plan", state.iteration)
             with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
                 model = self.gauge(ensemble, state, x, power_of(state), refit=refit)
-            places = self.draws(model, count, ensemble.random.shared("plan", state.iteration))
+            places = self.draws(model, count, rng)
             first = (thrift.drawn_from or made) if model else None
             state.retune(thrift=replace(thrift, places=places, called=0, drawn_from=first))
         self.share(ensemble, state, "thrift", "learned")
@@ -190,7 +194,7 @@ def _is_done(fit: Fit, rounds: int, calls: int) -> bool:
     linearisation = fit.linearisation
     unknown, bent = linearisation.unknown_error, linearisation.bent_error
     lacks_calls = unknown > max(bent / 2, NEGLIGIBLE) and calls < MOST_CALLS
-    return not lacks_calls and (rounds >= _SMOOTHER_ROUNDS or fit.remaining_error < 1)
+    return not lacks_calls and (rounds >= _SMOOTHER_ROUNDS or float(fit.remaining_errors.sum()) < 1)
 
 
 def _thrift(state: InformedState) -> Thrift:
