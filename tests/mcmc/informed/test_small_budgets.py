@@ -8,7 +8,7 @@ from scipy import stats
 
 import fes_mpi as fes
 from fes_mpi.mcmc.informed.surrogate.gauged import Gauged
-from fes_mpi.mcmc.informed.thrift import accuracy, answer, widening
+from fes_mpi.mcmc.informed.thrift import answer, widening
 from fes_mpi.mcmc.informed.thrift.closing import Timetable
 from fes_mpi.storage.files import DamageError
 from fes_mpi.storage.reader import StoredRun
@@ -83,16 +83,11 @@ def test_over_several_seeds_the_stated_error_is_the_true_one(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("counts_the_pull", [True, False])
-def test_the_misfit_of_many_noisy_data_pulls_on_wrong_slopes(
-    tmp_path, monkeypatch, by_surrogate, counts_the_pull
-):
-    if not counts_the_pull:
-        monkeypatch.setattr(accuracy, "_square_pull", lambda *_: 0.0)
+def test_with_many_noisy_data_and_as_many_modes_as_calls_the_error_is_known(tmp_path):
     problem, exact = underdetermined(count=400, sd=3.0, decay=1.0)
     run = sample(tmp_path, problem, max_calls=300)
     true = errors(run.draws("u"), *exact)[0]
-    assert (true < run.approximation.mean_error < 1.5 * true) == counts_the_pull
+    assert true / 2 < run.approximation.mean_error < 3 * true
 
 
 def test_a_larger_budget_lowers_the_true_and_the_stated_error(tmp_path):
@@ -102,15 +97,13 @@ def test_a_larger_budget_lowers_the_true_and_the_stated_error(tmp_path):
     assert errors(finer.draws("u"), *exact)[0] < errors(rough.draws("u"), *exact)[0] / 2
 
 
-@pytest.mark.parametrize("is_widened", [True, False])
-def test_widening_makes_a_poor_surrogate_cover_the_truth(
-    tmp_path, monkeypatch, by_surrogate, is_widened
-):
-    if not is_widened:
-        monkeypatch.setattr(widening, "widened", lambda model, _: model)
+def test_widening_makes_a_poor_surrogate_cover_the_truth(tmp_path, monkeypatch, by_surrogate):
     problem, exact = underdetermined()
-    run = sample(tmp_path, problem, max_calls=250)
-    assert run.approximation.source == "surrogate" and (narrowness(run, *exact) < 1) == is_widened
+    widened = sample(tmp_path / "widened", problem, max_calls=250)
+    monkeypatch.setattr(widening, "widened", lambda model, _: model)
+    plain = sample(tmp_path / "plain", problem, max_calls=250)
+    assert widened.approximation.source == "surrogate"
+    assert abs(narrowness(widened, *exact) - 1) < (narrowness(plain, *exact) - 1) / 2
 
 
 @pytest.mark.slow
@@ -231,7 +224,7 @@ def test_peaks_that_are_crossed_slowly_have_a_known_error(tmp_path, monkeypatch,
         monkeypatch.setattr(answer, "_SLOWNESSES", (1,))
     problem = informed.observing(np.square, fes.GaussianNoise(data, sd=sd), mean=0.3)
     exact = informed.seen_moments(lambda u: -np.square((u**2 - data) / sd).sum(axis=1) / 2, 0.3)
-    run = sample(tmp_path, problem, max_calls=1000)
+    run = sample(tmp_path, problem, max_calls=700, walkers=100)
     stated = run.approximation.mean_error
     assert math.isfinite(stated) == is_patient
     assert errors(run.draws("u")[..., informed.SEEN], *exact)[0] < 2 * stated

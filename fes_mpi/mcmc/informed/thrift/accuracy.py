@@ -9,7 +9,7 @@ from fes_mpi.core.arrays import Floats, Integers
 from fes_mpi.mcmc.informed.surrogate.gauged import TRAIL_ROUNDS, Gauged
 from fes_mpi.mcmc.informed.surrogate.landscape import Landscape
 from fes_mpi.mcmc.informed.surrogate.particles import Particles
-from fes_mpi.mcmc.informed.thrift.widening import outputs_at, placed, widened
+from fes_mpi.mcmc.informed.thrift.widening import placed, widened
 from fes_mpi.model.problem import Problem
 
 _LINEARISATIONS = 6
@@ -33,7 +33,7 @@ def errors_of(
     the data inform, if it is larger there. The checks may show
     that shift directly. A posterior that is still travelling is taken to have as far to go as it
     has lately come. The largest of the three estimates counts. To it come the share of the checks
-    that failed, of which the model knows nothing, and for the means `_square_pull`. `landscape` is
+    that failed, of which the model knows nothing. `landscape` is
     the plain model's, on the axes of the `particles`.
     """
     z = rng.standard_normal((len(particles.a), problem.space.size))
@@ -66,8 +66,7 @@ def errors_of(
     # A smooth error of the log-likelihood shifts the means by up to its own sd, in all.
     square += min(float(gauged.log_ratios.var()), 1) / gauged.learned.model.frame.width
     square += gauged.failed
-    pulled = _square_pull(gauged, landscape, particles.a)
-    return math.sqrt(square + pulled), _SD_PER_MEAN * math.sqrt(square)
+    return math.sqrt(square), _SD_PER_MEAN * math.sqrt(square)
 
 
 def _square_distance(values: Floats, particles: int) -> float:
@@ -92,19 +91,6 @@ def _unknown_shifts(
         normals = rng.standard_normal(some.shape) * np.sqrt(np.maximum(sizes, 0))
         shifts.append(normals @ directions.T @ landscape.axes.T)
     return np.vstack(shifts)
-
-
-def _square_pull(gauged: Gauged, landscape: Landscape, a: Floats) -> float:
-    """Return the mean square shift by which the data's misfit pulls on the model's wrong slopes.
-
-    Errors along the misfit near the places (n, k) give the log-likelihood some variance. Regression
-    leaves each slope that over the calls. With fewer calls than slopes, these share all of it.
-    """
-    frame, noise, covariance = landscape.model.frame, landscape.noise, gauged.covariance
-    slopes = noise.slopes(outputs_at(landscape, a), frame.basis, landscape.noise_coordinates(a))
-    misfit = slopes.outputs.mean(axis=0) * noise.usual_level(a @ landscape.axes.T)
-    pull = np.linalg.solve(np.eye(len(misfit)) + covariance, misfit)
-    return float(pull @ covariance @ pull) / max(gauged.learned.framed_at, frame.width)
 
 
 def _shown_shift(checks: Floats, log_ratios: Floats, particles: int) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 
 from fes_mpi.mcmc.approximation import Answer, walkers_as_answer
 from fes_mpi.mcmc.ensemble import Ensemble
+from fes_mpi.mcmc.informed.smoother.error import Errors
 from fes_mpi.mcmc.informed.smoother.members import Smoother
 from fes_mpi.mcmc.informed.surrogate.gauged import over_sd
 from fes_mpi.mcmc.informed.thrift.answer import answer_of
@@ -31,7 +32,7 @@ def best_answer(ensemble: Ensemble, state: InformedState, *, tempered: bool) -> 
     if members and members.perturbations and len(solved) > 1:
         solved, errors = Smoother(ensemble.problem).realisations(tuning.calls, members)
         if tuning.is_bent:
-            errors = errors._make(map(math.hypot, errors, _BENT_ERRORS))
+            errors = Errors(*map(math.hypot, errors, _BENT_ERRORS))
         needed = math.ceil(min(errors.mean, 1) ** -2 * _CALLS_PER_DRAW / len(walkers))
         best = min(Answer("realisations", *errors, 0, 1, needed, [solved]), best, key=_error)
         # These points are not the surrogate's, so its errors would not be theirs.

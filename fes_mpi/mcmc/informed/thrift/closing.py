@@ -22,7 +22,9 @@ from fes_mpi.model.space import Space
 _ROUNDS, _STRAIGHT_ROUNDS = 4, 2  # calls for each realisation
 _STRAIGHT = 10.0  # a `bent_error` that one correction removes
 _CALLS_PER_MEMBER, _MOST_MEMBERS = 10, 300
-_FASTEST_FALL = 4  # of the surrogate's error, as a power of the calls
+# The surrogate's error is hoped to fall as this power of the calls, and after so many rounds as
+# no more than twice the power that it has shown.
+_FASTEST_FALL, _JUDGED_ROUNDS = 4.0, 5
 _SPARE = 1.1  # times the members, if the solver fails at times
 _FEWEST_CALLS = 10  # that are worth a round
 _OUTPUT_CALLS = 5000  # the latest, from which forecasts are learned
@@ -95,8 +97,11 @@ class Timetable:
         learning, learned = state.tuning.learning, state.tuning.learned
         if not (learning and learned and len(learning.curve)):
             return bool(learning and learned and state.tuning.is_bent)
-        calls, spreads, _ = learning.curve[-2:].T
-        hoped = (spreads * (calls / self._limit) ** _FASTEST_FALL).min()
+        calls, spreads, _ = learning.curve.T
+        fall = _FASTEST_FALL
+        if len(calls) >= _JUDGED_ROUNDS:
+            fall = np.clip(-2 * np.polyfit(np.log(calls), np.log(spreads), 1)[0], 0, fall)
+        hoped = (spreads * (calls / self._limit) ** fall)[-2:].min()
         return state.tuning.is_bent or bool(hoped**2 < 2 * max(learned.dynamics.informed, 1))
 
 
