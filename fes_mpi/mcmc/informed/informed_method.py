@@ -266,7 +266,8 @@ class Informed(Method[InformedTuning, InformedRecords]):
         state, fresh = feedback.state, self.initial_tuning()
         assert state.records.origin is not None
         state.walkers, state.records = state.records.origin, InformedRecords()
-        kept = {n: getattr(state.tuning, n) for n in ("learned", "standby", "calls", "promoted")}
+        names = "learned", "standby", "calls", "promoted", "is_bent"
+        kept = {name: getattr(state.tuning, name) for name in names}
         state.tuning = restarted(replace(fresh, search=Search(), **kept))
         self._schedule.begin(feedback)
         self._fit_mixture(feedback)

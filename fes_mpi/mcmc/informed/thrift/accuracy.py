@@ -29,12 +29,11 @@ def errors_of(
 ) -> tuple[float, float]:
     """Return the means' error in sds and the sds' as a share, as root mean squares of the values.
 
-    Widening has added the variance of an unknown shift to the posterior's own: for the values that
-    the data inform, if it is larger there. The checks may show
-    that shift directly. A posterior that is still travelling is taken to have as far to go as it
-    has lately come. The largest of the three estimates counts. To it come the share of the checks
-    that failed, of which the model knows nothing. `landscape` is
-    the plain model's, on the axes of the `particles`.
+    Widening has added the variance of an unknown shift to the posterior's own; if it is larger for
+    the values that the data inform, those count alone. The checks may show that shift directly. A
+    posterior that is still travelling is taken to have as far to go as it has lately come. The
+    largest of the three estimates counts. To it come the error of the log-likelihood, and the share
+    of the checks that failed. `landscape` is the plain model's, on the axes of the `particles`.
     """
     z = rng.standard_normal((len(particles.a), problem.space.size))
     z[:, leading] = placed(particles, z[:, leading])

@@ -53,8 +53,9 @@ class Timetable:
     """How a budget's last calls are spent. It is the same on all ranks, and not collective."""
 
     def __init__(self, settings: Settings, space: Space) -> None:
-        self._limit, self._walkers = settings.max_calls or 0, settings.walkers
-        self._most = min(_MOST_MEMBERS, most_draws(space, 0), FEWEST_DRAWS + 10**7 // space.size)
+        self._limit = settings.max_calls or 0
+        self._beyond_warmup = max(self._limit - (settings.warmup_calls or self._limit), 0)
+        self._most = min(_MOST_MEMBERS, most_draws(space, 0))
 
     def reserve(self, state: InformedState) -> int:
         """Return how many calls to keep back."""
@@ -68,6 +69,7 @@ class Timetable:
     def plan(self, state: InformedState, left: int) -> Plan:
         """Return the next round, if so many calls are `left`."""
         closing = state.tuning.closing or Closing(self._limit, 0, self._is_promising(state))
+        left -= self._beyond_warmup  # These calls are warm-up's, and keep to its limit too.
         if left < _FEWEST_CALLS or not _keeps_calls(state):
             return Plan(0, "")
         if closing.is_checking or (closing.checked and left < 1.5 * ROUND_CALLS):

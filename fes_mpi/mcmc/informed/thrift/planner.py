@@ -154,7 +154,7 @@ class Planner:
             count = ROUND_CALLS * max(record.made // (_ROUNDS_PER_DOUBLING * ROUND_CALLS), 1)
             thrift = replace(thrift, called=0, rounds=thrift.rounds + 1)
             self.note(state, fit)
-            if fit and _is_done(fit, thrift.rounds, record.made):
+            if fit and _is_done(fit, thrift.rounds, record):
                 walkers = ensemble.peers.walkers
                 count = waiting + walkers * math.ceil(max(ROUND_CALLS - waiting, 0) / walkers)
                 places = self.smoother.draws(fit, count, rng)[0]
@@ -189,11 +189,12 @@ def power_of(state: InformedState) -> float:
     return 1.0 if state.tuning.thrift and state.iteration else state.tuning.power.beta
 
 
-def _is_done(fit: Fit, rounds: int, calls: int) -> bool:
+def _is_done(fit: Fit, rounds: int, record: Calls) -> bool:
     """Whether the centre has found the data, and the solver's bend is now the larger error."""
     linearisation = fit.linearisation
     unknown, bent = linearisation.unknown_error, linearisation.bent_error
-    lacks_calls = unknown > max(bent / 2, NEGLIGIBLE) and calls < MOST_CALLS
+    has_room = record.made < MOST_CALLS and not (record.cut or record.dropped)
+    lacks_calls = has_room and unknown > max(bent / 2, NEGLIGIBLE)
     return not lacks_calls and (rounds >= _SMOOTHER_ROUNDS or float(fit.remaining_errors.sum()) < 1)
 
 
