@@ -23,7 +23,8 @@ def learned(field, forward, calls, rounds=3, many_steps=False):
     for number, new in enumerate(np.split(rows, calls - 20 * np.arange(rounds - 1, 0, -1))):
         # It is told of ever more calls, so that each round fits everything anew.
         walkers = trainer.Walkers(x[:50], 0.0, calls * 2**number, 200 if many_steps else 20)
-        result, archive = teacher.improve(result, archive | {f"{number:02}": new}, walkers, rng)
+        archive[f"{number:02}"] = new
+        result = teacher.improve(result, archive, walkers, rng)
     model = result.model
     inputs, left = model.frame.lessons(x[calls:], y[calls:])
     errors = left - model.network.outputs(model.network.run(inputs))
