@@ -50,8 +50,8 @@ def gauged(
     if final and trained:
         unseen = unseen - unseen.mean(axis=0)
     squares, spreads = left * np.square(unseen).mean(axis=0), residuals.var(axis=0, dtype=float)
-    # An output that varies far less than its noise matters to no one.
-    relative = squares / (spreads + 1e-4 * variance)
+    # Under the posterior no datum varies by more than its noise, however wide the checks lie.
+    relative = squares / np.clip(spreads, 1e-4 * variance, variance + squares)
     return Gauged(
         learned,
         covariance=error_covariance(unseen @ basis / variance**0.5, seen @ basis) * left,
