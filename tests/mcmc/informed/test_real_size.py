@@ -13,6 +13,7 @@ from fes_mpi.mcmc.informed import informed_method
 from fes_mpi.mcmc.informed.surrogate import move, trainer
 from fes_mpi.mcmc.informed.surrogate.smooth_noise import SmoothNoise
 from fes_mpi.mcmc.warmup.tempering import Tempering
+from fes_mpi.model import calls
 from support import informed, toy
 from support.informed import sample
 
@@ -171,7 +172,8 @@ def test_the_archive_stops_growing_and_is_dropped(tmp_path, monkeypatch):
         sizes.append(sum(rows.size for rows in archive.values()))
         return improve(self, old, archive, *arguments)
 
-    monkeypatch.setattr(trainer, "MOST_VALUES", 10_000)
+    monkeypatch.setattr(calls, "MOST_BYTES", 4 * 10_000)
+    monkeypatch.setattr(calls, "_JOINED_BYTES", 0)
     monkeypatch.setattr(trainer.Trainer, "improve", watched)
     run = sample(tmp_path, informed.pointwise(), walkers=50, warmup=260, iterations=0)
     assert len(sizes) > 30

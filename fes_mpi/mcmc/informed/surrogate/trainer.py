@@ -22,7 +22,7 @@ from fes_mpi.mcmc.informed.surrogate.training import Lessons, trained
 from fes_mpi.mcmc.stored import Key
 from fes_mpi.model.space import Space
 
-#: The archive's size, in single precision. The oldest calls go first.
+#: The most that one fit reads, in single precision. The oldest calls go first.
 MOST_VALUES = 2**27
 #: A mean square error, over the noise's variance, that costs a few percent of the proposals.
 NEGLIGIBLE = 0.01
