@@ -24,7 +24,6 @@ from fes_mpi.model.problem import Problem
 
 # The draws are so many that 1 / sqrt(draws) is this share of the sds' error, within bounds.
 _NOISE_SHARE, _FEWEST_DRAWS = 0.3, 1000
-_BIAS = 0.5  # of the outputs' means, as a share of the error at one draw
 _TRAJECTORIES = 2  # between draws; each leaves a correlation of about a third
 # Times the usual while to mix. A particle far out on a curved ridge takes long to come back.
 _SLOWNESSES = (1, 2, 4, 8)
@@ -58,7 +57,7 @@ def answer_of(
     if not gauged.predicts_outputs:
         chance = 1 / math.sqrt(len(solved))
         mean_error, sd_error = math.hypot(of_means, chance), math.hypot(of_sds, chance / 2**0.5)
-        errors = mean_error, sd_error, math.hypot(mean_error, _BIAS * of_outputs)
+        errors = mean_error, sd_error, math.hypot(mean_error, of_outputs)
         needed = _iterations_needed(gauged, mean_error, walkers)
         return Answer("realisations", *errors, 0, 1, needed, [solved])
     of_outputs = max(of_outputs, over_sd(gauged.others_error))
@@ -74,7 +73,7 @@ def answer_of(
     first = itertools.islice(
         _batches(leading, landscape, gauged.others, moves, walkers, solved.widths[1]), draws
     )
-    errors = mean_error, sd_error, math.hypot(mean_error, _BIAS * of_outputs)
+    errors = mean_error, sd_error, math.hypot(mean_error, of_outputs)
     return Answer("surrogate", *errors, len(gauged.checks), draws, needed, first, solved)
 
 
