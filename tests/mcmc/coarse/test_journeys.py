@@ -98,7 +98,7 @@ def test_a_budget_counts_fine_calls_and_a_larger_one_carries_on(tmp_path, monkey
         calls.append(len(p["a"]))
         return toy.forward(p)
 
-    for budget in (700, 1100):
+    for budget in (500, 700):
         run = sample(tmp_path, coarse.problem(solver=fine), walkers=50, max_calls=budget)
         assert sum(calls) <= budget
         assert run.summary().verdict.status == "approximate"

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import fes_mpi as fes
+from fes_mpi.mcmc.informed.surrogate.gauged import Gauged
 from fes_mpi.mcmc.informed.thrift import choice, widening
 from fes_mpi.mcmc.informed.thrift.answer import answer_of
 from support import informed, toy
@@ -48,6 +49,8 @@ def test_a_walker_that_was_thrown_far_out_does_not_reach_the_answer(tmp_path, mo
         x[0] = 1e10  # too far to come back by itself
         return answer_of(replace(gauged, x=x), *others)
 
+    monkeypatch.setattr(Gauged, "is_adequate", True)
+    monkeypatch.setattr(Gauged, "predicts_outputs", True)
     monkeypatch.setattr(choice, "answer_of", with_one_lost)
     if not dropped:
         monkeypatch.setattr(widening, "_without_lost", lambda _, x: x)

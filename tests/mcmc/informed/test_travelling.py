@@ -71,6 +71,8 @@ def test_a_straight_solvers_calls_all_count_from_the_first_fit(tmp_path, monkeyp
 
 def answering(monkeypatch, change):
     """Have the answer made from a changed `Gauged`."""
+    monkeypatch.setattr(Gauged, "is_adequate", True)
+    monkeypatch.setattr(Gauged, "predicts_outputs", True)
     monkeypatch.setattr(choice, "answer_of", lambda g, *others: answer_of(change(g), *others))
 
 

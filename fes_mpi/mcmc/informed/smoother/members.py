@@ -179,9 +179,11 @@ class Smoother:
         draws of the prior teach as much, and suit the surrogate better.
         """
         if fit is None or fit.is_straight:
-            return rng.standard_normal((count, self._space.size))
-        scale = math.sqrt(_SIGNAL_OVER_NOISE * fit.linearisation.kernel.noise)
-        z = self._moved(fit, self._perturbations(count, rng), min(max(scale, _PROBING_SCALE), 1))
+            z = rng.standard_normal((count, self._space.size))
+        else:
+            scale = math.sqrt(_SIGNAL_OVER_NOISE * fit.linearisation.kernel.noise)
+            scale = min(max(scale, _PROBING_SCALE), 1)
+            z = self._moved(fit, self._perturbations(count, rng), scale)
         # Among very many coordinates, only calls in one line tell a bend from a slope.
         z[-1] = z[:2].mean(axis=0)
         return z
