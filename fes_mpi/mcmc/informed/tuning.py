@@ -18,6 +18,8 @@ from fes_mpi.mcmc.warmup.tempering import Power
 from fes_mpi.model.batch import Batch
 from fes_mpi.model.calls import Calls
 
+_STRAIGHT = 10.0  # a square error, over the noise's variance
+
 
 @dataclass(frozen=True)
 class MoveMix:
@@ -221,6 +223,11 @@ class InformedTuning:
     thrift: Thrift | None = None
     standby: Gauged | None = None
     is_frugal: bool = False
+
+    @property
+    def is_straight(self) -> bool:
+        """Whether one correction removes the error that the solver's bend causes."""
+        return self.bent_error is not None and self.bent_error < _STRAIGHT
 
 
 @dataclass(frozen=True)

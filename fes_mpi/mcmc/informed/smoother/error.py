@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from fes_mpi.core.arrays import Floats
 from fes_mpi.mcmc.informed.smoother.linearisation import Linearisation
@@ -49,7 +49,7 @@ def errors_of(
         2 * kernel.bend * distance * kernel.metric * pull, weights=variances * spreads
     )
 
-    informed = (count - 1) * settled < stats.chi2.ppf(_FALSE_ALARMS / len(spreads), count - 1)
+    informed = special.chdtr(count - 1, (count - 1) * settled) < _FALSE_ALARMS / len(spreads)
     overall = float(np.average(squares, weights=variances * spreads))
     square = max(overall, squares[informed].mean() if informed.any() else 0.0)
     square += bent / (1 + bent / _MOST_BENT**2)

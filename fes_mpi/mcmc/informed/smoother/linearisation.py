@@ -39,7 +39,9 @@ class Linearisation:
     covariance: Floats
 
     @classmethod
-    def fitted(cls, design: Design, residuals: Floats, latest: int, groups: Groups) -> Self:
+    def fitted(
+        cls, design: Design, residuals: Floats, latest: int, groups: Groups, *, is_straight: bool
+    ) -> Self:
         """Fit calls with residuals (n, observed), of which the `latest` lie about the centre."""
         away = residuals - np.median(residuals[-latest:], axis=0)
         squares = np.vecdot(away, away) + 1e-100
@@ -51,7 +53,8 @@ class Linearisation:
         basis = principal_axes(weighted, _NEGLIGIBLE, _MOST_OUTPUTS)
         outputs = away @ basis
         leading = outputs[:, : min(len(outputs) // _CALLS_PER_OUTPUT, _MOST_FITTED)]
-        remoteness = np.square(squares / np.quantile(squares, 0.85))
+        # Noise that grows with the outputs would explain a few of them, however straight they are.
+        remoteness = np.square(squares / np.quantile(squares, 0.85)) * (not is_straight)
         kernel = fitted_kernel(design, leading, remoteness, groups)
         dual = kernel.precision @ outputs
         at_centre = usual + kernel.averaging @ outputs @ basis.T

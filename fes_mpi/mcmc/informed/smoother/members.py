@@ -151,7 +151,9 @@ class Smoother:
         assert isinstance(problem.likelihood, Likelihood)
         self._space, self._likelihood = problem.space, problem.likelihood
 
-    def fit(self, record: Calls, members: Members | None = None) -> Fit | None:
+    def fit(
+        self, record: Calls, members: Members | None = None, *, is_straight: bool = False
+    ) -> Fit | None:
         """Linearise the solver about the members or the latest calls; None if they show nothing."""
         numbers, lots = record.whole(FIRST_CALLS, MOST_CALLS - FIRST_CALLS)
         kept = [np.isfinite(lot.log_likelihood) for lot in lots]
@@ -169,7 +171,9 @@ class Smoother:
         near = members.calls.z[self.is_sound(members.calls)] if members else z[latest]
         centre = np.mean(near if len(near) else z[latest], axis=0, dtype=float)
         design = Design(z if usable.all() else z[usable], centre)
-        fit = Linearisation.fitted(design, residuals[usable], len(latest), self._groups)
+        fit = Linearisation.fitted(
+            design, residuals[usable], len(latest), self._groups, is_straight=is_straight
+        )
         return Fit(fit, noise, numbers[usable])
 
     def probes(self, fit: Fit | None, count: int, rng: np.random.Generator) -> Floats:
@@ -227,9 +231,11 @@ class Smoother:
         targets = residuals + update.changes @ linearisation.basis.T
         return Correction(members, places, noise, targets, update.weights)
 
-    def realisations(self, record: Calls, members: Members) -> tuple[Batch, Errors]:
+    def realisations(
+        self, record: Calls, members: Members, *, is_straight: bool
+    ) -> tuple[Batch, Errors]:
         """Return the members that make the answer, and its errors."""
-        fit, drawn = self.fit(record, members), members.perturbations
+        fit, drawn = self.fit(record, members, is_straight=is_straight), members.perturbations
         kept = np.flatnonzero(self.is_sound(members.calls))
         # Spare members make room for those that came too late to be corrected.
         values = members.calls.log_likelihood[kept]

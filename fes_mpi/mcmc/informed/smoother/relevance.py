@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import linalg, stats
+from scipy import linalg, special
 
 from fes_mpi.core.arrays import Floats, Integers
 from fes_mpi.mcmc.informed.smoother.design import Design
@@ -187,7 +187,8 @@ class _Fit:
         unexplained = np.maximum(1 - self._singles * kernel.information, 1e-12)
         ratios = seen / kernel.information / unexplained
         order = np.argsort(-ratios, kind="stable")[: len(scores)]
-        chances = stats.chi2.sf(ratios[order] * (dof := min(scores.shape[1], _MOST_DOF)), dof)
+        dof = min(scores.shape[1], _MOST_DOF)
+        chances = special.chdtrc(dof, np.maximum(ratios[order], 0) * dof)
         evident = np.flatnonzero(chances < _FALSE_DISCOVERIES * np.arange(1, len(order) + 1) / size)
         chosen, known = order[: evident.max(initial=-1) + 1], self._singles
         best = (ratios - 1) * unexplained / kernel.information

@@ -30,7 +30,9 @@ def best_answer(ensemble: Ensemble, state: InformedState, *, tempered: bool) -> 
     best = walkers_as_answer(walkers, tuning.power.beta * is_settled)
     solved = members.calls.rows(np.isfinite(members.calls.log_likelihood)) if members else walkers
     if members and members.perturbations and len(solved) > 1:
-        solved, errors = Smoother(ensemble.problem).realisations(tuning.calls, members)
+        solved, errors = Smoother(ensemble.problem).realisations(
+            tuning.calls, members, is_straight=tuning.is_straight
+        )
         if tuning.is_bent:
             errors = Errors(*map(math.hypot, errors, _BENT_ERRORS))
         needed = math.ceil(min(errors.mean, 1) ** -2 * _CALLS_PER_DRAW / len(walkers))

@@ -20,7 +20,6 @@ from fes_mpi.model.batch import Batch
 from fes_mpi.model.space import Space
 
 _ROUNDS, _STRAIGHT_ROUNDS = 4, 2  # calls for each realisation
-_STRAIGHT = 10.0  # a `bent_error` that one correction removes
 _CALLS_PER_MEMBER, _MOST_MEMBERS = 10, 300
 # The surrogate's error is hoped to fall as this power of the calls, and after so many rounds as
 # no more than twice the power that it has shown.
@@ -91,8 +90,7 @@ class Timetable:
             members = max(min(self._limit // _CALLS_PER_MEMBER, self._most), members)
         if tuning.learning and tuning.learning.has_failures:
             return math.ceil(_SPARE * members), _ROUNDS
-        is_straight = tuning.bent_error is not None and tuning.bent_error < _STRAIGHT
-        return members, _STRAIGHT_ROUNDS if is_straight else _ROUNDS
+        return members, _STRAIGHT_ROUNDS if tuning.is_straight else _ROUNDS
 
     def _is_promising(self, state: InformedState) -> bool:
         """Whether the surrogate's error may yet fall to the outputs' sds, or it has no rival."""
@@ -207,7 +205,8 @@ class Closer:
         """Correct the members; the worst, if the calls do not suffice for all."""
         members, correction, chosen, z = state.tuning.members, None, np.arange(count), None
         if members:  # Only the first rank has them.
-            fit, size = self._smoother.fit(state.tuning.calls, members), len(members.calls)
+            tuning, size = state.tuning, len(members.calls)
+            fit = self._smoother.fit(tuning.calls, members, is_straight=tuning.is_straight)
             correction = self._smoother.correction(fit, members, round(left / size), rng)
             chosen = np.sort(np.argsort(members.calls.log_likelihood, kind="stable")[:count])
             z = correction.z[chosen]

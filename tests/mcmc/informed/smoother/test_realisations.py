@@ -154,12 +154,15 @@ def test_student_noise_forgives_outliers(tmp_path, is_robust):
     assert abs(wide.width(outputs, exact) - 1) < toy.LIMIT * wide.width_error(outputs)
 
 
-def test_sampled_noise_levels_follow_their_posterior(tmp_path):
+@pytest.mark.parametrize("seed", [1, 1001])
+def test_sampled_noise_levels_follow_their_posterior(tmp_path, seed):
     rows, data = repeated(30)
     data[60:] += 3 * np.random.default_rng(2).standard_normal(60)
     noise = fes.GaussianNoise(data, sd={"a": "s", "b": "t"}, groups=["a"] * 60 + ["b"] * 60)
     prior = stats.loguniform(0.01, 100)
-    run = wide.sample(tmp_path, wide.problem(rows, noise, priors={"s": prior, "t": prior}), 400)
+    run = wide.sample(
+        tmp_path, wide.problem(rows, noise, priors={"s": prior, "t": prior}), 400, seed=seed
+    )
     grid, levels = np.geomspace(0.3, 10, 150), []
     for name, own in (
         ("s", slice(60)),
