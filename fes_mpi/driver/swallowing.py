@@ -7,7 +7,7 @@ a smooth and wide posterior, which a method learns well and takes for the whole.
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from fes_mpi.analysis.streaming import evenly_spaced
 from fes_mpi.core.arrays import Floats, Integers
@@ -83,5 +83,7 @@ def _have_a_pattern(residuals: Floats, orders: Iterator[Integers], shapes: Float
 
 def _unit_ranks(rows: Floats) -> Floats:
     """Return centred ranks of length 1, whose chance correlations heavy tails do not raise."""
+    from scipy import stats  # It is slow to import.
+
     ranks = stats.rankdata(rows, axis=1) - (rows.shape[1] + 1) / 2
     return ranks / np.maximum(np.linalg.norm(ranks, axis=1, keepdims=True), 1e-300)
