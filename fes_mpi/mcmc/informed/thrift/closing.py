@@ -13,7 +13,7 @@ from fes_mpi.mcmc.ensemble import Ensemble
 from fes_mpi.mcmc.informed.smoother.members import ROUND_CALLS, Members
 from fes_mpi.mcmc.informed.surrogate.gauged import Gauged, over_sd
 from fes_mpi.mcmc.informed.thrift.outputs import fitted_outputs
-from fes_mpi.mcmc.informed.thrift.planner import Planner, power_of
+from fes_mpi.mcmc.informed.thrift.planner import Planner, power_of, unseen_calls
 from fes_mpi.mcmc.informed.tuning import Closing, InformedState, Phase, Round
 from fes_mpi.mcmc.settings import Settings
 from fes_mpi.model.batch import Batch
@@ -143,8 +143,7 @@ class Closer:
             model = planner.gauge(ensemble, state, x, power, refit=refit, final=refit is not None)
             if model is None:
                 return None
-            record, learning = state.tuning.calls, state.tuning.learning
-            unseen = (learning and learning.unseen_calls) or ensemble.peers.walkers
+            record, unseen = state.tuning.calls, unseen_calls(ensemble, state)
             calls = planner.training.latest(record, _OUTPUT_CALLS + unseen)
             rng = ensemble.random.shared("outputs", record.made)
             others, error = fitted_outputs(ensemble.problem, planner.training, calls, unseen, rng)

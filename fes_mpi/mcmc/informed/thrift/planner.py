@@ -120,8 +120,7 @@ class Planner:
         final: bool = False,
     ) -> Gauged | None:
         """Train the surrogate unless `refit` is None, and see `gauged`. On the first rank."""
-        learning, record, trained = state.tuning.learning, state.tuning.calls, None
-        unseen = (learning and learning.unseen_calls) or ensemble.peers.walkers
+        record, unseen, trained = state.tuning.calls, unseen_calls(ensemble, state), None
         if state.tuning.learned is None and refit is not None:  # One that has not seen the checks.
             state.retune(calls=record.without_latest(unseen))
             self._train(ensemble, state, x, refit=True)
@@ -187,6 +186,12 @@ class Planner:
 def power_of(state: InformedState) -> float:
     """Return about that of the likelihood which the walkers follow while learning."""
     return 1.0 if state.tuning.thrift and state.iteration else state.tuning.power.beta
+
+
+def unseen_calls(ensemble: Ensemble, state: InformedState) -> int:
+    """Return how many of the latest calls the surrogate has not seen."""
+    learning = state.tuning.learning
+    return (learning and learning.unseen_calls) or ensemble.peers.walkers
 
 
 def _is_done(fit: Fit, rounds: int, record: Calls) -> bool:
