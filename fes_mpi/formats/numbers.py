@@ -16,27 +16,35 @@ _NUMBER = re.compile(
     (?:
         (?P<infinite>inf(?:inity)?|1\.\#inf0*)
       | (?P<undefined>nan[qs]?(?:\(\w*\))?|1\.\#(?:ind|[qs]nan)0*)
-      # Fortran drops the E of a three-digit exponent: 0.14-270.
-      | (?P<short>\d+\.\d*|\.\d+)(?P<wide_exponent>[+-][1-9]\d\d)(?![\d.edq])
-      | (?P<digits>\d+(?:\.\d*)?|\.\d+)(?:[edq](?P<exponent>[+-]?\d+))?
+      # Fortran needs no letter before a signed exponent, and writes none in 0.14-270.
+      | (?P<short>\d+\.\d*|\.\d+)(?P<bare_exponent>[+-]\d{1,3})(?![\d.edq])
+      # Old compilers write a blank for the plus: 0.1234E 03.
+      | (?P<digits>\d+(?:\.\d*)?|\.\d+)(?:[edq](?P<exponent>[+-]?\d+|[ ]\d\d))?
     )
     """,
     re.VERBOSE | re.IGNORECASE | re.ASCII,
 )
+_RANGE_END = re.compile(r"-[1-9]\d?")
 _REPEAT = re.compile(r"(\d{1,18})\*([^*]+)", re.ASCII)
 _OVERFLOW = re.compile(r"\*+")
 
 
-def parse_number(token: str) -> float:
+def parse_number(token: str, *, fortran: bool = False) -> float:
     """Return the one number that a token spells, or raise `ValueError`.
 
     Beyond the usual forms it reads ``3.0D-6``, ``0.14-270``, ``-nan(ind)`` and ``1.#INF``. Unlike
     `float` it refuses ``1_000`` and digits outside ASCII.
+
+    Parameters
+    ----------
+    fortran
+        A Fortran program would read the token, as PEST does, so ``1.5-10`` is 1.5e-10. Elsewhere
+        that may be a range, and is refused.
     """
     match = _NUMBER.fullmatch(token.strip())
     if match is None:
         raise _not_a_number(token)
-    return _value(match)
+    return _value(match, fortran)
 
 
 def parse_token(token: str) -> list[float]:
@@ -97,12 +105,14 @@ def _touching_fields(token: str) -> list[float]:
     return values
 
 
-def _value(match: re.Match[str]) -> float:
+def _value(match: re.Match[str], fortran: bool = False) -> float:
     if match["undefined"]:
         return np.nan
     if match["infinite"]:
         return float(f"{match['sign']}inf")
-    exponent = match["exponent"] or match["wide_exponent"] or "0"
+    if not fortran and _RANGE_END.fullmatch(match["bare_exponent"] or ""):
+        raise _not_a_number(match.string)
+    exponent = (match["exponent"] or match["bare_exponent"] or "0").strip()
     return float(f"{match['sign']}{match['digits'] or match['short']}e{exponent}")
 
 

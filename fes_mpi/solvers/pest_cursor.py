@@ -12,9 +12,6 @@ from functools import cached_property
 from fes_mpi.formats.numbers import parse_number
 from fes_mpi.formats.text import decoded
 
-# Fortran reads 1.5-10 and 0.1234E 03 as numbers with exponents.
-_FORTRAN_EXPONENT = re.compile(rb"([+-]?(?:\d+\.\d*|\.\d+))(?:([+-]\d+)|[ed] (\d+))", re.IGNORECASE)
-
 
 @dataclass(frozen=True)
 class Item:
@@ -64,9 +61,7 @@ class Rules:
         """Return a token's value, NaN for the stars of an overflow, or raise `ValueError`."""
         if token and not token.strip(b"*"):
             return math.nan
-        if self.fortran and (match := _FORTRAN_EXPONENT.fullmatch(token)):
-            return float(match[1] + b"e" + (match[2] or match[3]))
-        return parse_number(decoded(token))
+        return parse_number(decoded(token), fortran=self.fortran)
 
     def is_number(self, token: bytes) -> bool:
         try:

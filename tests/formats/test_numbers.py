@@ -29,6 +29,10 @@ def fortran(value, letter="E"):
         ("3.0d-06", [3e-6]),
         ("1.5Q+2", [150]),
         ("0.14-270", [0.14e-270]),
+        ("1.0+100", [1e100]),
+        ("1.234567+5", [123456.7]),
+        ("2.5-03", [2.5e-3]),
+        ("1D0", [1]),
         ("1.", [1]),
         ("+.5", [0.5]),
         ("3*0.5", [0.5, 0.5, 0.5]),
@@ -76,6 +80,13 @@ def test_what_is_no_number_is_refused(token):
 def test_one_number_means_one(token):
     with pytest.raises(ValueError, match="not a number"):
         parse_number(token)
+
+
+def test_what_may_be_a_range_is_a_number_only_where_fortran_reads_it():
+    assert parse_number("1.5-10", fortran=True) == 1.5e-10
+    assert parse_number("0.1234E 03") == 123.4
+    with pytest.raises(ValueError, match="not a number"):
+        parse_number("1.5-10")
 
 
 def test_repeat_counts_cannot_fill_memory():
