@@ -1,24 +1,17 @@
 """Open a text file, and decode it however an editor, a spreadsheet or a solver saved it."""
 
-import codecs
 import contextlib
 from collections.abc import Iterator
 from pathlib import Path
+
+import chardet
 
 from fes_mpi.core.errors import InputError, did_you_mean
 
 MEBIBYTE = 2**20
 #: What a byte that is not valid in the file's encoding becomes.
 UNDECODED = "\N{REPLACEMENT CHARACTER}"
-
-# UTF-32 comes first, as its little-endian mark starts with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
+_UNICODE = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
 
 
 def locate(folder: Path, name: str) -> Path:
@@ -47,15 +40,11 @@ def read_text(path: Path, max_bytes: int, remedy: str) -> str:
                 f"{path} has {size / MEBIBYTE:,.1f} MiB, and the limit is "
                 f"{max_bytes // MEBIBYTE} MiB. {remedy}"
             )
-        content = path.read_bytes()
-    text = content.decode(
-        _marked_encoding(content) or _unmarked_encoding(content), errors="replace"
-    )
+        text = decoded(path.read_bytes())
     if "\0" in text:
-        raise InputError(f"{path} is not a text file. Save it as plain text.")
-    # Joined files carry a mark each, and a second conversion to CR LF doubles the CR.
-    text = text.replace("\N{ZERO WIDTH NO-BREAK SPACE}", "").replace("\r\r\n", "\n")
-    return with_plain_line_ends(text)
+        raise InputError(f"{path} is not a text file. Save it as plain text, in UTF-8.")
+    # A second conversion to CR LF doubles the CR.
+    return with_plain_line_ends(text.replace("\r\r\n", "\n"))
 
 
 def with_plain_line_ends(text: str) -> str:
@@ -63,34 +52,19 @@ def with_plain_line_ends(text: str) -> str:
     return text.removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def plain_bytes(content: bytes) -> bytes:
-    """Drop a byte-order mark, and turn UTF-16 or UTF-32 into UTF-8. Other bytes stay."""
-    encoding = _marked_encoding(content)
-    if encoding is None or encoding == "utf-8":
-        return content.removeprefix(codecs.BOM_UTF8)
-    return content.decode(encoding, errors="replace").encode()
+def decoded(content: bytes, default: str = "utf-8", errors: str = "replace") -> str:
+    """Return the text of a whole file, which is in a Unicode encoding or in `default`.
 
-
-def decoded(data: bytes) -> str:
-    """Decode UTF-8, or else Latin-1: the choice touches labels, never numbers."""
-    try:
-        return data.decode()
-    except UnicodeDecodeError:
-        return data.decode("latin-1")
-
-
-def _marked_encoding(content: bytes) -> str | None:
-    return next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-
-
-def _unmarked_encoding(content: bytes) -> str:
-    # Without a mark, UTF-16 shows as a zero in every other byte.
-    even, odd = content[0:200:2], content[1:200:2]
-    if 2 * odd.count(0) > len(odd) and not even.count(0):
-        return "utf-16-le"
-    if 2 * even.count(0) > len(even) and not odd.count(0):
-        return "utf-16-be"
-    return "utf-8"
+    No other code page is a candidate: a table has too few letters to tell them apart.
+    """
+    found = chardet.detect(
+        content,
+        max_bytes=len(content) + 1,
+        include_encodings=(*_UNICODE, default),
+        no_match_encoding=default,
+    )
+    text = content.decode(found["encoding"] or default, errors)
+    return text.replace("\N{BYTE ORDER MARK}", "")  # Joined files carry one each.
 
 
 def _similar_file(path: Path) -> str:

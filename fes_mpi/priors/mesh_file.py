@@ -1,6 +1,5 @@
 """Read a mesh file through meshio, and measure its cells."""
 
-import codecs
 import contextlib
 import io
 import os
@@ -136,12 +135,10 @@ def _read(path: Path) -> Any:
             return meshio.read(path)
     except (Exception, SystemExit) as error:
         reason = printed.getvalue() if isinstance(error, SystemExit) else repr(error)
-        with path.open("rb") as file:
-            if isinstance(error, UnicodeError) or file.read(3) == codecs.BOM_UTF8:
-                reason = "a text mesh must be ASCII or UTF-8, with no byte-order mark"
         raise InputError(
             f"Cannot read the mesh {path}: {' '.join(reason.split()):.300}. Check that the file "
-            "is complete and that its suffix names its format, such as .msh, .vtu, .vtk or .xdmf."
+            "is complete, that its suffix names its format, such as .msh, .vtu, .vtk or .xdmf, and "
+            "that any text is UTF-8 with no byte-order mark."
         ) from None
 
 

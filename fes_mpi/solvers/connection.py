@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 from urllib.parse import urlsplit
 
 from fes_mpi.core.errors import InputError, SolverError
-from fes_mpi.formats.text import decoded
 from fes_mpi.solvers.base import SolverContext
 from fes_mpi.solvers.plain_files import MAX_TEXT_BYTES
 from fes_mpi.solvers.retrying import TICK, Countdown
@@ -154,7 +153,7 @@ def _parse(body: bytes) -> Any:
         return json.loads(body)
     with contextlib.suppress(ValueError, RecursionError):
         return json.loads(_BARE_NON_FINITE.sub(_as_json, body))
-    return decoded(body)
+    return body.decode(errors="replace")
 
 
 def _as_json(match: re.Match[bytes]) -> bytes:

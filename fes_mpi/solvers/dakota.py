@@ -13,12 +13,11 @@ from fes_mpi.core.errors import InputError, SolverError
 from fes_mpi.core.labels import Labels, labelled, labels_of
 from fes_mpi.core.messages import log
 from fes_mpi.formats.numbers import parse_numbers, parse_token
-from fes_mpi.formats.text import decoded
 from fes_mpi.solvers import parameter_values
 from fes_mpi.solvers.child import Child
 from fes_mpi.solvers.command import FileSolver
 from fes_mpi.solvers.declaration import declares_options
-from fes_mpi.solvers.plain_files import output_bytes, unreadable
+from fes_mpi.solvers.plain_files import output_text, unreadable
 from fes_mpi.solvers.selecting import SelectingSolver
 
 # From here up, a shell says that a program could not start or was killed.
@@ -173,7 +172,7 @@ class DakotaSolver(FileSolver, SelectingSolver):
 
 def read_results(path: Path, metadata: int = 0) -> Floats:
     """Return the function values of a results file, shape (m,), or raise `SolverError`."""
-    text = decoded(output_bytes(path)).strip()
+    text = output_text(path).strip()
     if text[:4].lower() == "fail":
         raise SolverError(f"{path.name} says {text[:200]!r}", cause="reported")
     numbers, keys, may_be_label = [], [], False

@@ -9,7 +9,6 @@ from fes_mpi.core import checks
 from fes_mpi.core.arrays import Floats, Parameters
 from fes_mpi.core.errors import InputError, SolverError
 from fes_mpi.formats.numbers import parse_numbers
-from fes_mpi.formats.text import decoded
 from fes_mpi.solvers import parameter_values
 from fes_mpi.solvers.base import SolverContext
 from fes_mpi.solvers.child import TAIL_BYTES, Child
@@ -85,10 +84,10 @@ class PersistentSolver(ProgramSolver, SelectingSolver):
         return self._replies.found.pop(0) if self._replies.found else None
 
     def _answer(self, reply: re.Match[bytes]) -> Floats:
-        kind, number, rest = map(decoded, reply.groups())
+        kind, number, rest = (part.decode(errors="replace") for part in reply.groups())
         if number != str(self._requests):
             raise InputError(
-                f"`{self._command}` replied {decoded(reply[0])[:60]!r} to request "
+                f"`{self._command}` replied {reply[0].decode(errors='replace')[:60]!r} to request "
                 f"{self._requests}. It must reply once, and repeat the request's first number: "
                 f"'result {self._requests} y1 y2 ...'."
             )

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from fes_mpi.formats.numbers import parse_number
-from fes_mpi.formats.text import decoded
 
 
 @dataclass(frozen=True)
@@ -25,7 +24,7 @@ class Item:
 
     @cached_property
     def observation(self) -> str | None:
-        name = decoded(self.text).strip().lower()
+        name = self.text.decode(errors="replace").strip().lower()
         return name if self.kind in ("fixed", "semifixed", "free") and name != "dum" else None
 
 
@@ -61,7 +60,7 @@ class Rules:
         """Return a token's value, NaN for the stars of an overflow, or raise `ValueError`."""
         if token and not token.strip(b"*"):
             return math.nan
-        return parse_number(decoded(token), fortran=self.fortran)
+        return parse_number(token.decode(errors="replace"), fortran=self.fortran)
 
     def is_number(self, token: bytes) -> bool:
         try:

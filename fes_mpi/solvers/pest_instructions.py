@@ -15,7 +15,6 @@ from fes_mpi.core import checks
 from fes_mpi.core.arrays import Floats
 from fes_mpi.core.errors import InputError, SolverError, did_you_mean
 from fes_mpi.core.labels import Labels
-from fes_mpi.formats.text import decoded
 from fes_mpi.solvers.pest_cursor import Cursor, Item, Rules
 from fes_mpi.solvers.plain_files import NamedReader, Reader, output_bytes, setup_bytes, unreadable
 
@@ -209,11 +208,12 @@ def _items(pattern: re.Pattern[bytes], line: bytes, number: int) -> Iterator[Ite
     while position < len(line):
         match = pattern.match(line, position)
         if match is None:
-            raise ValueError(f"{decoded(line[position:]).strip()[:40]!r} is no instruction")
+            rest = line[position:].decode(errors="replace").strip()
+            raise ValueError(f"{rest[:40]!r} is no instruction")
         kind = next(kind for kind in _KINDS if match[kind])
         groups = match.group("lines", "column", "a", "b", "c", "d")
         numbers = tuple(map(int, filter(None, groups)))
-        spelling = decoded(match[0]).strip()
+        spelling = match[0].decode(errors="replace").strip()
         if numbers and not 1 <= numbers[0] <= numbers[-1]:
             raise ValueError(f"the numbers of {spelling} must start from 1 and not decrease")
         yield Item(kind, match[kind][1:-1], numbers, number, spelling)

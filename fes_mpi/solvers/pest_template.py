@@ -11,7 +11,6 @@ import numpy as np
 from fes_mpi.core import checks
 from fes_mpi.core.arrays import Floats, Parameters
 from fes_mpi.core.errors import InputError, did_you_mean
-from fes_mpi.formats.text import decoded
 from fes_mpi.solvers import parameter_values
 from fes_mpi.solvers.base import SolverContext
 from fes_mpi.solvers.plain_files import Writer, setup_bytes
@@ -284,7 +283,9 @@ def _parse(source: Path) -> list[bytes | _Field]:
                 "another around a name. If the model's text has that character, choose another."
             )
         pieces += [
-            _Field(decoded(part).strip().lower(), len(part) + 2, number) if i % 2 else part
+            _Field(part.decode(errors="replace").strip().lower(), len(part) + 2, number)
+            if i % 2
+            else part
             for i, part in enumerate(parts)
         ]
     return pieces

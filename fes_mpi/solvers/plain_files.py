@@ -15,7 +15,7 @@ from fes_mpi.core.errors import InputError, SolverError
 from fes_mpi.core.labels import Labels, labelled
 from fes_mpi.formats.tables import read_output_table
 from fes_mpi.formats.tables.output import row_range
-from fes_mpi.formats.text import decoded, plain_bytes
+from fes_mpi.formats.text import decoded, reading
 from fes_mpi.solvers import parameter_values
 
 Format: TypeAlias = Literal["text", "npy", "raw", "hdf5"]
@@ -165,7 +165,7 @@ def read_output(file: OutputFile, path: Path) -> Floats:
     """Read one `OutputFile`, shape (n,), or raise `SolverError`."""
     try:
         if _format(file) == "text":
-            text = decoded(output_bytes(path))
+            text = output_text(path)
             values = read_output_table(
                 text, file.column, file.rows, file.skip_lines, file.name_column
             )
@@ -179,28 +179,47 @@ def read_output(file: OutputFile, path: Path) -> Floats:
     return labelled(values, Labels((file.name,), (() if values.size == 1 else values.shape,)))
 
 
+def output_text(path: Path) -> str:
+    """Return the text of a solver's file, or raise `SolverError`."""
+    # Unlike a user, a program cannot be asked to save its labels as UTF-8.
+    return decoded(_output_content(path), "cp1252")
+
+
 def output_bytes(path: Path) -> bytes:
-    """Return a solver's text file, after `plain_bytes`, or raise `SolverError`."""
-    if (size := _size(path)) > MAX_TEXT_BYTES:
-        message = f"{path.name} has {size:,} bytes, and the limit for text is {MAX_TEXT_BYTES:,}"
-        raise SolverError(message, cause="long output")
+    """Return a solver's text file as PEST's instructions see it, or raise `SolverError`."""
     try:
-        return plain_bytes(path.read_bytes())
-    except OSError as error:
+        return _pest_bytes(_output_content(path))
+    except UnicodeError as error:
         raise unreadable(path, error) from None
 
 
 def setup_bytes(path: Path) -> bytes:
-    """Return a text file that the user wrote, after `plain_bytes`, or raise `InputError`."""
+    """Do the same for a template or instructions, or raise `InputError`."""
     try:
-        return plain_bytes(path.read_bytes())
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+        with reading(path):
+            return _pest_bytes(path.read_bytes())
+    except UnicodeError:
+        raise InputError(f"{path} is damaged text. Save it as UTF-8.") from None
 
 
 def unreadable(path: Path, reason: object) -> SolverError:
     """Return the failure of an output file that makes no sense."""
     return SolverError(f"{path.name}: {str(reason).rstrip('.')}", cause="unreadable output")
+
+
+def _output_content(path: Path) -> bytes:
+    if (size := _size(path)) > MAX_TEXT_BYTES:
+        message = f"{path.name} has {size:,} bytes, and the limit for text is {MAX_TEXT_BYTES:,}"
+        raise SolverError(message, cause="long output")
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise unreadable(path, error) from None
+
+
+def _pest_bytes(content: bytes) -> bytes:
+    """Return text as UTF-8. A code page's bytes stay, as fixed formats count them."""
+    return decoded(content, errors="surrogateescape").encode(errors="surrogateescape")
 
 
 def _write(file: InputFile, path: Path, arrays: Mapping[str, Floats]) -> None:
