@@ -111,8 +111,8 @@ def _best_of(stored: StoredRun) -> Draw:
             best = float(values.max()), draw, chunk.walkers.start + walker
     value, draw, walker = best
     has_predictions = "predictions" in stored.keys
-    predictions = _entry(stored, "predictions", draw, walker) if has_predictions else None
-    forecasts = {n: _entry(stored, PREFIX + n, draw, walker) for n in forecast_shapes(stored)}
+    predictions = entry_at(stored, "predictions", draw, walker) if has_predictions else None
+    forecasts = {n: entry_at(stored, PREFIX + n, draw, walker) for n in forecast_shapes(stored)}
     context = SolverContext(
         output_size=1 if predictions is None else predictions.size,
         element_names=element_names(stored),
@@ -123,10 +123,11 @@ def _best_of(stored: StoredRun) -> Draw:
 
 def parameters_at(stored: StoredRun, draw: int, walker: int) -> Parameters:
     """Return what the solver got for a walker, at a draw that keeps every parameter."""
-    return {n: _entry(stored, f"parameters/{n}", draw, walker) for n in parameter_names(stored)}
+    return {n: entry_at(stored, f"parameters/{n}", draw, walker) for n in parameter_names(stored)}
 
 
-def _entry(stored: StoredRun, key: str, draw: int, walker: int) -> Any:
+def entry_at(stored: StoredRun, key: str, draw: int, walker: int) -> Any:
+    """Return one walker's value in a series, at a draw that keeps it."""
     row = draw // stored.setup.draws_per_row(key)
     value = stored.series(key).read(row, row + 1, slice(walker, walker + 1))[0, 0]
     return np.array(value) if value.ndim else float(value)

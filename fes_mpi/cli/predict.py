@@ -27,6 +27,11 @@ from fes_mpi.storage.reader import StoredRun
     "--draws", type=click.IntRange(min=1), metavar="N", help="How many calls (default: 200)."
 )
 @click.option("--retry-failed", is_flag=True, help="Repeat the calls that failed before.")
+@click.option(
+    "--accept-changes",
+    is_flag=True,
+    help="Keep the stored calls although the solver has changed or the run has grown.",
+)
 @click.option("--wall-time", help="Stop within this time.", **FLAG_BY_KIND["duration"])
 @click.pass_context
 def predict(
@@ -40,9 +45,10 @@ def predict(
     survive_the_warning()
     with all_ranks() as team:
         # Absolute, since a user's code may change the working directory.
-        source = team.on_root(lambda: StoredRun(run).folder)
+        stored = team.on_root(lambda: StoredRun(run))
+        source = stored.folder
         folder = output.absolute() if output else source / "predictions" / config.stem
-        arguments, notes = team.together(lambda: load_scenario(config))
+        arguments, notes = team.together(lambda: load_scenario(config, stored))
         for note in notes if team.is_root else ():
             log.warning(note)
         result = predictor.predict(source, output=folder, **arguments, **options)

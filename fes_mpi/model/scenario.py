@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from fes_mpi.core import checks
 from fes_mpi.core.arrays import Definition, Floats, Parameters
 from fes_mpi.core.errors import InputError, Interrupted, SolverError, exit_as_error
 from fes_mpi.core.labels import Labels, MismatchError, labels_of, listed
@@ -34,7 +33,7 @@ class Scenario:
         Forecasts without names are the whole answer, or follow so many predictions.
     """
 
-    def __init__(self, solver: Any, forecasts: Any, vectorized: bool, fixed: Any) -> None:
+    def __init__(self, solver: Any, forecasts: Any, vectorized: bool) -> None:
         if not callable(solver):
             raise InputError(f"forward must be callable, but is a {type(solver).__name__}.")
         if vectorized and isinstance(solver, Solver):
@@ -42,10 +41,6 @@ class Scenario:
         self.solver, self.data_size = solver, 0
         self.solve: Callable[[Parameters], Any] = solver
         self._forecasts, self._vectorized = checked_forecasts(forecasts, ()), vectorized
-        self.fixed = {
-            name: checks.finite_array(value, f"fixed.{name}")
-            for name, value in checks.table(fixed, "fixed").items()
-        }
         self._reader = AnswerReader(
             "The solver", is_log_likelihood=False, vectorized=vectorized, remark=lambda _: None
         )
@@ -57,7 +52,7 @@ class Scenario:
     def definitions(self) -> dict[str, Definition]:
         """What a resume must leave unchanged."""
         asked = ", ".join(each.name for each in self._forecasts) or "all outputs"
-        return {"request": {"forecasts": asked}, "fixed values": dict(self.fixed)}
+        return {"request": {"forecasts": asked}}
 
     def setup(self, context: SolverContext) -> None:
         """Set the solver up, if it wants that."""
@@ -74,11 +69,10 @@ class Scenario:
 
     def __call__(self, parameters: Parameters) -> tuple[Labels, Floats]:
         """Return the flat outputs and their distinct names, or raise `SolverError`."""
-        given = parameters | {n: v.copy() if v.ndim else float(v) for n, v in self.fixed.items()}
         if self._vectorized:
-            given = {name: np.asarray(value)[np.newaxis] for name, value in given.items()}
+            parameters = {name: np.asarray(value)[np.newaxis] for name, value in parameters.items()}
         with exit_as_error("The solver"):
-            result = self.solve(given)
+            result = self.solve(parameters)
         if named := named_rows(result, 1, self._reader, vectorized=self._vectorized):
             values, labels = named
         else:

@@ -3,6 +3,7 @@
 import copy
 import math
 import re
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +13,7 @@ from fes_mpi.core.checks import finite_array
 from fes_mpi.core.errors import InputError, did_you_mean
 from fes_mpi.priors.prior import Prior, Siblings, needs
 
-_ELEMENT = re.compile(r"([^\[]+)\[(.+)\]")
+ELEMENT = re.compile(r"([^\[]+)\[(.+)\]")
 
 
 class Derived(Prior):
@@ -76,7 +77,7 @@ class Tied(Derived):
 
     def among(self, name: str, priors: Siblings) -> "Tied":
         """Return a copy that has found its parent."""
-        parent, element = m.groups() if (m := _ELEMENT.fullmatch(self.to)) else (self.to, None)
+        parent, element = m.groups() if (m := ELEMENT.fullmatch(self.to)) else (self.to, None)
         if parent not in priors or not priors.is_sampled(parent):
             sampled = [other for other in priors if priors.is_sampled(other)]
             hint = did_you_mean(parent, sampled) if sampled else ""
@@ -84,9 +85,10 @@ class Tied(Derived):
                 f"{name!r} is tied to {parent!r}, which is no sampled parameter. {hint}".rstrip()
             )
         tied = copy.copy(self)
-        tied.parent, tied._source = parent, priors[parent]
-        tied.reads = needs(parent, priors[parent])
-        tied._cell = None if element is None else _cell(parent, priors[parent], element)
+        source = priors[parent]
+        tied.parent, tied._source, tied.reads = parent, source, needs(parent, source)
+        if element is not None:
+            tied._cell = cell_of(parent, source.shape, source.names, element, "to tie to")
         return tied
 
     def inputs(self, name: str) -> list[str]:
@@ -106,12 +108,15 @@ class Tied(Derived):
         return {"tied to": self.to, "factor": self.factor, "offset": self.offset}
 
 
-def _cell(name: str, prior: Prior, element: str) -> int:
-    if prior.names and element in prior.names:
-        return prior.names.index(element)
+def cell_of(
+    name: str, shape: tuple[int, ...], names: Sequence[str] | None, element: str, purpose: str
+) -> int:
+    """Return the flat index of an array's element, from its name or its indices."""
+    if names and element in names:
+        return names.index(element)
     try:
-        return int(np.ravel_multi_index(tuple(map(int, element.split(","))), prior.shape))
+        return int(np.ravel_multi_index(tuple(map(int, element.split(","))), shape))
     except (ValueError, TypeError):
-        hint = f"Its shape is {prior.shape}, and indices count from 0."
-        hint = did_you_mean(element, prior.names[:200]) if prior.names else hint
-        raise InputError(f"{name} has no value [{element}] to tie to. {hint}") from None
+        hint = f"Its shape is {shape}, and indices count from 0."
+        hint = did_you_mean(element, names[:200]) if names else hint
+        raise InputError(f"{name} has no value [{element}] {purpose}. {hint}") from None

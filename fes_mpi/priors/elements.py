@@ -72,6 +72,10 @@ class Elements:
         with np.errstate(invalid="ignore"):  # a factor of zero
             return np.sort(self._with_ties(bounds), axis=0).T.copy()
 
+    def ties(self) -> Floats:
+        """Return a row of (element, parent, factor, offset) for each tie."""
+        return np.column_stack([self._tied, self.parents, self._factors, self._offsets])
+
     def _with_ties(self, values: Floats) -> Floats:
         values[:, self._tied] = values[:, self.parents] * self._factors + self._offsets
         return values

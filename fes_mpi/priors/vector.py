@@ -177,6 +177,8 @@ class Vector(ArrayPrior):
             "support": self._elements.support(),
             "sampled": self._elements.sampled,
         }
+        if self._elements.parents.size:
+            described["ties"] = self._elements.ties()
         return described if self._blocks else described | {"elements": self._alone}
 
     def inputs(self, name: str) -> list[str]:

@@ -96,6 +96,16 @@ class ProgramSolver(RetryingSolver):
             if workspace is not None:
                 workspace.close()
 
+    def sources(self, output: Path) -> tuple[Path, list[str], dict[str, Path]]:
+        """Return its base folder, its command's words, and the template's files by name."""
+        given = self._starting_files(self._scratch_folder(), output)
+        linked = {
+            f"{name}/{path.relative_to(folder)}": path
+            for name, folder in given.links.items()
+            for path in sorted(folder.rglob("*") if folder.is_dir() else ())
+        }
+        return self._base, self._command.words, given.copies | given.links | linked
+
     def _open(self) -> Workspace:
         if self._workspace is None:
             scratch = self._scratch_folder()
@@ -182,11 +192,11 @@ class ProgramSolver(RetryingSolver):
             raise InputError(f"`scratch` uses the variable {unset[1]}, which is not set here.")
         return self._base / expanded
 
-    def _starting_files(self, scratch: Path) -> StartingFiles:
+    def _starting_files(self, scratch: Path, *outputs: Path) -> StartingFiles:
         if self._template is None:
             return StartingFiles()
         # With the config's folder as the template, the run and the scratch may be inside it.
-        leave_out = [scratch, *scratch.glob("fes-mpi-*")]
+        leave_out = [scratch, *scratch.glob("fes-mpi-*"), *outputs]
         if kept := self.context.failure_folder:
             leave_out += [kept, kept.parent]
         try:

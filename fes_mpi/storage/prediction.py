@@ -15,6 +15,7 @@ from fes_mpi.storage import files
 from fes_mpi.storage.fingerprint import Fingerprint
 
 PLAN, CALLS, TABLE = "prediction.h5", "calls", "prediction.csv"
+_SOURCES = "solver.h5"
 _PIECE = re.compile(r"\d+-\d+-\d+\.h5")
 _NO_OUTPUTS = Labels((), ())
 
@@ -30,7 +31,7 @@ class Plan:
     draws
         How many it takes. It is the only thing that a resume may change.
     fingerprint
-        That of the forecasts that were asked for, and of the parameters that were set.
+        That of the forecasts that were asked for, the parameters that were set, and the draws.
     approximation
         If the draws are approximate, a line that says which they are and how far off.
     """
@@ -60,6 +61,26 @@ class Plan:
                 draft.unlink(missing_ok=True)
             with files.replacing(folder / PLAN) as file:
                 files.put_header(file, asdict(self))
+
+
+class Sources(NamedTuple):
+    """Digests of the solver's code and values by label, and of its files by path."""
+
+    values: dict[str, str]
+    files: dict[str, str]
+
+    @classmethod
+    def read(cls, folder: Path) -> Self:
+        """Read those of a prediction. An older one has none."""
+        if not (folder / _SOURCES).exists():
+            return cls({}, {})
+        with files.reading(folder / _SOURCES) as file:
+            return cls(**files.get_header(file))
+
+    def write(self, folder: Path) -> None:
+        """Store them."""
+        with files.writing(folder), files.replacing(folder / _SOURCES) as file:
+            files.put_header(file, self._asdict())
 
 
 class Answer(NamedTuple):

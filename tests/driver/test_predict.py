@@ -94,8 +94,8 @@ def test_no_answer_is_lost(run, tmp_path, how):
     else:
         assert not fes.predict(run, Counting(stop), tmp_path, draws=20).finished
     assert np.isfinite(fes.open_prediction(tmp_path).forecast("sum")).sum() == 7
-    assert_complete(run, fes.predict(run, solver := Counting(), tmp_path))
-    assert solver.calls == 1 + 13
+    assert_complete(run, fes.predict(run, solver := Counting(), tmp_path, accept_changes=True))
+    assert solver.calls == 13
 
 
 def test_failed_calls_are_reported_and_can_be_repeated(run, tmp_path, caplog):
@@ -107,12 +107,13 @@ def test_failed_calls_are_reported_and_can_be_repeated(run, tmp_path, caplog):
     steep = at_draws(run, found, "a") > 1.2
     assert 0 < steep.sum() < 40
     assert_array_equal([found.failed, np.isnan(found.forecast("sum"))], [steep, steep])
-    assert found.failures == fes.predict(run, scenario, tmp_path).failures
+    assert found.failures == fes.predict(run, Counting(fail), tmp_path).failures
     assert found.failures == {"diverged": steep.sum()}
     assert "too steep" in str(found)
     assert f"{steep.sum()} of 40 calls failed" in caplog.text
     assert_array_equal(pd.read_csv(tmp_path / "prediction.csv").failure == "diverged", steep)
-    assert_complete(run, fes.predict(run, scenario, tmp_path, retry_failed=True))
+    mended = fes.predict(run, scenario, tmp_path, retry_failed=True, accept_changes=True)
+    assert_complete(run, mended)
 
 
 def test_a_broken_solver_is_given_up_and_can_be_mended(run, tmp_path):
@@ -178,13 +179,14 @@ def test_a_random_scenario_resumes_with_a_warning(run, tmp_path, caplog):
     assert "not deterministic" in caplog.text
 
 
-def test_a_run_that_has_grown_keeps_the_draws_of_its_prediction(tmp_path, caplog):
+def test_a_run_that_has_grown_keeps_the_draws_of_its_prediction_only_if_told(tmp_path):
     first = fes.predict(wells.sample(tmp_path / "run"), wells.forward, tmp_path / "p", draws=9)
     longer = wells.sample(tmp_path / "run", iterations=60)
-    found = fes.predict(longer, wells.forward, tmp_path / "p", draws=30)
+    with pytest.raises(fes.InputError, match="has grown to 60 draws"):
+        fes.predict(longer, wells.forward, tmp_path / "p")
+    found = fes.predict(longer, wells.forward, tmp_path / "p", draws=30, accept_changes=True)
     assert_array_equal(found.draw[:9], first.draw)
     assert_array_equal(found.forecast("later"), longer.forecast("later")[found.draw, found.walker])
-    assert "has grown" in caplog.text
 
 
 MODEL = """

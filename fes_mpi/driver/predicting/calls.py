@@ -7,18 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from fes_mpi.analysis.draw import parameters_at
 from fes_mpi.analysis.prediction import Prediction
 from fes_mpi.cluster.stopping import StopFile, StopSignals
 from fes_mpi.core.errors import InputError, Interrupted, RunError, SolverError
 from fes_mpi.core.messages import log
-from fes_mpi.driver.predicting.folder import Job
+from fes_mpi.driver.predicting.changes import Watch
+from fes_mpi.driver.predicting.folder import REMEDY, Job, Request
 from fes_mpi.mcmc.settings import Settings
 from fes_mpi.model.agreement import HARMLESS
 from fes_mpi.model.forecasts import slices_of
-from fes_mpi.model.scenario import Scenario
 from fes_mpi.storage.prediction import Answer, write_piece
-from fes_mpi.storage.reader import StoredRun
 
 #: A worker gives up on a solver that has never answered, after so many calls.
 HOPELESS_CALLS = 20
@@ -57,21 +55,32 @@ class Caller:
     def __init__(
         self,
         job: Job,
-        stored: StoredRun,
-        scenario: Scenario,
+        request: Request,
+        watch: Watch | None,
         limits: Limits,
         around_solver: AbstractContextManager[Any],
     ) -> None:
-        self._job, self._stored, self._scenario = job, stored, scenario
+        self._job, self._request, self._watch = job, request, watch
         self._limits, self._around_solver = limits, around_solver
         self._rows = Prediction(job.folder, job.plan)
 
-    def refuse_changed_solver(self) -> None:
-        """Repeat a stored call, lest the answers of one scenario pass for those of another."""
-        known, folder = self._job.known, self._job.folder
-        if known is None or (now := self._answer(known.number)) is None or _agree(known, now):
+    def confirm_solver(self) -> None:
+        """On rank 0, before any new call: note the solver as the folder's, or refuse it."""
+        assert self._watch
+        if self._job.known and not self._request.accept_changes:
+            self._repeat(self._job.known)
+        self._watch.confirm()
+
+    def _repeat(self, known: Answer) -> None:
+        """A change may lie where no survey reaches, as in a server or a library."""
+        folder = self._job.folder
+        if (now := self._answer(known.number)) and _agree(known, now):
             return
-        if (again := self._answer(known.number)) is None or _agree(known, again):
+        if now is None or (again := self._answer(known.number)) is None:
+            if not self._job.pending:
+                raise RunError(f"Stopped before {folder} was checked. Run the same command again.")
+            return
+        if _agree(known, again):
             return
         if now.cause and again.cause:
             raise RunError(
@@ -81,11 +90,11 @@ class Caller:
         if now.cause or again.cause or _agree(now, again):
             raise InputError(
                 f"The solver has changed since {folder} was begun: a stored draw now gives other "
-                "outputs. Undo the change, or choose another output folder."
+                f"outputs. {REMEDY}"
             )
         log.warning(
-            "Warning: The solver is not deterministic, so nothing shows that it is the one with "
-            f"which {folder} was begun."
+            "Warning: The solver is not deterministic, so only its code and files show that it is "
+            f"the one with which {folder} was begun."
         )
 
     def make_calls(self, worker: int, workers: int) -> None:
@@ -113,14 +122,16 @@ class Caller:
         finally:  # Also after a bug in the solver.
             if held:
                 write_piece(self._job.folder, (self._job.number, worker, pieces + 1), held)
+            if self._watch:
+                self._watch.store()
 
     def _answer(self, number: int) -> Answer | None:
         """None if the job was told to stop, which may have spoilt the call."""
         place = int(self._rows.draw[number]), int(self._rows.walker[number])
-        parameters, signals = parameters_at(self._stored, *place), self._limits.signals
+        parameters, signals = self._request.fixing.parameters_at(*place), self._limits.signals
         try:
             with self._around_solver:
-                answer = Answer(number, *self._scenario(parameters))
+                answer = Answer(number, *self._request.scenario(parameters))
         except SolverError as error:
             answer = Answer(number, cause=error.cause or "raised", message=str(error))
         except Interrupted:
@@ -128,6 +139,9 @@ class Caller:
         except Exception:
             if signals.reason is None:
                 raise
+        finally:
+            if self._watch:
+                self._watch.after_call()
         return answer if signals.reason is None else None
 
 

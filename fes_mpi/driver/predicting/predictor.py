@@ -12,7 +12,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from fes_mpi.analysis.prediction import Prediction
-from fes_mpi.analysis.quantities import element_names
+from fes_mpi.analysis.quantities import element_names, require_draws
 from fes_mpi.analysis.run import Run, open_run
 from fes_mpi.cluster.stopping import StopFile, StopSignals
 from fes_mpi.cluster.threads import BlasThreads, own_cpus
@@ -20,7 +20,9 @@ from fes_mpi.cluster.wall_time import seconds_left
 from fes_mpi.core.arrays import Parameters
 from fes_mpi.core.errors import InputError
 from fes_mpi.driver.predicting.calls import Caller, Limits
-from fes_mpi.driver.predicting.folder import conclude, open_folder
+from fes_mpi.driver.predicting.changes import Watch
+from fes_mpi.driver.predicting.fixing import Fixing
+from fes_mpi.driver.predicting.folder import Request, conclude, open_folder
 from fes_mpi.driver.roles import Role, check_solver_ranks
 from fes_mpi.driver.sampler import checked_folder
 from fes_mpi.mcmc.settings import Settings
@@ -38,9 +40,10 @@ def predict(
     *,
     draws: int | None = None,
     forecasts: Forecasts = (),
-    fixed: Mapping[str, ArrayLike] | None = None,
+    fixed: Mapping[str, ArrayLike | Mapping[str, ArrayLike]] | None = None,
     vectorized: bool = False,
     retry_failed: bool = False,
+    accept_changes: bool = False,
     comm: Any = None,
     ranks_per_solver: int = 1,
     checkpoint_every: float = 10.0,
@@ -50,6 +53,7 @@ def predict(
     """Call another solver, such as a scenario, at well-spread draws of a run. Call it on all ranks.
 
     The same call again resumes, on any number of ranks, and more `draws` add to those so far.
+    A folder that holds the answers of another solver or request is refused.
 
     Parameters
     ----------
@@ -64,9 +68,12 @@ def predict(
     forecasts
         Which outputs to keep, as for `Problem`. The default is all.
     fixed
-        Values to give the solver beside the run's parameters, or in place of some.
+        Values to give the solver beside the run's parameters, or in place of some, or of elements
+        such as ``"k[sand]"``. What depends on them follows.
     retry_failed
         Repeat the calls that failed before.
+    accept_changes
+        Keep the stored calls although the solver has changed or the run has grown.
     comm, ranks_per_solver, checkpoint_every, wall_time, progress
         As for `sample`.
 
@@ -79,7 +86,7 @@ def predict(
         team = world(comm)
 
         def checked() -> tuple[Scenario, Path, Settings]:
-            scenario = Scenario(forward, forecasts, vectorized, fixed)
+            scenario = Scenario(forward, forecasts, vectorized)
             settings = Settings.parse(
                 walkers=max(team.size, Settings.default("walkers")),  # No rank is idle.
                 ranks_per_solver=ranks_per_solver,
@@ -93,6 +100,8 @@ def predict(
         with team.abort_on_error():
             scenario, folder, settings = team.together(checked)
             folder, stored = team.on_root(lambda: (folder, _stored(run)))
+            fixing = team.together(lambda: Fixing(stored, fixed))
+            request = Request(folder, stored, scenario, fixing, draws, retry_failed, accept_changes)
             if "predictions" in stored.keys:
                 scenario.data_size = stored.series("predictions").shape[2]
             with team.node() as node:
@@ -100,9 +109,8 @@ def predict(
             if several_nodes:
                 check_shared(team, folder)
             with contextlib.ExitStack() as stack, team.abort_on_error():
-                job = team.on_root(
-                    lambda: open_folder(folder, stored, scenario, draws, retry_failed, stack)
-                )
+                watch = Watch(forward, folder)
+                job = team.on_root(lambda: open_folder(request, watch, stack))
                 threads = stack.enter_context(BlasThreads(cpus))
                 role = Role(team, settings, stack, signals)
                 limits = Limits(signals, StopFile(folder), _deadline(team, settings), settings)
@@ -110,7 +118,13 @@ def predict(
                 stack.callback(scenario.close)
                 named = replace(context, element_names=element_names(stored))
                 team.together(lambda: scenario.setup(named))
-                caller = Caller(job, stored, scenario, limits, role.around(forward, threads))
+                caller = Caller(
+                    job,
+                    request,
+                    watch if team.is_root else None,
+                    limits,
+                    role.around(forward, threads),
+                )
                 team.run_and_share_errors(lambda: _work(role, scenario, caller))
                 # Only rank 0 reads the answers now; any other does when it is asked for them.
                 result = Prediction(folder, job.plan)
@@ -121,7 +135,9 @@ def predict(
 def _stored(run: Any) -> StoredRun:
     if not isinstance(run, Run | str | os.PathLike):
         raise InputError(f"run must be a Run or its folder, not a {type(run).__name__}.")
-    return (run if isinstance(run, Run) else open_run(Path(run).expanduser())).stored
+    stored = (run if isinstance(run, Run) else open_run(Path(run).expanduser())).stored
+    require_draws(stored)
+    return stored
 
 
 def _deadline(team: Team, settings: Settings) -> float:
@@ -134,5 +150,5 @@ def _work(role: Role, scenario: Scenario, caller: Caller) -> None:
         role.follow(scenario)
         return
     with role.leading(scenario):
-        role.holders.on_root(caller.refuse_changed_solver)
+        role.holders.on_root(caller.confirm_solver)
         caller.make_calls(role.holders.rank, role.holders.size)

@@ -1,0 +1,194 @@
+"""A draw's parameters with some values fixed, and with all that follows from those."""
+
+import graphlib
+import math
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from fes_mpi.analysis.draw import entry_at, parameters_at
+from fes_mpi.analysis.quantities import element_names, parameter_names
+from fes_mpi.core import checks
+from fes_mpi.core.arrays import Flags, Floats, Parameters
+from fes_mpi.core.errors import InputError, did_you_mean
+from fes_mpi.priors.derived import ELEMENT, cell_of
+from fes_mpi.storage.reader import StoredRun
+
+
+class Fixing:
+    """Gives the parameters of a scenario, from what the run keeps of its priors.
+
+    Attributes
+    ----------
+    given
+        The fixed values, by the user's labels.
+    added
+        Those of them that are no part of the run.
+    """
+
+    def __init__(self, stored: StoredRun, fixed: Any) -> None:
+        self._stored, self._names = stored, element_names(stored)
+        self._priors = {
+            name: stored.setup.fingerprint[f"prior of {name}"] for name in parameter_names(stored)
+        }
+        self._shapes = {n: stored.series(f"parameters/{n}").shape[2:] for n in self._priors}
+        self.given = self._by_label(checks.table(fixed, "fixed"))
+        self.added: dict[str, Floats] = {}
+        # Flat, with NaN for what is not fixed; and the values of rock types.
+        self._cells: dict[str, Floats] = {}
+        self._types: dict[str, dict[str, Floats]] = {}
+        for label, value in self.given.items():
+            self._place(label, value)
+        self._ties = {name: self._inner_ties(name) for name in self._cells}
+        self._changed: list[str] = []
+        reads = {name: self._reads(name) for name in self._priors}
+        for name in graphlib.TopologicalSorter(reads).static_order():
+            causes = [other for other in reads[name] if other in self._changed]
+            if causes and not self._is_fixed(name).all():
+                self._check_follows(name, causes)
+            elif not (name in self._types or self._departs(name)):
+                continue
+            self._changed.append(name)
+
+    def parameters_at(self, draw: int, walker: int) -> Parameters:
+        """Return what the solver gets."""
+        found: dict[str, Any] = parameters_at(self._stored, draw, walker)
+        for name in self._changed:
+            prior, values = self._priors[name], found[name]
+            if "tied to" in prior:
+                values = prior["factor"] * self._value(prior["tied to"], found) + prior["offset"]
+            elif "facies of" in prior:
+                types = entry_at(self._stored, f"facies/{name}", draw, walker)
+                for number, kind in enumerate(self._rock_types(name)):
+                    value = self._types.get(name, {}).get(kind)
+                    if value is None and isinstance(label := prior[f"value of {kind}"], str):
+                        value = self._value(label, found)
+                    if value is not None:
+                        values = np.where(types == number, value, values)
+            if name in self._cells:
+                values = np.where(self._is_fixed(name), self._cells[name], np.ravel(values))
+                for cell, parent, factor, offset in self._ties[name]:
+                    values[int(cell)] = factor * values[int(parent)] + offset
+            found[name] = np.reshape(values, self._shapes[name])
+        found |= {name: value.copy() for name, value in self.added.items()}
+        return {name: value if np.ndim(value) else float(value) for name, value in found.items()}
+
+    def _by_label(self, fixed: Mapping[str, Any]) -> dict[str, Floats]:
+        """A dict or a Series for a vector or a facies gives its entries by name."""
+        given: dict[str, Any] = {}
+        for name, value in fixed.items():
+            has_names = name in self._names or (name in self._priors and self._rock_types(name))
+            if has_names and hasattr(value, "items"):
+                given |= {f"{name}[{key}]": entry for key, entry in value.items()}
+            else:
+                given[name] = value
+        return {key: checks.finite_array(value, f"fixed.{key}") for key, value in given.items()}
+
+    def _place(self, label: str, value: Floats) -> None:
+        name, element = self._target(label)
+        if name not in self._priors:
+            self.added[label] = value
+            return
+        shape, cells = self._shapes[name], slice(None)
+        if element in self._rock_types(name):
+            _require_shape(label, value, shape if value.ndim else ())
+            self._types.setdefault(name, {})[str(element)] = value
+            return
+        if element is not None:
+            cell = self._cell(name, element)
+            shape, cells = (), slice(cell, cell + 1)
+        _require_shape(label, value, shape)
+        flat = self._cells.setdefault(name, np.full(math.prod(self._shapes[name]), np.nan))
+        if not np.isnan(flat[cells]).all():
+            raise InputError(f"{label} is fixed twice, under two names. Leave one out.")
+        flat[cells] = value.ravel()
+
+    def _target(self, label: str) -> tuple[str, str | None]:
+        """The parameter and the element that a label means."""
+        name, element = _split(label)
+        if name in self._priors:
+            return name, element
+        meant = [other for other in self._priors if other.lower() == name.lower()]
+        if meant or element is not None:
+            hint = did_you_mean(meant[0] if meant else name, self._priors)
+            raise InputError(f"{label!r} is fixed, but the run has no parameter {name!r}. {hint}")
+        owners = [
+            (vector, each)
+            for vector, names in self._names.items()
+            for each in names
+            if each.lower() == label.lower()
+        ]
+        if len(owners) > 1:
+            choices = " or ".join(f"{vector}[{each}]" for vector, each in owners)
+            raise InputError(f"Several vectors have an element {label!r}. Fix {choices}.")
+        return owners[0] if owners else (label, None)
+
+    def _cell(self, name: str, element: str) -> int:
+        return cell_of(name, self._shapes[name], self._names.get(name), element, "to fix")
+
+    def _value(self, label: str, found: Parameters) -> Any:
+        name, element = _split(label)
+        return found[name] if element is None else np.ravel(found[name])[self._cell(name, element)]
+
+    def _is_fixed(self, name: str) -> Flags:
+        return ~np.isnan(self._cells.get(name, np.array([np.nan])))
+
+    def _departs(self, name: str) -> bool:
+        """Whether it is fixed, at other values than it has anyway."""
+        if name not in self._cells or "constant" not in self._priors[name]:
+            return name in self._cells
+        usual = np.ravel(entry_at(self._stored, f"parameters/{name}", 0, 0))
+        return bool((usual != self._cells[name])[self._is_fixed(name)].any())
+
+    def _rock_types(self, name: str) -> list[str]:
+        prior = self._priors[name]
+        return prior["types"].split(", ") if "facies of" in prior else []
+
+    def _reads(self, name: str) -> list[str]:
+        prior = self._priors[name]
+        keys = "tied to|facies of|value of .*|sd|kernel's parameters"
+        texts = [v for k, v in prior.items() if re.fullmatch(keys, k) and isinstance(v, str)]
+        labels = [label for text in texts for label in re.sub(r"\[.*", "", text).split(", ")]
+        labels += [k.removeprefix("covariate of ") for k in prior if k.startswith("covariate of ")]
+        return [label for label in labels if label in self._priors]
+
+    def _check_follows(self, name: str, causes: list[str]) -> None:
+        prior = self._priors[name]
+        if "tied to" in prior or ("facies of" in prior and prior["facies of"] not in causes):
+            return
+        raise InputError(
+            f"The fixed values change {', '.join(causes)}, from which the run's {name} cannot be "
+            f"computed anew. Fix all of {name} too, or make the change in the solver."
+        )
+
+    def _inner_ties(self, name: str) -> Floats:
+        """The ties to a vector's fixed elements: rows of (element, parent, factor, offset)."""
+        fixed = self._is_fixed(name)
+        arrays = self._stored.field_arrays(name, only=("ties", "sampled", "support"))
+        if "ties" in arrays:
+            cells, parents = arrays["ties"][:, :2].T.astype(int)
+            return arrays["ties"][fixed[parents] & ~fixed[cells]]
+        if "sampled" in arrays and "support" in arrays:  # Older runs do not keep their ties.
+            loose = ~fixed & (arrays["support"][:, 0] < arrays["support"][:, 1])
+            loose[arrays["sampled"]] = False
+            if loose.any() and fixed[arrays["sampled"]].any():
+                tied = ", ".join(np.array(self._names[name])[loose])
+                raise InputError(
+                    f"This run is too old to tell what {name}'s elements {tied} are tied to. "
+                    "Fix those too."
+                )
+        return np.empty((0, 4))
+
+
+def _split(label: str) -> tuple[str, str | None]:
+    return (match[1], match[2]) if (match := ELEMENT.fullmatch(label)) else (label, None)
+
+
+def _require_shape(label: str, value: Floats, shape: tuple[int, ...]) -> None:
+    if value.shape != shape:
+        raise InputError(
+            f"The fixed value of {label} has shape {value.shape}, and the run's has {shape}. "
+            "Give that shape."
+        )
