@@ -115,7 +115,7 @@ def test_informed_is_exact_where_the_data_pin_the_field(tmp_path, wells):
 
 @pytest.mark.slow
 def test_dragging_without_the_proposals_ratio_fails(tmp_path, monkeypatch):
-    monkeypatch.setattr(dragging.Dragging, "_log_law", lambda *_: 0.0)
+    monkeypatch.setattr(dragging, "hastings", lambda *_: 0.0)
     assert informed_error(tmp_path, iterations=40) > toy.LIMIT
 
 

@@ -14,10 +14,11 @@ import numpy as np
 from fes_mpi.core.arrays import Flags, Floats
 from fes_mpi.mcmc.informed.surrogate.guide import Chart, Guide
 from fes_mpi.mcmc.informed.surrogate.landscape import Landscape
+from fes_mpi.priors.kriging import whitened
 
-# The shares of trajectories in which the hyperparameters stay, and make a random walk. The others
-# make a pCN step about their law.
-_STILL, _WALKING = 0.2, 0.2
+# The shares of trajectories in which the hyperparameters stay, and make a pCN step about a law
+# between the guide's and the prior. The others make one about the guide's.
+_STILL, _DEFENSIVE = 0.2, 0.3
 _SHUFFLE = 4096
 _WIDTH_PER_STEP = 20  # Folding a chart takes as long as one step for so many coordinates.
 
@@ -117,14 +118,13 @@ class Dragging:
         )
 
     def _path(self, old: Floats, length: float, normals: Floats) -> Path:
-        guide, kind, start = self._guide, _kinds(np.array(length)), self._chart(old)
+        guide, kind, start = self._guide, float(_kinds(np.array(length))), self._chart(old)
         if kind < _STILL:
             return Path(start, start, 0.0)
-        size, shift = min(guide.stride * length, 1.0), guide.spread @ normals
-        if kind < _STILL + _WALKING:
-            return Path(start, self._chart(old + size * shift), 0.0)
-        new = guide.centre + math.sqrt(1 - size * size) * (old - guide.centre) + size * shift
-        return Path(start, self._chart(new), self._log_law(old) - self._log_law(new))
+        centre, spread = _law_of(guide, (kind - _STILL) / _DEFENSIVE)
+        size, before = min(guide.stride * length, 1.0), whitened(spread, old - centre)
+        after = math.sqrt(1 - size * size) * before + size * normals
+        return Path(start, self._chart(centre + spread @ after), hastings(before, after))
 
     def _log_law(self, hyperparameters: Floats) -> float:
         standard = self._guide.standard(hyperparameters)
@@ -150,6 +150,24 @@ class Dragging:
         for row, path in paths.items():
             forces[row] = path.pulled(gradients[row], time)
         return values, self._share * (self._beta * values + np.vecdot(left, left) / 2), forces
+
+
+def _law_of(guide: Guide, uniform: float) -> tuple[Floats, Floats]:
+    """Return the mean and Cholesky factor of a law: the prior at 0, and the guide's from 1 on.
+
+    Where the data say nothing, the posterior has the prior's tails. A walker out there would never
+    accept a draw of the guide's narrower law (defensive mixtures: Hesterberg, 1995).
+    """
+    if uniform >= 1:
+        return guide.centre, guide.spread
+    share = min(guide.spread.diagonal().min() ** 2, 1.0) ** uniform
+    covariance = (1 - share) * guide.spread @ guide.spread.T + share * np.eye(len(guide.centre))
+    return (1 - share) * guide.centre, np.linalg.cholesky(covariance)
+
+
+def hastings(before: Floats, after: Floats) -> float:
+    """Return the log ratio of a pCN step, from its ends in the white coordinates of its law."""
+    return float(after @ after - before @ before) / 2
 
 
 def _energy(white: Floats, momentum: Floats, rest: Floats) -> Floats:
