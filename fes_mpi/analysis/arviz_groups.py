@@ -15,7 +15,6 @@ from fes_mpi.analysis.quantities import (
     chain_shape,
     field_points,
     forecast_shapes,
-    observation_names,
     observations_of,
     parameter_names,
     tied_scalars,
@@ -25,7 +24,6 @@ from fes_mpi.analysis.streaming import Chunk, Series, chunks
 from fes_mpi.core.arrays import Floats
 from fes_mpi.core.version import VERSION
 from fes_mpi.model.forecasts import PREFIX
-from fes_mpi.model.observations import DATES
 from fes_mpi.storage.reader import StoredRun
 
 
@@ -66,7 +64,6 @@ def groups_of(stored: StoredRun, *, fields: bool = True) -> dict[str, Group]:
     groups = {
         **_parameters(stored, fields),
         **_observations(stored),
-        "log_likelihood": _pointwise(stored),
         "forecasts": _forecasts(stored),
         "sample_stats": Group(dict(_sample_stats(stored))),
     }
@@ -142,28 +139,40 @@ def _parameters(stored: StoredRun, with_fields: bool) -> dict[str, Group]:
 
 
 def _observations(stored: StoredRun) -> dict[str, Group]:
-    variables = {}
-    if stored.data is not None:
-        variables["observed_data"] = _from_array(stored.data, "observation")
-    if "predictions" in stored.keys:
-        series = stored.series("predictions")
-        variables["predictions"] = _from_series(series, "observation")
-        if noise := noise_of(stored.likelihood):
-            add_noise = _with_levels(stored, noise, noise.added_to)
-            variables["posterior_predictive"] = _from_series(series, "observation", rows=add_noise)
-    described = observations_of(stored)
-    labels = {"observation": np.array(described.names)} if described and described.names else {}
-    groups = {name: Group({"data": variable}, labels) for name, variable in variables.items()}
-    if described and described.times is not None:
-        times = described.times.astype(str) if described.times.dtype == DATES else described.times
-        groups["observed_data"].variables["time"] = _from_array(times, "observation")
-    if described and described.coordinates is not None:
-        places = _from_array(described.coordinates, "observation", "axis")
-        groups["observed_data"].variables["coordinates"] = places
-    if described and described.groups:
-        groups["observed_data"].variables["group"] = _from_array(
-            np.array(described.groups), "observation"
-        )
+    """ArviZ compares these groups datum by datum, so only `predictions` has those left out."""
+    described, noise = observations_of(stored), noise_of(stored.likelihood)
+    names = np.array(described.names) if described and described.names else None
+    groups = {}
+    series = stored.series("predictions") if "predictions" in stored.keys else None
+    if series is not None:
+        labels = {} if names is None else {"observation": names}
+        groups["predictions"] = Group({"data": _from_series(series, "observation")}, labels)
+    if described is None or noise is None:
+        return groups
+    present = np.flatnonzero(noise.observed)
+    labels = {"observation": present if names is None else names[present]}
+    times = described.times
+    columns = {
+        "data": noise.data,
+        "time": times.astype(str) if times is not None and times.dtype.kind == "M" else times,
+        "coordinates": described.coordinates,
+        "group": np.array(described.groups) if described.groups else None,
+    }
+    observed = {
+        key: _from_array(column[present], *("observation", "axis")[: column.ndim])
+        for key, column in columns.items()
+        if column is not None
+    }
+    groups["observed_data"] = Group(observed, labels)
+    derived = {"posterior_predictive": lambda *given: noise.added_to(*given)[:, present]}
+    # Approximate draws would be validated by the surrogate's predictions, and not the solver's.
+    if not stored.approximation:
+        derived["log_likelihood"] = noise.log_densities
+    for name, method in derived.items():
+        if series is not None:
+            rows = _with_levels(stored, noise, method)
+            variable = _from_series(series, "observation", rows=rows, shape=present.shape)
+            groups[name] = Group({"data": variable}, labels)
     return groups
 
 
@@ -174,22 +183,6 @@ def _forecasts(stored: StoredRun) -> Group:
         key = name + "_" * (name in ("chain", "draw"))
         group.variables[key] = _from_series(stored.series(PREFIX + name), *dims)
     return group
-
-
-def _pointwise(stored: StoredRun) -> Group:
-    """The log-likelihood of each present observation, for cross-validation."""
-    noise = noise_of(stored.likelihood)
-    # Approximate draws would be validated by the surrogate's predictions, and not the solver's.
-    if noise is None or "predictions" not in stored.keys or stored.approximation:
-        return Group()
-    present, names = np.flatnonzero(noise.observed), observation_names(stored)
-    rows = _with_levels(stored, noise, noise.log_densities)
-    variable = _from_series(
-        stored.series("predictions"), "observation", rows=rows, shape=present.shape
-    )
-    return Group(
-        {"data": variable}, {"observation": np.array(names)[present] if names else present}
-    )
 
 
 def _with_levels(

@@ -11,6 +11,7 @@ from fes_mpi.config.calls import Reader, call, typed
 from fes_mpi.config.data_files import table_text
 from fes_mpi.config.keys import KeyedError, blame, choose, show, validate
 from fes_mpi.config.values import Values
+from fes_mpi.config.vectors import refuse_other_order, with_header
 from fes_mpi.core.errors import did_you_mean
 from fes_mpi.formats.file_source import FileSource
 from fes_mpi.formats.tables.cells import is_number
@@ -31,16 +32,15 @@ def read_noise(table: dict[str, Any], scalars: list[str], values: Values) -> Lik
     keys = _NoiseKeys(table, scalars, values)
     readers: dict[str, Reader] = {
         "data": keys.data,
-        "covariance": keys.numbers,
+        "covariance": keys.covariance,
         "times": keys.times,
     }
     readers |= dict.fromkeys(["sd", "scale"], keys.scale)
     readers |= dict.fromkeys(["names", "groups", "limits"], keys.words)
     readers |= dict.fromkeys(["coordinates", "weights"], keys.numbers)
     noise = call(kind, _KEY, table, values, readers=readers, also_known=["type", "function"])
-    if names := noise.observations.names:
-        keys.refuse_other_orders(names)
-    else:
+    keys.refuse_other_orders(noise.observations.names, len(noise.data))
+    if not noise.observations.names:
         # Read only if the solver turns out to name its outputs.
         unused = cache(lambda: keys.word_columns("data", len(noise.data)))
         noise.observations = replace(noise.observations, unused_columns=unused)
@@ -58,6 +58,9 @@ class _NoiseKeys:
         if isinstance(value, dict) and "file" in value:
             self._sources[key] = validate(key, value, FileSource)
         return numbers
+
+    def covariance(self, key: str, value: Any) -> Any:
+        return with_header(key, value, self.numbers(key, value), self._values)
 
     def data(self, key: str, value: Any) -> Any:
         observations = self.numbers(key, value)
@@ -134,23 +137,22 @@ class _NoiseKeys:
         columns = other_word_columns(*table) if table else {}
         return {f"{{ column = {show(c)} }}": w for c, w in columns.items() if len(w) == rows}
 
-    def refuse_other_orders(self, names: Sequence[str]) -> None:
-        """Refuse a file that has these names too, but its rows in another order."""
-        own, folded = self._sources.get(f"{_KEY}.names"), [name.casefold() for name in names]
+    def refuse_other_orders(self, names: Sequence[str] | None, rows: int) -> None:
+        """Refuse files that have the same labels beside their numbers, but in other orders."""
+        files = {(each.file, each.sheet) for each in self._sources.values()}
+        own = self._sources.get(f"{_KEY}.names")
+        if len(files) < 2 and (own or not names):
+            return
+        known = {"`names`": list(names)} if names else {}
+        seen = {(own.file, own.sheet)} if own else set()
         for name in _PER_DATUM:
             source = self._sources.get(key := f"{_KEY}.{name}")
-            if source is None or (own and (own.file, own.sheet) == (source.file, source.sheet)):
+            if source is None or (source.file, source.sheet) in seen:
                 continue
-            for words in self.word_columns(name, len(names)).values():
-                found = [word.casefold() for word in words]
-                if found != folded and sorted(found) == sorted(folded):
-                    row = next(i for i, word in enumerate(found) if word != folded[i])
-                    raise KeyedError(
-                        key,
-                        f"{source.file} has the data's names in another order: its row {row + 1} "
-                        f"is {words[row]!r}, and `names` has {names[row]!r} there. Sort them "
-                        "alike, or take all columns from one file.",
-                    )
+            seen.add((source.file, source.sheet))
+            columns = self.word_columns(name, rows)
+            refuse_other_order(key, source.file, columns.values(), known)
+            known |= {f"{source.file} {column}": words for column, words in columns.items()}
 
     def _with_file(self, key: str, value: Any) -> Any:
         if (

@@ -7,6 +7,7 @@ import numpy as np
 
 from fes_mpi.core.arrays import Floats
 from fes_mpi.core.errors import InputError
+from fes_mpi.core.indexes import Index
 
 Shape = tuple[int, ...]
 
@@ -24,12 +25,18 @@ class Labels(NamedTuple):
         They may be no names at all, so they count only if the problem knows some of them.
     any_case
         Letter case does not tell them apart.
+    indexes
+        The labels that pandas or xarray gave to stretches of the numbers, each after its start.
+    unordered
+        They come from a mapping, whose order may mean nothing.
     """
 
     keys: tuple[str, ...]
     shapes: tuple[Shape, ...] | None = None
     loose: bool = False
     any_case: bool = False
+    indexes: tuple[tuple[int, Index], ...] = ()
+    unordered: bool = False
 
     @classmethod
     def joined(cls, parts: Sequence["Labels"]) -> "Labels":

@@ -45,14 +45,8 @@ class AnswerReader:
         size = size or max(1, array.size // rows)
         if array.size != rows * size or (rows > 1 and len(array) != rows):
             raise self._wrong_shape(array.shape, rows, size)
-        if array.ndim > 1 + (rows > 1):
-            table = tuple(length for length in array.shape[rows > 1 :] if length > 1)
-            if len(table) > 1:
-                self._remark(
-                    f"{self._who} returns a table of shape {table}, which is read row after row. "
-                    "The posterior is wrong unless the data are in that order. Return "
-                    "table.ravel() if they are, or table.T.ravel() if they go column by column."
-                )
+        if remark := table_remark(self._who, array.shape[rows > 1 :]):
+            self._remark(remark)
         return array.reshape(rows, size)
 
     def numbers(self, result: Any) -> Floats:
@@ -156,3 +150,14 @@ class AnswerReader:
             f"{self._who} returned shape {shape}, where {needed} is needed. "
             f"Return one {self._wanted}.{axis}"
         )
+
+
+def table_remark(who: str, shape: tuple[int, ...]) -> str:
+    """Return what to say of a table that is matched by position; "" for a row or a column."""
+    if len(table := tuple(length for length in shape if length > 1)) < 2:
+        return ""
+    return (
+        f"{who} returns a table of shape {table}, which is read row after row. "
+        "The posterior is wrong unless the data are in that order. Return "
+        "table.ravel() if they are, or table.T.ravel() if they go column by column."
+    )

@@ -12,11 +12,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
+from fes_mpi.core.alignment import matrix_in_order
 from fes_mpi.core.arrays import Definition, Flags, Floats, Integers, Parameters
 from fes_mpi.core.checks import choice, positive_number, require_all, words
 from fes_mpi.core.errors import InputError
 from fes_mpi.model.noise_scales import Covariance, NoiseScales, independent_scales
-from fes_mpi.model.observations import Observations, in_order, per_datum
+from fes_mpi.model.observations import Observations, per_datum
 
 _SIDES = {"none": 0.0, "upper": 1.0, "lower": -1.0}
 
@@ -149,15 +150,15 @@ class GaussianNoise(Likelihood):
         weights: ArrayLike | None = None,
         limits: Sequence[str] | None = None,
     ) -> None:
-        super().__init__(
-            Observations.checked(data, names, groups, times, coordinates), weights, limits
-        )
+        described = names, groups, times, coordinates, sd, covariance, weights, limits
+        super().__init__(Observations.checked(data, *described), weights, limits)
         if covariance is None and (sd is not None or weights is not None):
             self._noise = self._independent(sd, "sd")
         elif covariance is not None and sd is None:
             if self._sides is not None:
                 raise InputError("limits need independent noise. Give sd in place of covariance.")
-            self._noise = Covariance(covariance, self.observed, self._weights)
+            matrix = matrix_in_order(covariance, self.observations.levels, "covariance")
+            self._noise = Covariance(matrix, self.observed, self._weights)
         else:
             raise InputError("Gaussian noise needs exactly one of sd and covariance.")
         self._constant = -0.5 * math.log(2 * math.pi) * int(self.observed.sum())
@@ -198,9 +199,8 @@ class StudentTNoise(Likelihood):
         weights: ArrayLike | None = None,
         limits: Sequence[str] | None = None,
     ) -> None:
-        super().__init__(
-            Observations.checked(data, names, groups, times, coordinates), weights, limits
-        )
+        described = names, groups, times, coordinates, scale, weights, limits
+        super().__init__(Observations.checked(data, *described), weights, limits)
         self._noise = self._independent(scale, "scale")
         self._dof = positive_number(dof, "dof")
         each = -0.5 * math.log(self._dof) - special.betaln(0.5, self._dof / 2)
@@ -226,7 +226,7 @@ class StudentTNoise(Likelihood):
 
 def _checked_weights(value: Any, observations: Observations) -> Floats:
     present = ~np.isnan(observations.values)
-    weights = per_datum(in_order(value, observations.names, "weights"), "weights", len(present))
+    weights = per_datum(observations.in_order(value, "weights"), "weights", len(present))
     usable = (weights >= 0) & (weights < np.inf)
     require_all(usable | ~present, weights, "weights", "zero or positive")
     if not weights[present].any():
@@ -238,7 +238,7 @@ def _checked_sides(limits: Any, observations: Observations, observed: Flags) -> 
     """Return the sign of the residuals that count, for each present observation; 0 for both."""
     if limits is None:
         return None
-    given = words(in_order(limits, observations.names, "limits"), "limits")
+    given = words(observations.in_order(limits, "limits"), "limits")
     sides = [_SIDES[choice(word.lower(), "limits", _SIDES)] for word in given]
     present = per_datum(sides, "limits", len(observed))[observed]
     return present if present.any() else None

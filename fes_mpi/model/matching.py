@@ -5,14 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fes_mpi.core.alignment import ABSENT, positions
 from fes_mpi.core.arrays import Floats, Integers
 from fes_mpi.core.errors import InputError
+from fes_mpi.core.indexes import Level, canonical
 from fes_mpi.core.labels import Labels, MismatchError, Shape, labels_of, listed
+from fes_mpi.model.answers import table_remark
 from fes_mpi.model.forecasts import Forecast
 from fes_mpi.model.likelihoods import Likelihood
 from fes_mpi.model.outputs import Outputs
-
-_ABSENT = -1
 
 
 class Match(NamedTuple):
@@ -37,12 +38,12 @@ class Match(NamedTuple):
         """Return the predictions and then the forecasts in answers of shape (n, outputs)."""
         indices = np.concatenate([self.predictions, self.forecasts])
         arranged = np.take(values, indices, axis=1)
-        arranged[:, indices == _ABSENT] = np.nan
+        arranged[:, indices == ABSENT] = np.nan
         return arranged
 
 
 class Matcher:
-    """Matches answers with a problem's data and forecasts: by name where both sides have names.
+    """Matches answers with a problem's data and forecasts: by the labels that both sides have.
 
     Parameters
     ----------
@@ -60,6 +61,7 @@ class Matcher:
     ) -> None:
         self._noise, self._size, self._forecasts = noise, size, forecasts
         self._names = noise.observations.names if noise else None
+        self._levels = noise.observations.levels if noise else ()
         self._groups = noise.observations.members() if noise else {}
         self._data = self._groups | {n: np.array([i]) for i, n in enumerate(self._names or ())}
         self._further = [f for f in forecasts if not all(key in self._data for key in f.outputs)]
@@ -68,8 +70,8 @@ class Matcher:
 
     @property
     def reads_names(self) -> bool:
-        """Whether the problem has any names to look for."""
-        return bool(self._data or self._forecasts)
+        """Whether the problem has any names or other labels to look for."""
+        return bool(self._data or self._forecasts) or not all(x.doubtful for x in self._levels)
 
     @property
     def nameless_size(self) -> int | None:
@@ -115,11 +117,20 @@ class Matcher:
                 rest = np.arange(outputs.size)  # Those forecasts are data too.
             if lacking and (found or outputs.has_firm_names(rest)):
                 outputs.require([key for each in lacking for key in each.outputs], "forecast")
-            predictions, after = self._by_position(rest, sum(each.size for each in lacking))
+            further = sum(each.size for each in lacking)
+            # In a Series, a forecast may be a datum too.
+            among = rest if any(outputs.labels.entry_shapes) else np.arange(outputs.size)
+            by_label = self._by_label(outputs.levels(among), among, slice(None))
+            if by_label is None:
+                predictions, after = self._by_position(rest, further)
+                self._refuse_other_order(outputs, predictions)
+                guess = self._guess(outputs, predictions)
+            else:
+                predictions, after = by_label, np.setdiff1d(rest, by_label)
+                if len(after) != further:
+                    outputs.require([key for each in lacking for key in each.outputs], "forecast")
             for each in lacking:
                 found[each.name], after = (after[: each.size], each.shape or ()), after[each.size :]
-            self._refuse_other_order(outputs, predictions)
-            guess = self._guess(outputs.keys_at(predictions))
         for forecast in self._forecasts:
             if forecast.name not in found:
                 found[forecast.name] = self._among_data(forecast, predictions, outputs)
@@ -127,9 +138,24 @@ class Matcher:
         shapes = {forecast.name: found[forecast.name][1] for forecast in self._forecasts}
         return Match(predictions, np.concatenate([np.empty(0, int), *parts]), shapes, guess)
 
-    def _guess(self, keys: list[str]) -> str:
-        """What to say of outputs that have names, and are matched by position all the same."""
-        noise = self._noise
+    def _by_label(self, levels: list[Level], among: Integers, data: Integers | slice) -> Integers | None:
+        """Find some of the data among some outputs, if they share labels."""
+        if self._noise is None or not self._levels:
+            return None
+        wanted, needed = [level.at(data) for level in self._levels], self._noise.observed[data]
+        order = positions(wanted, levels, "The output", needed)
+        return None if order is None else np.where(order == ABSENT, ABSENT, among[order])
+
+    def _guess(self, outputs: Outputs, predictions: Integers) -> str:
+        """What to say of outputs that have labels, and are matched by position all the same."""
+        noise, labels, keys = self._noise, outputs.labels, outputs.keys_at(predictions)
+        if labels.unordered and not (self._data or self._forecasts):
+            raise MismatchError(
+                f"The solver returned a mapping, whose keys {listed(keys)} the data do not have. "
+                "Return an array in their order, or give the data names."
+            )
+        if labels.indexes and labels.keys == ("",):
+            return table_remark("The solver", labels.entry_shapes[0])
         if noise is None or len(keys) < 2 or (noise.observations.implied and not self._forecasts):
             return ""
         return (
@@ -157,20 +183,15 @@ class Matcher:
 
     def _by_name(self, outputs: Outputs) -> Integers:
         assert self._noise is not None
-        observed, times = self._noise.observed, self._noise.observations.times
-        indices = np.full(len(observed), _ABSENT)
+        observed = self._noise.observed
+        indices = np.full(len(observed), ABSENT)
         for index, name in enumerate(self._names or ()):
             if outputs.has_any([name]):
                 indices[index] = outputs.sized(name, 1, "one datum")[0]
         for group, members in self._groups.items():
-            if (indices[members] == _ABSENT).all() and self._fills(group, outputs):
-                if times is not None and (times[members[1:]] < times[members[:-1]]).any():
-                    raise InputError(
-                        f"The solver returns the group {group!r} as one series, but its data are "
-                        "not in the order of their times. Sort them, or return each by its name."
-                    )
-                indices[members] = outputs.sized(group, len(members), f"{len(members)} data")
-        absent = np.flatnonzero((indices == _ABSENT) & observed)
+            if (indices[members] == ABSENT).all() and self._fills(group, outputs):
+                indices[members] = self._series(outputs, group, members)
+        absent = np.flatnonzero((indices == ABSENT) & observed)
         labels = self._names or self._noise.observations.groups or ()
         if missing := list(dict.fromkeys(labels[index] for index in absent)):
             raise outputs.lack(missing, "observation" if self._names else "group")
@@ -180,6 +201,21 @@ class Matcher:
                 "instructions do not tell apart. Rename one."
             )
         return indices
+
+    def _series(self, outputs: Outputs, group: str, members: Integers) -> Integers:
+        """Find a group's data in the entry of its name."""
+        assert self._noise is not None
+        entry = outputs.entries(group)[0][0]
+        found = self._by_label(outputs.index_levels(entry), entry, members)
+        if found is not None:
+            return found
+        times = self._noise.observations.times
+        if times is not None and (times[members[1:]] < times[members[:-1]]).any():
+            raise InputError(
+                f"The solver returns the group {group!r} as one series, but its data are "
+                "not in the order of their times. Sort them, or return each by its name."
+            )
+        return outputs.sized(group, len(members), f"{len(members)} data")
 
     def _by_position(self, rest: Integers, further: int) -> tuple[Integers, Integers]:
         size = max(1, len(rest) - further) if self._size is None else self._size
@@ -197,7 +233,7 @@ class Matcher:
         self, forecast: Forecast, predictions: Integers, outputs: Outputs
     ) -> tuple[Integers, Shape]:
         indices = predictions[np.concatenate([self._data[key] for key in forecast.outputs])]
-        if (indices == _ABSENT).any():
+        if (indices == ABSENT).any():
             raise outputs.lack(forecast.outputs, "forecast")
         is_number = len(indices) == 1 and not forecast.shape
         return indices, () if is_number else indices.shape
@@ -205,15 +241,16 @@ class Matcher:
     def _refuse_other_order(self, outputs: Outputs, predictions: Integers) -> None:
         if self._noise is None or not any(outputs.labels.keys):
             return
-        keys = [key.casefold() for key in outputs.key_of_each[predictions]]
-        known = {key.casefold() for key in outputs.labels.keys if key}
+        keys = [canonical(key) for key in outputs.key_of_each[predictions]]
+        known = {canonical(key) for key in outputs.labels.keys if key}
         for column, words in self._noise.observations.unused_columns().items():
-            named = [(i, w) for i, w in enumerate(words) if w.casefold() in known]
-            wrong = [(i, word) for i, word in named if word.casefold() != keys[i]]
+            named = [(i, w) for i, w in enumerate(words) if canonical(w) in known]
+            wrong = [(i, word) for i, word in named if canonical(word) != keys[i]]
             if wrong and 2 * len(named) >= len(words):
                 index, word = wrong[0]
                 raise InputError(
                     f"The solver names its outputs, and the data have those names in another "
                     f"order: datum {index + 1} is {word!r}, but would be compared with "
-                    f"{keys[index]!r}. To match them by name, add names = {column} to [likelihood]."
+                    f"{outputs.key_of_each[predictions[index]]!r}. To match them by name, "
+                    f"add names = {column} to [likelihood]."
                 )

@@ -1,12 +1,13 @@
 """Results that carry names: a mapping, a Series, a DataFrame, or an outside solver's answer."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from fes_mpi.core.arrays import Floats
 from fes_mpi.core.errors import InputError
+from fes_mpi.core.indexes import Index, index_of
 from fes_mpi.core.labels import Labels
 from fes_mpi.model.answers import AnswerReader
 
@@ -23,19 +24,27 @@ def named_rows(
         return _from_mapping(result, rows, reader, vectorized)
     if isinstance(result, tuple) and hasattr(result, "_asdict"):
         values, labels = _from_mapping(result._asdict(), rows, reader, vectorized)
-        return values, labels._replace(loose=True)
-    if (labels := _pandas_labels(result, vectorized)) is None:
+        return values, labels._replace(loose=True, unordered=False)
+    if not (indexes := _indexes(result, vectorized)):
         return None
-    return reader.rows(result, rows, len(labels.keys)), labels
+    array = reader.numbers(result)
+    if vectorized and len(array) != rows:
+        return None
+    shape = array.shape[vectorized:]
+    labels = _keys(indexes[0][1]) if len(indexes) == 1 else None
+    return array.reshape(rows, -1), (labels or Labels(("",), (shape,)))._replace(indexes=indexes)
 
 
 def _from_mapping(
     result: Mapping[Any, Any], rows: int, reader: AnswerReader, vectorized: bool
 ) -> tuple[Floats, Labels]:
     keys, values = tuple(map(str, result)), list(result.values())
+    # As text, a tuple would lose its parts.
+    parts = _indexes(result, False) if isinstance(next(iter(result), None), tuple) else ()
     if not vectorized and _FLOATS.issuperset(map(type, values)):
-        return np.array([values], dtype=float), Labels(keys)
-    arrays = []
+        return np.array([values], dtype=float), Labels(keys, indexes=parts, unordered=True)
+    arrays: list[Floats] = []
+    indexes, size = [], 0
     for key, value in zip(keys, values, strict=True):
         try:
             array = reader.numbers(value)
@@ -47,22 +56,41 @@ def _from_mapping(
                 "The first axis of every entry is the batch."
             )
         arrays.append(array if vectorized else array[np.newaxis])
+        indexes += [(size + start, index) for start, index in _indexes(value, vectorized)]
+        size += arrays[-1][0].size
     flat = [np.empty((rows, 0)), *(array.reshape(rows, array[0].size) for array in arrays)]
-    return np.hstack(flat), Labels(keys, tuple(array.shape[1:] for array in arrays))
+    shapes = tuple(array.shape[1:] for array in arrays)
+    found = parts if parts and size == len(keys) else tuple(indexes)
+    return np.hstack(flat), Labels(keys, shapes, indexes=found, unordered=True)
 
 
-def _pandas_labels(result: Any, vectorized: bool) -> Labels | None:
-    if hasattr(type(result), "to_pandas") and getattr(result, "ndim", 0) in (1, 2):  # xarray
-        result = result.to_pandas()
-    if not hasattr(type(result), "iloc"):
+def _indexes(value: Any, vectorized: bool) -> tuple[tuple[int, Index], ...]:
+    """The labels within one call's numbers, each after its start."""
+    if isinstance(value, list | tuple) and value and index_of(value[0]):
+        return _of_list(value, vectorized)
+    index = index_of(value)
+    index = index.without_batch() if index and vectorized else index
+    return ((0, index),) if index and any(index.axes) else ()
+
+
+def _of_list(items: Sequence[Any], vectorized: bool) -> tuple[tuple[int, Index], ...]:
+    found = [_indexes(item, False) for item in items]
+    if not vectorized:
+        return tuple((i * np.size(items[0]), each[0][1]) for i, each in enumerate(found) if each)
+    if any(each != found[0] for each in found):
+        raise InputError(
+            "The solver returned a list whose rows have different labels. Join them with "
+            "pandas.DataFrame(rows), which aligns them."
+        )
+    return found[0]
+
+
+def _keys(index: Index) -> Labels | None:
+    """The labels of a row or a column as names of entries, unless they only count."""
+    long = [axis for axis, size in enumerate(index.shape) if size > 1] or [0]
+    if len(long) > 1 or len(along := index.axes[long[0]]) != 1:
         return None
-    if result.ndim == 1:
-        index = None if vectorized else result.index
-    elif vectorized or (len(result) == 1 and result.shape[1] > 1):
-        index = result.columns
-    else:
-        index = result.index if result.shape[1] == 1 else None
-    if index is None or type(index).__name__ == "RangeIndex":
+    if type(along[0]).__name__ == "RangeIndex":
         return None
-    keys = index.tolist()
+    keys = list(along[0])
     return Labels(tuple(map(str, keys)), loose=not all(isinstance(key, str) for key in keys))

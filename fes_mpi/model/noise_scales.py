@@ -12,7 +12,7 @@ from fes_mpi.core.arrays import Definition, Flags, Floats, Integers, Parameters
 from fes_mpi.core.checks import covariance_matrix, positive_number, real_array, require_all
 from fes_mpi.core.errors import InputError, did_you_mean
 from fes_mpi.core.labels import listed
-from fes_mpi.model.observations import Observations, in_order
+from fes_mpi.model.observations import Observations
 
 #: In `level_of`, an observation whose noise is known.
 KNOWN = -1
@@ -151,9 +151,9 @@ def independent_scales(
     """Return the scales that the argument `sd` or `scale` describes, divided by the weights."""
     if isinstance(value, str) and weights is None:
         return ScaleParameter(value, observed, label)
-    by_group = isinstance(value, Mapping) and not set(observations.names or [None]) <= set(value)
+    by_group = isinstance(value, Mapping) and not _is_by_datum(value, observations)
     if not by_group and not isinstance(value, str):
-        return Scales(in_order(value, observations.names, label), observed, label, weights)
+        return Scales(observations.in_order(value, label), observed, label, weights)
     parts = _by_group(value, label, observations, observed) if by_group else [(observed, value)]
     known, level_of = np.ones(len(observed)), np.full(len(observed), KNOWN)
     names = list(dict.fromkeys(level for _, level in parts if isinstance(level, str)))
@@ -164,6 +164,13 @@ def independent_scales(
             known[members] = level
     scales = Scales(known, observed, label, weights)
     return GroupLevels(scales, names, level_of[observed]) if names else scales
+
+
+def _is_by_datum(value: Mapping[Any, Any], observations: Observations) -> bool:
+    if set(observations.names or [None]) <= set(map(str, value)):
+        return True
+    is_labelled = not all(level.doubtful for level in observations.levels)
+    return is_labelled and not observations.groups and len(value) >= len(observations.values)
 
 
 def _by_group(

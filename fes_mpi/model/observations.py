@@ -3,19 +3,20 @@
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from datetime import date
 from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fes_mpi.core.alignment import in_order, positions
 from fes_mpi.core.arrays import Floats, Integers, NamedArrays
 from fes_mpi.core.checks import real_array, require_all
 from fes_mpi.core.errors import InputError
+from fes_mpi.core.indexes import Level, index_of, levels_of
 from fes_mpi.core.labels import listed
+from fes_mpi.model.dates import as_dates, is_date, restored_dates, stored_dates
 
-DATES = np.dtype("datetime64[s]")
 #: Columns of words that stand beside the data in their file, each under its description.
 UnusedColumns = Callable[[], Mapping[str, Sequence[str]]]
 
@@ -31,7 +32,7 @@ class Observations:
     names, groups
         A word for each datum. The names are distinct.
     times : (m,)
-        Numbers, or dates as ``datetime64[s]``.
+        Numbers, or dates as ``datetime64``: in seconds, unless some have fractions.
     coordinates : (m, axes)
     """
 
@@ -43,33 +44,43 @@ class Observations:
     #: The names are only the index of a Series, so a solver need not use them.
     implied: bool = field(default=False, repr=False)
     unused_columns: UnusedColumns = field(default=dict, repr=False)
+    #: All that can tell the data apart: their index, names, groups and times.
+    levels: tuple[Level, ...] = field(default=(), repr=False)
 
     @classmethod
-    def checked(cls, data: Any, names: Any, groups: Any, times: Any, coordinates: Any) -> Self:
-        """Return the arguments of a noise model, each in the order of the names."""
-        implied = names is None
+    def checked(
+        cls, data: Any, names: Any, groups: Any, times: Any, coordinates: Any, *others: Any
+    ) -> Self:
+        """Return the arguments of a noise model, each in the order of the data.
+
+        Parameters
+        ----------
+        others
+            Its further arguments with an entry for each datum.
+        """
+        implied, levels = names is None, levels_of(data)
         if names is None:
             names = _word_index(data)
         else:
-            # A column of names that shares the index of the data goes row by row.
-            index = _word_index(data)
-            names = _words(in_order(names, index, "names"), "names", None)
-            if doubled := [name for name, count in Counter(names).items() if count > 1]:
-                raise InputError(
-                    f"names has {listed(doubled)} more than once. Give each datum its own name; "
-                    "what several share, such as a well, belongs in groups."
-                )
-        values = _checked_values(in_order(data, names, "data"))
+            names, data, levels = _named(names, data, levels)
+        values = _checked_values(in_order(data, (), "data"))
         count = len(values)
         if names is not None:
             _words(names, "names", count)
+        if all(level.doubtful for level in levels):
+            # Nothing says which of these is in the order of the data, so they must agree.
+            own = [x for each in (groups, times, coordinates, *others) for x in _row_levels(each)]
+            levels += [x._replace(doubtful=True) for x in own if len(x.texts) == count]
         if groups is not None:
-            groups = _words(in_order(groups, names, "groups"), "groups", count)
+            groups = _words(_by_label(groups, names, levels, "groups"), "groups", count)
         if times is not None:
-            times = _times(in_order(times, names, "times"), count)
+            times, level = _times(_by_label(times, names, levels, "times"), count)
+            levels.append(level)
+        if groups is not None:
+            levels.append(Level.of(groups))
         if coordinates is not None:
-            coordinates = _places(in_order(coordinates, names, "coordinates"), count)
-        return cls(values, names, groups, times, coordinates, implied)
+            coordinates = _places(_by_label(coordinates, names, levels, "coordinates"), count)
+        return cls(values, names, groups, times, coordinates, implied, levels=tuple(levels))
 
     @classmethod
     def restored(cls, stored: Mapping[str, Any]) -> Self:
@@ -79,7 +90,7 @@ class Observations:
             for key in ("names", "groups")
         )
         values = stored.get("values", stored["data"])
-        times = stored["dates"].astype(DATES) if "dates" in stored else stored.get("times")
+        times = restored_dates(stored) if "dates" in stored else stored.get("times")
         return cls(values, names, groups, times, stored.get("coordinates"))
 
     def arrays(self) -> NamedArrays:
@@ -87,8 +98,8 @@ class Observations:
         words = {"names": self.names, "groups": self.groups}
         found = {k: np.array([word.encode() for word in v]) for k, v in words.items() if v}
         numbers = {"values": self.values, "times": self.times, "coordinates": self.coordinates}
-        if self.times is not None and self.times.dtype == DATES:
-            numbers |= {"times": None, "dates": self.times.view(np.int64)}
+        if self.times is not None and self.times.dtype.kind == "M":
+            numbers |= {"times": None, **stored_dates(self.times)}
         return found | {key: value for key, value in numbers.items() if value is not None}
 
     def members(self) -> dict[str, Integers]:
@@ -98,18 +109,9 @@ class Observations:
             found.setdefault(group, []).append(index)
         return {group: np.array(indices) for group, indices in found.items()}
 
-
-def in_order(value: Any, names: Sequence[str] | None, label: str) -> Any:
-    """Return a mapping's values in the order of the names; also a Series that has those names."""
-    if isinstance(value, Mapping):
-        by_name = {str(key): item for key, item in value.items()}
-        if missing := [name for name in names or () if name not in by_name]:
-            raise InputError(f"{label} has nothing for {listed(missing)}. Give every name.")
-        return list(by_name.values()) if names is None else [by_name[name] for name in names]
-    index = _word_index(value)
-    if index is None or names is None or set(index).isdisjoint(names):
-        return value
-    return np.array(in_order(dict(zip(index, np.asarray(value), strict=True)), names, label))
+    def in_order(self, value: Any, label: str) -> Any:
+        """Return something with an entry for each datum in their order, by any labels it has."""
+        return _by_label(value, self.names, self.levels, label)
 
 
 def per_datum(value: Any, label: str, count: int) -> Floats:
@@ -121,6 +123,39 @@ def per_datum(value: Any, label: str, count: int) -> Floats:
             "Give one number for each."
         )
     return array.ravel()
+
+
+def _by_label(value: Any, names: Sequence[str] | None, levels: Sequence[Level], label: str) -> Any:
+    # Keys are written by hand, so they mean the names sooner than any index of the data.
+    if isinstance(value, Mapping) and names and set(names) <= set(map(str, value)):
+        value, levels = {str(key): item for key, item in value.items()}, [Level.of(names)]
+    return in_order(value, levels, label)
+
+
+def _named(names: Any, data: Any, levels: list[Level]) -> tuple[tuple[str, ...], Any, list[Level]]:
+    """Return the names, and the data with their levels in the order of those."""
+    own = levels_of(names)
+    # A column of names that shares the index of the data goes row by row.
+    is_column = positions(levels, own, "names") is not None or (
+        bool(own) and [x.texts.tolist() for x in own] == [x.texts.tolist() for x in levels]
+    )
+    names = _words(in_order(names, levels, "names"), "names", None)
+    if doubled := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(
+            f"names has {listed(doubled)} more than once. Give each datum its own name; "
+            "what several share, such as a well, belongs in groups."
+        )
+    named = [Level.of(names)]
+    if not is_column:
+        order = positions(named, [level for level in levels if not level.doubtful], "data")
+        if order is not None or isinstance(data, Mapping):
+            data, levels = in_order(data, named, "data"), [level.at(order) for level in levels]
+    return names, data, levels + named
+
+
+def _row_levels(value: Any) -> list[Level]:
+    index = None if isinstance(value, Mapping) else index_of(value)
+    return index.along(0) if index and index.shape else []
 
 
 def _word_index(value: Any) -> tuple[str, ...] | None:
@@ -137,7 +172,7 @@ def _word_index(value: Any) -> tuple[str, ...] | None:
 def _words(value: Any, label: str, count: int | None) -> tuple[str, ...]:
     if isinstance(value, str | set | frozenset) or not isinstance(value, Iterable):
         raise InputError(f"{label} must be a list with a word for each datum, not {value!r:.60}.")
-    items = list(value)
+    items = np.asarray(value).tolist() if hasattr(value, "coords") else list(value)
     for index, item in enumerate(items):
         if not isinstance(item, str | Integral) or not str(item).strip() or "\0" in str(item):
             raise InputError(f"{label} must be words, but {label}[{index}] is {item!r:.60}.")
@@ -149,19 +184,17 @@ def _words(value: Any, label: str, count: int | None) -> tuple[str, ...]:
     return tuple(map(str, items))
 
 
-def _times(value: Any, count: int) -> NDArray[Any]:
-    first = next(iter(value), None) if isinstance(value, Iterable) else None
-    if not isinstance(first, date | np.datetime64):
-        times = per_datum(value, "times", count)
-        require_all(np.isfinite(times), times, "times", "finite")
-        return times
-    try:
-        dates = np.array(value, dtype=DATES)
-    except (TypeError, ValueError):
-        dates = np.array(["NaT"], dtype=DATES)
-    if np.isnat(dates).any():
-        raise InputError("times has dates, and something that is no date. Give each datum one.")
-    return per_datum(dates.view(np.int64), "times", count).astype(np.int64).view(DATES)
+def _times(value: Any, count: int) -> tuple[NDArray[Any], Level]:
+    """Return the times, and them as labels, which keep their time zones and periods."""
+    items = np.ravel(value if hasattr(value, "dtype") else np.array(value, dtype=object))
+    if len(items) and is_date(items[0]):
+        dates = as_dates(items)
+        per_datum(dates.view(np.int64), "times", count)
+        return dates, Level.of(items)
+    times = per_datum(value, "times", count)
+    require_all(np.isfinite(times), times, "times", "finite")
+    # Whole numbers on the other side may as well be cells or wells.
+    return times, Level.of(times, doubtful=not (times % 1).any())
 
 
 def _places(value: Any, count: int) -> Floats:

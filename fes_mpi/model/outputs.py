@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from fes_mpi.core.arrays import Integers
 from fes_mpi.core.errors import did_you_mean
+from fes_mpi.core.indexes import DATE, Level, canonical
 from fes_mpi.core.labels import Labels, MismatchError, Shape, listed
 from fes_mpi.model.forecasts import Forecast
 
@@ -26,7 +28,25 @@ class Outputs:
         self.key_of_each = np.repeat(np.array(labels.keys, dtype=object), sizes)
 
     def entries(self, key: str) -> list[tuple[Integers, Shape]]:
-        return self._entries.get(self._folded(key), [])
+        found = self._entries.get(self._folded(key), [])
+        return self._dated.get(canonical(key), []) if not found and DATE.match(key) else found
+
+    def levels(self, indices: Integers) -> list[Level]:
+        """Return the labels of these outputs: their entries' keys, and any index within."""
+        keys_are_index = self.labels.shapes is None and self.labels.indexes
+        keys = [] if keys_are_index else [Level(self.key_of_each[indices])]
+        return keys + self.index_levels(indices)
+
+    def index_levels(self, indices: Integers) -> list[Level]:
+        """Return the labels that pandas or xarray gave to these outputs, or else ""."""
+        texts: dict[int, Level] = {}
+        for start, index in self.labels.indexes:
+            inside = (start <= indices) & (indices < start + math.prod(index.shape))
+            for depth, level in enumerate(index.levels() if inside.any() else ()):
+                if depth not in texts:
+                    texts[depth] = level._replace(texts=np.full(len(indices), "", dtype=object))
+                texts[depth].texts[inside] = level.texts[indices[inside] - start]
+        return list(texts.values())
 
     def has_any(self, keys: Sequence[str]) -> bool:
         return any(map(self.entries, keys))
@@ -76,6 +96,11 @@ class Outputs:
                 f"The output has {key!r} {1 + len(others)} times. Give each value its own name."
             )
         return first
+
+    @cached_property
+    def _dated(self) -> dict[str, list[tuple[Integers, Shape]]]:
+        """The entries whose keys are dates, which have many spellings."""
+        return {canonical(key): each for key, each in self._entries.items() if DATE.match(key)}
 
     def _folded(self, key: str) -> str:
         return key.lower() if self.labels.any_case else key

@@ -10,7 +10,7 @@ from typing import Any
 from fes_mpi.core import checks
 from fes_mpi.core.arrays import Floats, Parameters
 from fes_mpi.core.errors import InputError, SolverError
-from fes_mpi.core.labels import Labels, labelled, labels_of
+from fes_mpi.core.labels import Labels, labelled, labels_of, listed
 from fes_mpi.core.messages import log
 from fes_mpi.formats.numbers import parse_numbers, parse_token
 from fes_mpi.solvers import parameter_values
@@ -99,12 +99,15 @@ class DakotaSolver(FileSolver, SelectingSolver):
 
     def _attempt(self, parameters: Parameters) -> Floats:
         values = super()._attempt(parameters)
-        declared = self._responses if isinstance(self.responses, Sequence) else None
-        # As in Dakota, the file's labels may be any words; then the descriptors name its values.
-        if declared and len(declared) == values.size:
-            keys = labels_of(values).keys
-            keys = keys if sorted(keys) == sorted(declared) else tuple(declared)
-            return labelled(values, Labels(keys))
+        labels, asked = labels_of(values), self._responses or _response_labels(values.size or None)
+        if not asked or len(asked) != values.size:
+            return values
+        order = _order_of(asked, labels.keys)
+        if isinstance(self.responses, Sequence):
+            return labelled(values[order], Labels(tuple(asked)))
+        if any(labels.keys):
+            labels = labels._replace(keys=tuple(labels.keys[index] for index in order))
+            return labelled(values[order], labels)
         return values
 
     def _has_answered(self, child: Child) -> bool:
@@ -197,6 +200,25 @@ def read_results(path: Path, metadata: int = 0) -> Floats:
         values, keys = values[:-metadata], keys[:-metadata]
         is_labelled = is_labelled and any(keys)
     return labelled(values, Labels(tuple(keys), loose=True) if is_labelled else None)
+
+
+def _order_of(asked: list[str], keys: Sequence[str]) -> list[int]:
+    """Where each response is. As in Dakota, labels that are no descriptors may be any words."""
+    if not set(asked) <= set(keys):
+        asked, keys = [name.casefold() for name in asked], [key.casefold() for key in keys]
+    place = {key: index for index, key in enumerate(keys)}
+    if len(place) == len(asked) and place.keys() == set(asked):
+        return [place[name] for name in asked]
+    known = set(asked)
+    for key, name in zip(keys, asked, strict=False):
+        if key in known and key != name:
+            raise SolverError(
+                f"the results have the label {key!r} in the place of {name!r}, and lack "
+                f"{listed([each for each in asked if each not in place])}. Label each value with "
+                "its descriptor in `responses`",
+                cause="mismatched output",
+            )
+    return list(range(len(asked)))
 
 
 def _is_number(token: str) -> bool:

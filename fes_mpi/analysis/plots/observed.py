@@ -24,7 +24,7 @@ from fes_mpi.analysis.plots.style import (
 )
 from fes_mpi.analysis.quantities import observations_of
 from fes_mpi.core.arrays import Flags, Floats, Integers
-from fes_mpi.model.observations import DATES, Observations
+from fes_mpi.model.observations import Observations
 from fes_mpi.storage.reader import StoredRun
 
 _SERIES_PER_PAGE, _GROUPS_PER_PAGE = 12, 30
@@ -87,7 +87,7 @@ def _series_pages(
                 low, *_, high = quantiles[:, own]
                 axes.vlines(times, low, high, BLUE, alpha=0.4, label=f"95% {label}")
             _draw_data(axes, times, described.values[own], used[own])
-            if times.dtype == DATES:
+            if times.dtype.kind == "M":
                 axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
                 axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
             axes.set_title(shortened(title), size="medium")
