@@ -10,13 +10,15 @@ from typing import Any
 from fes_mpi.config.calls import Reader, call, typed
 from fes_mpi.config.data_files import table_text
 from fes_mpi.config.keys import KeyedError, blame, choose, show, validate
+from fes_mpi.config.row_order import refuse_other_orders, word_columns
 from fes_mpi.config.values import Values
-from fes_mpi.config.vectors import refuse_other_order, with_header
+from fes_mpi.config.vectors import with_header
 from fes_mpi.core.errors import did_you_mean
 from fes_mpi.formats.file_source import FileSource
 from fes_mpi.formats.tables.cells import is_number
-from fes_mpi.formats.tables.data_words import other_word_columns, parse_words
+from fes_mpi.formats.tables.data_words import parse_words
 from fes_mpi.model.likelihoods import GaussianNoise, Likelihood, StudentTNoise
+from fes_mpi.model.observations import Observations
 
 NOISES = {"gaussian": GaussianNoise, "student-t": StudentTNoise}
 _KEY = "likelihood"
@@ -39,10 +41,10 @@ def read_noise(table: dict[str, Any], scalars: list[str], values: Values) -> Lik
     readers |= dict.fromkeys(["names", "groups", "limits"], keys.words)
     readers |= dict.fromkeys(["coordinates", "weights"], keys.numbers)
     noise = call(kind, _KEY, table, values, readers=readers, also_known=["type", "function"])
-    keys.refuse_other_orders(noise.observations.names, len(noise.data))
+    keys.refuse_other_orders(noise.observations)
     if not noise.observations.names:
         # Read only if the solver turns out to name its outputs.
-        unused = cache(lambda: keys.word_columns("data", len(noise.data)))
+        unused = cache(lambda: keys.unused_columns(len(noise.data)))
         noise.observations = replace(noise.observations, unused_columns=unused)
     return noise
 
@@ -51,6 +53,7 @@ class _NoiseKeys:
     def __init__(self, table: dict[str, Any], scalars: list[str], values: Values) -> None:
         self._table, self._scalars, self._values = table, scalars, values
         self._sources: dict[str, FileSource] = {}
+        self._header: list[str] = []
 
     def numbers(self, key: str, value: Any) -> Any:
         value = self._with_file(key, value)
@@ -60,7 +63,9 @@ class _NoiseKeys:
         return numbers
 
     def covariance(self, key: str, value: Any) -> Any:
-        return with_header(key, value, self.numbers(key, value), self._values)
+        matrix = with_header(key, value, self.numbers(key, value), self._values)
+        self._header = getattr(matrix, "columns", [])
+        return matrix
 
     def data(self, key: str, value: Any) -> Any:
         observations = self.numbers(key, value)
@@ -130,29 +135,23 @@ class _NoiseKeys:
             marks = validate(f"{_KEY}.data", data, FileSource).missing if same_file else []  # type: ignore[arg-type]
             return parse_words(path, text, source, source.model_copy(update={"missing": marks}))
 
-    def word_columns(self, name: str, rows: int) -> dict[str, list[str]]:
-        """The columns of words beside the numbers of a key, each under the TOML that reads it."""
-        source = self._sources.get(f"{_KEY}.{name}")
-        table = table_text(source, self._values.folder) if source and source.chosen else None
-        columns = other_word_columns(*table) if table else {}
-        return {f"{{ column = {show(c)} }}": w for c, w in columns.items() if len(w) == rows}
+    def unused_columns(self, rows: int) -> dict[str, list[str]]:
+        """The columns of words beside the data."""
+        columns = word_columns(self._sources.get(f"{_KEY}.data"), self._values)
+        return {title: words for title, words in columns.items() if len(words) == rows}
 
-    def refuse_other_orders(self, names: Sequence[str] | None, rows: int) -> None:
-        """Refuse files that have the same labels beside their numbers, but in other orders."""
-        files = {(each.file, each.sheet) for each in self._sources.values()}
-        own = self._sources.get(f"{_KEY}.names")
-        if len(files) < 2 and (own or not names):
-            return
-        known = {"`names`": list(names)} if names else {}
-        seen = {(own.file, own.sheet)} if own else set()
-        for name in _PER_DATUM:
-            source = self._sources.get(key := f"{_KEY}.{name}")
-            if source is None or (source.file, source.sheet) in seen:
-                continue
-            seen.add((source.file, source.sheet))
-            columns = self.word_columns(name, rows)
-            refuse_other_order(key, source.file, columns.values(), known)
-            known |= {f"{source.file} {column}": words for column, words in columns.items()}
+    def refuse_other_orders(self, described: Observations) -> None:
+        """Refuse files that have the same labels, but their rows in different orders."""
+        keys = [f"{_KEY}.{name}" for name in _PER_DATUM]
+        sources = {key: self._sources[key] for key in keys if key in self._sources}
+        known: dict[str, Sequence[str]] = {"`names`": described.names} if described.names else {}
+        if own := self._sources.get(f"{_KEY}.names"):
+            sources = {
+                k: x for k, x in sources.items() if (x.file, x.sheet) != (own.file, own.sheet)
+            }
+        if self._header and not described.names and described.times is None:
+            known["the header of the covariance"] = self._header
+        refuse_other_orders(sources, known, self._values)
 
     def _with_file(self, key: str, value: Any) -> Any:
         if (

@@ -7,10 +7,12 @@ import numpy as np
 
 from fes_mpi.config.calls import call, typed
 from fes_mpi.config.fields import read_facies, read_field
-from fes_mpi.config.keys import KeyedError, as_table, blame, check_keys
+from fes_mpi.config.keys import KeyedError, as_table, blame, check_keys, validate
+from fes_mpi.config.row_order import refuse_other_orders
 from fes_mpi.config.values import Values
 from fes_mpi.config.vectors import read_matrix, read_names, read_table
 from fes_mpi.core.errors import did_you_mean
+from fes_mpi.formats.file_source import FileSource
 from fes_mpi.priors import Prior, Tied, Vector, as_prior
 from fes_mpi.priors.element_table import in_order
 from fes_mpi.priors.scalar import argument_names, scipy_family
@@ -54,6 +56,7 @@ def _distribution(key: str, table: dict[str, Any], values: Values) -> Any:
         law = _multivariate_normal(key, table, options.get("names"), values)
     else:
         law = _univariate(key, table, values)
+        _refuse_other_orders(key, table, options.get("names"), values)
     with blame(key):
         return Vector(law, **options) if options else law
 
@@ -83,6 +86,8 @@ def _multivariate_normal(key: str, table: dict[str, Any], names: Any, values: Va
     check_keys(key, table, ["distribution", "mean", "cov", *_VECTOR_KEYS], ["cov"])
     given = read_matrix(f"{key}.cov", table["cov"], values)
     mean = values.array(f"{key}.mean", table.get("mean", 0.0))
+    labels = getattr(given, "columns", None) if names is None else names
+    _refuse_other_orders(key, {"mean": table.get("mean")}, labels, values)
     with blame(key):
         matrix = in_order(given, names, "cov")
     try:
@@ -91,6 +96,16 @@ def _multivariate_normal(key: str, table: dict[str, Any], names: Any, values: Va
         raise KeyedError(
             key, f"give one mean, or one for each row of a positive semi-definite cov: {error}"
         ) from None
+
+
+def _refuse_other_orders(key: str, table: dict[str, Any], names: Any, values: Values) -> None:
+    sources = {
+        f"{key}.{name}": validate(f"{key}.{name}", value, FileSource)
+        for name, value in table.items()
+        if isinstance(value, dict) and "file" in value
+    }
+    known = {} if names is None else {"the vector": [str(name) for name in names]}
+    refuse_other_orders(sources, known, values)
 
 
 def _elements(key: str, table: dict[str, Any], values: Values) -> Vector:

@@ -1,6 +1,5 @@
 """The values that only vectors have: names, tables of elements, and matrices with labels."""
 
-from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +10,6 @@ from fes_mpi.config.data_files import table_text
 from fes_mpi.config.keys import KeyedError, blame, check_keys, validate
 from fes_mpi.config.values import Values, is_object
 from fes_mpi.core.arrays import Floats
-from fes_mpi.core.indexes import canonical
 from fes_mpi.formats.file_source import FileSource
 from fes_mpi.formats.tables.cells import is_number
 from fes_mpi.formats.tables.data_layout import find_layout
@@ -63,25 +61,6 @@ def with_header(key: str, value: Any, matrix: Any, values: Values) -> Any:
     matrix = np.atleast_2d(matrix)
     is_labelled = len(labels) == len(matrix) and not all(map(is_number, labels))
     return LabelledMatrix(matrix, labels) if is_labelled else matrix
-
-
-def refuse_other_order(
-    key: str, file: str, columns: Iterable[Sequence[str]], known: Mapping[str, Sequence[str]]
-) -> None:
-    """Refuse a file whose columns of words are some that are known, but only in another order."""
-    spelled = [(words, list(map(canonical, words))) for words in columns]
-    for place, labels in known.items():
-        ours = list(map(canonical, labels))
-        alike = [(words, keys) for words, keys in spelled if sorted(keys) == sorted(ours)]
-        if alike and all(keys != ours for _, keys in alike):
-            words, keys = alike[0]
-            row = next(i for i, word in enumerate(keys) if word != ours[i])
-            raise KeyedError(
-                key,
-                f"{file} has the names in another order: its row {row + 1} is {words[row]!r}, and "
-                f"{place} has {labels[row]!r} there. Sort them alike, or take all columns from "
-                "one file.",
-            )
 
 
 def read_names(key: str, value: Any, values: Values) -> Any:

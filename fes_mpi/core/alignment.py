@@ -85,6 +85,11 @@ def in_order(value: Any, wanted: Sequence[Level], subject: str, axis: int | None
     return items if order is None else [items[each] for each in order]
 
 
+def by_names(value: Any, names: Sequence[str] | None, subject: str) -> Any:
+    """Do as `in_order` for values whose last axis has these names, if there are any."""
+    return in_order(value, [Level.of(names)], subject, axis=-1) if names else value
+
+
 def aligned(arrays: Mapping[str, Any], names: Sequence[str] | None = None) -> list[Any]:
     """Return arrays whose rows are in the order of the names, or else of the first with labels."""
     wanted: defaultdict[int, list[Level]] = defaultdict(list)
@@ -154,10 +159,10 @@ def _refuse_other_order(wanted: Sequence[Level], given: Sequence[Level], subject
         if False in verdicts and True not in verdicts:
             theirs, every = given[verdicts.index(False)], slice(None)
             raise MismatchError(
-                f"{subject} has the labels {_shown([theirs], every)}, in another order than "
-                f"{_shown([ours], every)}, but they may not mean the same. If they do, give both "
-                "one kind of index, and name it with .rename_axis(). If the order is right, drop "
-                "the labels with .to_numpy()."
+                f"{subject} has the labels {_shown([theirs], every)}, which do not run like "
+                f"{_shown([ours], every)}, and may not mean the same. If they do, give both one "
+                "kind of index, and name it with .rename_axis(). If the order is right, drop the "
+                "labels with .to_numpy()."
             )
 
 
@@ -171,7 +176,8 @@ def _agree(ours: Level, theirs: Level) -> bool | None:
     if ours.doubtful or theirs.doubtful:
         return None
     if all(map(DATE.match, [*own, *other])):
-        return np.array_equal(_ranks(own), _ranks(other))
+        overlap = max(min(own), min(other)) <= min(max(own), max(other))
+        return (overlap or len(own) == 1) and np.array_equal(_ranks(own), _ranks(other))
     x, y = _fractions(own), _fractions(other)
     return None if x is None or y is None else np.array_equal(_ranks(x), _ranks(y))
 
@@ -191,4 +197,4 @@ def _ranks(values: Any) -> Integers:
 
 def _shown(levels: Sequence[Level], which: Any) -> str:
     rows = zip(*(level.texts[which] for level in levels), strict=True)
-    return listed([", ".join(row).replace("T00:00:00.000000000", "") for row in rows])
+    return listed([", ".join(text.removesuffix(" 00:00:00") for text in row) for row in rows])

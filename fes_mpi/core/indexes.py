@@ -35,7 +35,8 @@ class Level(NamedTuple):
     def of(cls, labels: Iterable[Any], name: Any = None, *, doubtful: bool = False) -> Self:
         """Return the level of labels of any type."""
         # As NumPy's scalars, a float32 prints as 0.1 and not as 0.10000000149.
-        items = np.asarray(labels) if hasattr(labels, "dtype") else labels
+        is_float = getattr(getattr(labels, "dtype", None), "kind", "") == "f"
+        items = np.asarray(labels) if is_float else labels
         texts = [item.decode() if isinstance(item, bytes) else str(item) for item in items]
         return cls(np.array(texts, dtype=object), name, doubtful)
 

@@ -138,7 +138,9 @@ class Matcher:
         shapes = {forecast.name: found[forecast.name][1] for forecast in self._forecasts}
         return Match(predictions, np.concatenate([np.empty(0, int), *parts]), shapes, guess)
 
-    def _by_label(self, levels: list[Level], among: Integers, data: Integers | slice) -> Integers | None:
+    def _by_label(
+        self, levels: list[Level], among: Integers, data: Integers | slice
+    ) -> Integers | None:
         """Find some of the data among some outputs, if they share labels."""
         if self._noise is None or not self._levels:
             return None

@@ -6,6 +6,7 @@ from typing import Self
 
 from numpy.typing import ArrayLike
 
+from fes_mpi.core.alignment import aligned
 from fes_mpi.core.arrays import NamedArrays
 from fes_mpi.priors import recipes
 from fes_mpi.priors.domain import Domain
@@ -199,6 +200,7 @@ class GaussianField(FieldPrior):
             Their errors' standard deviation, one for all or for each; 0 means exact. Like the
             field's own `sd` it applies before the transform.
         """
+        points, values, sd = aligned({"points": points, "values": values, "sd": sd})
         known = point_values(self._recipe.domain, self._transform, points, values, sd)
         field = self._copy()
         field._known, field._computed = known.joined(self._known), None

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from fes_mpi.core import checks
+from fes_mpi.core.alignment import aligned
 from fes_mpi.core.arrays import Definition, Floats, Integers, NamedArrays
 from fes_mpi.core.errors import InputError, did_you_mean
 from fes_mpi.priors import transforms
@@ -66,8 +67,7 @@ class Vector(ArrayPrior):
             self._elements, correlation = _normal(laws.mean, laws.cov, labels, transform)
         else:
             law = as_law(laws, "a vector", transform)
-            if isinstance(law, Law) and names is not None and not any(map(np.ndim, law.arguments)):
-                law = law._replace(arguments=[np.full(len(names), a) for a in law.arguments])
+            law = _by_element(law, names) if isinstance(law, Law) else law
             labels = self._label(shape_of(law), names)
             self._elements = Elements(labels, [(np.arange(len(labels)), Laws(law, labels))])
         self._blocks = [] if correlation is None else self._checked_blocks(correlation)
@@ -290,6 +290,14 @@ def shape_of(law: Any) -> tuple[int, ...]:
             f"The arguments of {law.family} have shapes {', '.join(map(str, shapes))}. Give each "
             "as one number, or one for each element."
         ) from None
+
+
+def _by_element(law: Law, names: Sequence[str] | None) -> Law:
+    """Repeat lone arguments for each name, and order those that have labels."""
+    if names is not None and not any(map(np.ndim, law.arguments)):
+        return law._replace(arguments=[np.full(len(names), a) for a in law.arguments])
+    given = {f"Argument {i} of {law.family}": a for i, a in enumerate(law.arguments, 1)}
+    return law._replace(arguments=aligned(given, None if names is None else checked_names(names)))
 
 
 def _normal(

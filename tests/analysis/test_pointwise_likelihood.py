@@ -74,6 +74,23 @@ def test_loo_matches_exact_leave_one_out(correlated, tmp_path):
     assert np.abs((np.log(np.exp(terms).mean(axis=(0, 1))) - exact) / errors).max() > LIMIT
 
 
+@pytest.mark.parametrize("names", [None, list("abcdefghijkl")])
+def test_loo_pit_has_a_value_for_each_datum_that_counts(names, tmp_path):
+    data, limits = DATA + 50 * (np.arange(12) == 9), ["none"] * 9 + ["upper", "lower", "none"]
+    weights, used = np.arange(12) != 7, [0, 1, 2, 3, 5, 6, 8, 9, 10, 11]
+    noise = fes.GaussianNoise(data, 0.3, names=names, weights=weights, limits=limits)
+    run = sample(line(noise), tmp_path, method="pcn", warmup=20, iterations=50)
+    exported = run.to_arviz()
+    option = "y" if arviz.__version__.startswith("0.") else "var_names"
+    found = arviz.loo_pit(exported, **{option: "data"})
+    values = np.asarray(found if option == "y" else found["data"])
+    assert values.shape == (10,)
+    assert ((values >= 0) & (values <= 1 + 1e-9)).all()
+    assert values[7] == pytest.approx(1)  # The limit is above every prediction.
+    np.testing.assert_array_equal(exported["observed_data"]["data"], data[used])
+    assert exported["predictions"].sizes["observation"] == 12
+
+
 def test_a_likelihood_of_your_own_has_no_terms(tmp_path):
     problem = fes.Problem({"x": stats.norm()}, log_likelihood=lambda p: -(p["x"] ** 2))
     run = sample(models.Model(problem, np.nan), tmp_path, method="pcn", warmup=2, iterations=5)

@@ -77,8 +77,8 @@ def test_an_unused_column_of_names_must_be_in_the_solvers_order(load, forward):
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        (NAMES + 'sd = { file = "sd.csv", column = "sd" }', "sd: sd.csv has the data's names in"),
-        ('sd = 1\nnames = ["head", "flow", "late"]', "data: obs.csv has the data's names in"),
+        (NAMES + 'sd = { file = "sd.csv", column = "sd" }', "sd: sd.csv has the names in"),
+        ('sd = 1\nnames = ["head", "flow", "late"]', "data: obs.csv has the names in"),
         ('sd = 1\nnames = "name"', 'Give a list, or { column = "name" }'),
         ('sd = 1\nnames = { column = "nam" }', "Did you mean 'name'"),
         ('sd = 1\nnames = { column = "kind" }', "'h' more than once"),
@@ -89,6 +89,30 @@ def test_an_unused_column_of_names_must_be_in_the_solvers_order(load, forward):
 def test_mistakes(load, keys, message):
     with pytest.raises(fes.InputError, match=message):
         load(PEST + DATA + keys)
+
+
+def test_files_without_names_must_agree_with_each_other(load):
+    keys = f'{FUNCTION}{DATA}sd = {{ file = "sd.csv", column = "sd" }}'
+    with pytest.raises(fes.InputError, match=r"row 1 is 'head', and .* of obs\.csv has 'Flow'"):
+        load(keys)
+    noise = load(keys, "name,value\nhead,2\nflow,8\nlate,5\n").likelihood
+    assert noise.scales({}).tolist() == [1, 2, 3]
+
+
+def test_the_header_of_a_covariance_meets_the_names(load, tmp_path):
+    (tmp_path / "cov.csv").write_text("late,head,Flow\n9,0,0\n0,4,1\n0,1,1\n")
+    keys = f'{FUNCTION}{DATA}covariance = {{ file = "cov.csv" }}\n'
+    assert load(keys + NAMES).likelihood.scales({}).tolist() == [1, 2, 3]
+    with pytest.raises(fes.InputError, match="the header of the covariance has 'late'"):
+        load(keys)
+
+
+def test_a_vectors_files_must_be_in_the_order_of_its_names(load):
+    vector = '[parameters.k]\ndistribution = "norm"\nscale = { file = "sd.csv", column = "sd" }\n'
+    rest = f"{FUNCTION}{DATA}{NAMES}sd = 1"
+    assert load(f'{vector}names = ["head", "flow", "late"]\n{rest}').space.size == 4
+    with pytest.raises(fes.InputError, match="row 1 is 'head', and the vector has 'late'"):
+        load(f'{vector}names = ["late", "flow", "head"]\n{rest}')
 
 
 def test_an_empty_name_is_refused_with_its_line(load):

@@ -196,7 +196,7 @@ def test_export_to_netcdf(out, tmp_path):
             assert data["posterior_fields"]["u"].dims == ("chain", "draw", "u_dim_0")
             for group in ("predictions", "posterior_predictive"):
                 assert data[group]["data"].dims == ("chain", "draw", "observation")
-            np.testing.assert_array_equal(data["observed_data"]["data"], [1.5, np.nan, 0.5])
+            np.testing.assert_array_equal(data["observed_data"]["data"], [1.5, 0.5])
             statistics = data["sample_stats"]
             np.testing.assert_array_equal(
                 statistics["total_log_likelihood"], run.log_likelihood().T

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from fes_mpi.core.alignment import by_names
 from fes_mpi.core.arrays import Definition, Floats
 from fes_mpi.core.errors import InputError, RunError
 from fes_mpi.mcmc.ensemble import Ensemble
@@ -126,8 +127,10 @@ def _as_arrays(values: Mapping[str, Any], space: Space, lead: tuple[int, ...]) -
     arrays = {}
     for name, value in values.items():
         shape = (*lead, *space.priors[name].shape)
+        elements = space.priors[name].names if len(shape) == len(lead) + 1 else None
+        ordered = by_names(value, elements, f"The start of {name}")
         try:
-            array = np.asarray(value, dtype=np.float64)
+            array = np.asarray(ordered, dtype=np.float64)
         except (TypeError, ValueError):
             raise InputError(f"The start of {name} must be numbers of shape {shape}.") from None
         if array.shape != shape and (lead or array.ndim):
