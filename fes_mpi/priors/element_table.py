@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from fes_mpi.core import checks
+from fes_mpi.core.alignment import matrix_in_order
 from fes_mpi.core.arrays import Floats
 from fes_mpi.core.errors import InputError, did_you_mean
+from fes_mpi.core.indexes import Level, index_of
 from fes_mpi.formats.records import Record, read_records, records_of
 from fes_mpi.priors import transforms
 from fes_mpi.priors.derived import Tied
@@ -55,6 +57,8 @@ def standardized(covariance: Floats) -> tuple[Floats, Floats]:
 
 def in_order(matrix: Any, names: Sequence[str] | None, what: str) -> Floats:
     """Return the symmetric matrix of some elements: by its labels, if it has text as such."""
+    if names is not None and index_of(matrix) and len(matrix) == len(names):
+        matrix = matrix_in_order(matrix, [Level.of(names)], f"The {what}")
     labels = list(getattr(matrix, "columns", ()))
     checked = checks.covariance_matrix(matrix, what)
     if names is None:

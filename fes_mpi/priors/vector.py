@@ -93,6 +93,9 @@ class Vector(ArrayPrior):
             In place of the column ``sd``: the matrix of all sampled rows, or a dict from a
             ``group`` to the matrix of its sampled rows. Labels, as in a DataFrame, are matched.
         """
+        if isinstance(table, Mapping):
+            names = [str(name) for name in table.get("name", ())]
+            table = dict(zip(table, aligned(table, names), strict=True))
         laws, correlation = read_elements(table, covariance)
         return cls(laws, correlation=correlation)
 

@@ -54,7 +54,7 @@ def test_the_file_holds_the_run(run, tmp_path, monkeypatch, chunk_values):
         ]:
             assert variable.dims[:2] == ("chain", "draw")
             np.testing.assert_array_equal(variable, expected.swapaxes(0, 1))
-        np.testing.assert_array_equal(tree["observed_data/data"], DATA)
+        np.testing.assert_array_equal(tree["observed_data/data"], DATA[~np.isnan(DATA)])
         np.testing.assert_array_equal(tree["constant_data/u_points"], X[:, None])
         rate = tree["sample_stats/acceptance_rate_stretch"].mean()
         assert float(rate) == pytest.approx(run.acceptance["stretch"])
@@ -100,7 +100,8 @@ def test_the_posterior_predictive_has_the_noise_of_the_likelihood(tmp_path, kind
     likelihood, expected = NOISES[kind]
     problem = observed_line(likelihood, s=stats.lognorm(1))
     data = sample(problem, tmp_path / "run", iterations=300).to_arviz()
-    noise = (data["posterior_predictive"]["data"] - data["predictions"]["data"]).values
+    added = data["posterior_predictive"]["data"] - data["predictions"]["data"]
+    noise = added.reindex(observation=range(4)).values
     assert np.isnan(noise[..., 1]).all()
     scale = {"s": data["posterior"]["s"].values.ravel()}
     white = likelihood.whiten(noise.reshape(-1, 4), scale)

@@ -97,7 +97,8 @@ def test_netcdf_and_arviz_have_names_and_forecasts(run, tmp_path):
             assert_array_equal(found["forecasts"]["later"], run.forecast("later").swapaxes(0, 1))
             gauge = found["predictions"]["data"].sel(observation="gauge_2")
             assert_array_equal(gauge, run.predictions()[..., 13].T)
-            assert found["observed_data"]["group"].to_numpy().tolist() == wells.GROUPS
+            groups = np.array(wells.GROUPS)[wells.WEIGHTS > 0]
+            assert_array_equal(found["observed_data"]["group"], groups)
             noise = found["posterior_predictive"]["data"].sel(observation="gauge_2") - gauge
             scores = noise.to_numpy() / run.draws("sd_gauge").T
             assert abs(scores.var() - 1) < toy.LIMIT * np.sqrt(2 / scores.size)

@@ -243,6 +243,26 @@ def test_a_vectors_arguments_and_start_meet_its_names():
     assert walkers["k"].tolist() == [[1, 2, 3, 4]] * 2
 
 
+def test_a_table_of_elements_and_its_covariance_meet_by_labels():
+    names = [7, 5, 12, 9]
+    matrix = np.diag(VALUES) + np.outer(VALUES, VALUES)
+    expected = fes.Vector.from_table({"name": names, "mean": VALUES}, covariance=matrix)
+    found = fes.Vector.from_table(
+        {"name": names, "mean": series(names, SHUFFLE)},
+        covariance=pd.DataFrame(matrix, names, names).iloc[SHUFFLE, ::-1],
+    )
+    np.testing.assert_equal(found.definition(), expected.definition())
+
+
+def test_point_values_meet_their_points():
+    field = fes.GaussianField.from_kernel(np.arange(8) + 0.5, "exponential", length=2)
+    points = series(list("abcd")) + 0.5
+    expected = field.conditioned(points.to_numpy(), VALUES, sd=VALUES / 10)
+    shuffled = series(list("abcd"), SHUFFLE)
+    found = field.conditioned(points, shuffled, sd=shuffled.iloc[::-1] / 10)
+    np.testing.assert_equal(found.definition(), expected.definition())
+
+
 @pytest.mark.parametrize(
     ("times", "expected"),
     [
