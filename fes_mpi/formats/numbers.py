@@ -24,6 +24,7 @@ _NUMBER = re.compile(
     """,
     re.VERBOSE | re.IGNORECASE | re.ASCII,
 )
+_TOKEN = re.compile(r"(?:\.\d+[ED] (?=\d\d(?![\d.]))|\S)+")
 _RANGE_END = re.compile(r"-[1-9]\d?")
 _REPEAT = re.compile(r"(\d{1,18})\*([^*]+)", re.ASCII)
 _OVERFLOW = re.compile(r"\*+")
@@ -48,7 +49,7 @@ def parse_number(token: str, *, fortran: bool = False) -> float:
 
 
 def parse_token(token: str) -> list[float]:
-    """Return all numbers in a token that holds no blank, or raise `ValueError`.
+    """Return all numbers in one of `split_tokens`, or raise `ValueError`.
 
     There are several in a repeat count (``3*0.0``) and in fixed-width fields that touch
     (``1.0E+00-2.0E+00``). The stars of a field that overflowed count as one NaN.
@@ -65,15 +66,20 @@ def parse_token(token: str) -> list[float]:
 
 def parse_numbers(text: str) -> Floats:
     """Return all numbers, shape (n,), in text that holds only `parse_token` tokens and blanks."""
-    tokens = text.split()
-    if (plain := plain_numbers(tokens, text)) is not None:
+    if (plain := plain_numbers(text.split(), text)) is not None:
         return plain
+    tokens = split_tokens(text)
     values: list[float] = []
     for token in tokens:
         values += parse_token(token)
         if len(values) > len(tokens) + MAX_REPEAT:
             raise ValueError(f"repeat counts give more than {MAX_REPEAT:,} numbers")
     return np.array(values, dtype=float)
+
+
+def split_tokens(text: str) -> list[str]:
+    """Split text at its blanks, but for the one in ``0.1234E 03``."""
+    return _TOKEN.findall(text)
 
 
 def plain_numbers(tokens: list[str], text: str) -> Floats | None:

@@ -12,7 +12,7 @@ from fes_mpi.core.arrays import Floats, Parameters
 from fes_mpi.core.errors import InputError, SolverError
 from fes_mpi.core.labels import Labels, labelled, labels_of, listed
 from fes_mpi.core.messages import log
-from fes_mpi.formats.numbers import parse_numbers, parse_token
+from fes_mpi.formats.numbers import parse_numbers, parse_token, split_tokens
 from fes_mpi.solvers import parameter_values
 from fes_mpi.solvers.child import Child
 from fes_mpi.solvers.command import FileSolver
@@ -179,7 +179,7 @@ def read_results(path: Path, metadata: int = 0) -> Floats:
     if text[:4].lower() == "fail":
         raise SolverError(f"{path.name} says {text[:200]!r}", cause="reported")
     numbers, keys, may_be_label = [], [], False
-    for token in text.split():
+    for token in split_tokens(text):
         if token.startswith("["):  # gradients, from a driver that ignores the request
             metadata = 0  # they follow the gradients
             break

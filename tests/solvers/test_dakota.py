@@ -87,6 +87,10 @@ def test_labels_and_unasked_gradients_are_passed_over(results):
     assert results("1.5 f[1]\n-2D0\n3 g\n[ 9 9 ]\n[[9]]") == [1.5, -2, 3]
 
 
+def test_fortran_numbers_are_no_labels(results):
+    assert results("1.0+100 0.1234E 03 1.0-100 2Q0 1.5+3") == [1e100, 123.4, 1e-100, 2, 1500]
+
+
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
