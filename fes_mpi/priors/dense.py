@@ -91,7 +91,7 @@ def decompose(covariance: Floats, weights: Floats, modes: int | None) -> DenseBa
             "A kernel with modes=500, say, or GaussianField.on_grid is much faster.",
             stacklevel=2,
         )
-    root = _square_root(covariance)
+    root = square_root(covariance)
     weighted = np.sqrt(weights)[:, None] * root
     gram = weighted.T @ weighted
     del weighted
@@ -121,7 +121,7 @@ def ordered_basis(modes: Floats, weights: Floats, total_variance: float | None) 
     return DenseBasis(modes, variances[order], float(kept))
 
 
-def _square_root(covariance: Floats) -> Floats:
+def square_root(covariance: Floats) -> Floats:
     """Return F of shape (n, rank) with F F' = covariance."""
     variances = np.maximum(covariance.diagonal(), 0)
     if not variances.any():

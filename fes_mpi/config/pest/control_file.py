@@ -1,40 +1,49 @@
-"""A PEST control file, of version 1 or 2.
-
-pyemu reads the tables. It gets a tidied copy, since it stops at an empty section, takes a continued
-line for a new one, and puts the file names in options into lower case.
-"""
+"""A PEST control file, of version 1 or 2, split into its options and tables."""
 
 import contextlib
-import io
 import re
-import tempfile
-import warnings
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-from fes_mpi.analysis.optional import require
+from fes_mpi.config.pest.files import Line, find_file, read_lines
 from fes_mpi.config.pest.findings import Findings
+from fes_mpi.config.pest.rows import Row, read_rows
 from fes_mpi.core.errors import InputError
-from fes_mpi.formats.text import MEBIBYTE, read_text
 
-_MAX_BYTES = 1024 * MEBIBYTE
-_TABLES = ("parameter data", "observation data", "prior information")
-_FILES = ("model input/output", "model input", "model output")
+#: Each table's columns, in the order of version 1.
+_TABLES = {
+    "parameter data": (
+        *("parnme", "partrans", "parchglim", "parval1", "parlbnd", "parubnd"),
+        *("pargp", "scale", "offset", "dercom"),
+    ),
+    "observation groups": ("obgnme", "gtarg", "covfle"),
+    "observation data": ("obsnme", "obsval", "weight", "obgnme"),
+    "prior information": ("pilbl", "equation", "weight", "obgnme"),
+    "model input": ("pest_file", "model_file"),
+    "model output": ("pest_file", "model_file"),
+}
+_ALIASES = {
+    "parameter data": {
+        **{"parnme": "name", "partrans": "transform", "parval1": "value", "pargp": "group"},
+        **{"parlbnd": "lower_bound", "parubnd": "upper_bound"},
+    },
+    "observation data": {"obsnme": "name", "obsval": "value", "obgnme": "group"},
+}
+_READ = {
+    *("control data", "control data keyword", "model command line", "model input/output"),
+    *(title + form for title in _TABLES for form in ("", " external")),
+}
 #: Sections that only steer PEST's own search.
 _OF_THE_SEARCH = {
-    *("parameter groups", "singular value decomposition", "lsqr", "automatic user intervention"),
-    *("sensitivity reuse", "derivatives command line", "predictive analysis", "pareto", "rsi"),
-    *(
-        "regularisation",
-        "regularization",
-        "distribution files",
-        "simultaneous parameter increments",
-    ),
+    *("parameter groups", "parameter groups external", "singular value decomposition", "lsqr"),
+    *("automatic user intervention", "sensitivity reuse", "derivatives command line", "rsi"),
+    *("predictive analysis", "pareto", "regularisation", "regularization", "distribution files"),
+    "simultaneous parameter increments",
 }
+_MODES = ("estimation", "regularisation", "regularization", "prediction", "pareto")
 _OPTION = re.compile(r"([^\s(),+]+)\s*\(((?:[^()]|\([^()]*\))*)\)")
-_FIRST_WORD = re.compile(r'"([^"]*)"|\'([^\']*)\'|(\S+)')
+
+_Sections = dict[str, list[Line]]
 
 
 @dataclass(frozen=True)
@@ -43,153 +52,185 @@ class ControlFile:
 
     Attributes
     ----------
-    pst
-        pyemu's `Pst`, for the tables of parameters, observations, equations and files.
+    pareto_group
+        In that mode, the group whose weights are varied; else empty.
     options
-        Those of PEST++, by their names in lower case.
+        Those of PEST++ and the keywords of the control data, by their names in lower case.
+    parameters, observations
+        The rows by their names in lower case. A tied parameter has the column ``partied``.
+    equations
+        The rows of prior information.
+    inputs, outputs
+        The rows of templates and of instruction files.
     """
 
     path: Path
-    pst: Any
-    options: dict[str, str]
+    mode: str
+    pareto_group: str
+    options: list[tuple[str, str]]
     commands: list[str]
-    is_regularised: bool
+    parameters: dict[str, Row]
+    observations: dict[str, Row]
+    equations: list[Row]
+    inputs: list[Row]
+    outputs: list[Row]
 
     def file(self, name: str) -> Path:
         """Return a file that the case names."""
         return find_file(self.path.parent, name)
 
+    def rescales(self, group: str) -> bool:
+        """Tell whether a group is regularisation, whose weights PEST scales as it goes."""
+        if self.pareto_group:
+            return group == self.pareto_group
+        return self.mode.startswith("regul") and group.startswith("regul")
+
 
 def read_control_file(path: Path, findings: Findings) -> ControlFile:
     """Read a case. Nothing of it is run."""
-    pyemu = require("pyemu", "pest")
     sections, options = _sections(path)
-    by_title = {re.sub(r" (external|keyword)$", "", title): x for title, x in sections.items()}
-    for title in ("control data", "parameter data", "observation data", "model command line"):
-        if not by_title.get(title):
-            raise InputError(f"{path} has no section '* {title}', or an empty one. Add it.")
-    for line in sections.get("control data keyword", []):
-        name, *value = line.split(None, 1)
-        options[name.lower()] = "".join(value).strip()
-    _check_sections(by_title, findings)
-    with tempfile.TemporaryDirectory() as folder, through_pyemu(path):
-        pst = pyemu.Pst(str(_tidied(path, sections, Path(folder))))
-    if "control data" in sections:
-        _check_counts(path, sections["control data"][1].split(), pst)
-    mode = options.get("pestmode") or sections.get("control data", [""])[0]
-    return ControlFile(path, pst, options, by_title["model command line"], "regul" in mode.lower())
-
-
-@contextlib.contextmanager
-def through_pyemu(path: Path) -> Iterator[None]:
-    """Keep pyemu quiet, and turn its errors, which are plain exceptions, into messages."""
-    try:
-        with warnings.catch_warnings(action="ignore"), contextlib.redirect_stdout(io.StringIO()):
-            yield
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:
-        reason = re.sub(r"error reading ctrl file '.*?': ", "", str(error)) or type(error).__name__
-        raise InputError(f"pyemu cannot read {path}: {reason}. Check that file.") from None
-
-
-def find_file(folder: Path, name: str) -> Path:
-    """Return a file whose name may be from Windows: in any case, with backslashes or quotes."""
-    found = folder
-    for part in Path(plain_name(name)).parts:
-        if not (found / part).exists() and found.is_dir():
-            alike = [each.name for each in found.iterdir() if each.name.lower() == part.lower()]
-            part = alike[0] if len(alike) == 1 else part
-        found /= part
-    return found
-
-
-def plain_name(name: str) -> str:
-    """Return a file's name without quotes, and with slashes."""
-    return name.strip().strip("\"'").replace("\\", "/")
-
-
-def _sections(path: Path) -> tuple[dict[str, list[str]], dict[str, str]]:
-    """Return the lines of each section without comments, and the options on ``++`` lines."""
-    sections: dict[str, list[str]] = {}
-    options: dict[str, str] = {}
-    title, has_begun = "", False
-    for number, line in enumerate(read_text(path, _MAX_BYTES, "").split("\n"), 1):
-        line = line.strip()
-        if title != "model command line" or line.startswith(("#", "*", "++")):
-            line = re.sub(r"(^|\s|(?<=^\+\+))#.*", "", line).strip()
-        if line.startswith("++"):
-            if _OPTION.sub("", line).strip("+, \t"):
-                raise InputError(f"{path}, line {number}: write each option as ++name(value).")
-            options |= {name.lower(): value.strip() for name, value in _OPTION.findall(line)}
-        elif line and not has_begun:
-            if not (has_begun := line.lower().startswith("pcf")):
-                raise InputError(f"{path}, line {number}: a PEST control file starts with 'pcf'.")
-        elif line.startswith("*"):
-            if (title := " ".join(line[1:].lower().split())) in sections:
-                raise InputError(f"{path}, line {number}: '* {title}' comes twice. Join the two.")
-            sections[title] = []
-        elif line.startswith("&") and sections.get(title):
-            sections[title][-1] += " " + line[1:]
-        elif line and title:
-            sections[title].append(line)
-    return sections, options
-
-
-def _check_sections(sections: dict[str, list[str]], findings: Findings) -> None:
-    known = {"control data", "model command line", "observation groups", *_TABLES, *_FILES}
-    for title in sorted(sections.keys() - known - _OF_THE_SEARCH):
+    for title in sorted(sections.keys() - _READ - _OF_THE_SEARCH):
         findings.unsupported(title.replace(" ", "-"), f"The section '* {title}' is not supported.")
-    for line in sections.get("observation groups", []):
-        # A number is the group's target, which only steers PEST.
-        for word in line.split()[1:]:
-            if not re.fullmatch(r"[-+.\deEdD]+", word):
-                text = f"The covariance {word} of the group {line.split()[0]} is not supported."
-                findings.unsupported("group-covariance", text)
+    for title in ("control data", "parameter data", "observation data", "model command line"):
+        if not any(sections.get(title + form) for form in ("", " keyword", " external")):
+            raise InputError(f"{path} has no section '* {title}', or an empty one. Add it.")
+    if sections.get("model input/output"):
+        _split_files(path, sections)
+    tables = {title: _table(path.parent, title, sections) for title in _TABLES}
+    if sections.get("control data"):
+        _check_counts(path, sections["control data"], tables)
+    _check_groups(tables["observation groups"], findings)
+    mode = _mode(path, sections, options)
+    pareto = sections.get("pareto") if mode == "pareto" else None
+    return ControlFile(
+        path=path,
+        mode=mode,
+        pareto_group=pareto[0].words[0].lower() if pareto else "",
+        options=options,
+        commands=[line.text for line in sections["model command line"]],
+        parameters=_by_name(tables["parameter data"], "parnme"),
+        observations=_by_name(tables["observation data"], "obsnme"),
+        equations=tables["prior information"],
+        inputs=tables["model input"],
+        outputs=tables["model output"],
+    )
 
 
-def _tidied(path: Path, sections: dict[str, list[str]], folder: Path) -> Path:
-    lines = ["pcf", "* control data keyword", "noptmax 0", "* model command line", "true"]
-    for title, content in sections.items():
-        if not content or title.removesuffix(" external") not in (*_TABLES, *_FILES):
-            continue
-        if title == "model input/output":
-            templates = _template_count(path, sections)
-            lines += ["* model input", *content[:templates], "* model output", *content[templates:]]
-        elif title.endswith(" external"):
-            lines += [f"* {title}", *(_copied(path.parent, line, folder) for line in content)]
-        else:
-            lines += [f"* {title}", *content]
-    (folder / "case.pst").write_text("\n".join(lines) + "\n")
-    return folder / "case.pst"
+def _sections(path: Path) -> tuple[_Sections, list[tuple[str, str]]]:
+    """Return the lines of each section, and the options."""
+    sections: _Sections = {}
+    options: list[tuple[str, str]] = []
+    title, has_begun = "", False
+    for place, text in read_lines(path):
+        line = Line(place, text := text.strip())
+        bare = text.partition("#")[0]
+        if text.startswith("++"):
+            if _OPTION.sub("", bare).strip("+, \t"):
+                raise line.error("write each option as ++name(value).")
+            options += _OPTION.findall(bare)
+        elif not has_begun:
+            if not (has_begun := text.lower().startswith("pcf")):
+                raise line.error("a PEST control file starts with 'pcf'.")
+        elif text.startswith("*"):
+            if (title := " ".join(bare.replace("*", "").lower().split())) in sections:
+                raise line.error(f"'* {title}' comes twice. Join the two.")
+            sections[title] = []
+        elif text.startswith("&") and sections.get(title):
+            last = sections[title].pop()
+            sections[title].append(Line(last.place, " ".join([*last.words, text[1:]])))
+        elif title:
+            sections[title].append(line)
+            if title == "control data keyword":
+                name, *value = bare.split(None, 1)
+                options.append((name, "".join(value)))
+    return sections, [(name.lower(), value.strip().strip("\"'")) for name, value in options]
 
 
-def _template_count(path: Path, sections: dict[str, list[str]]) -> int:
+def _mode(path: Path, sections: _Sections, options: list[tuple[str, str]]) -> str:
+    lines = sections.get("control data")
+    stated = " ".join(lines[0].words[1:2]) if lines else "estimation"
+    if (mode := dict(options).get("pestmode", stated).lower()) not in _MODES:
+        raise InputError(f"{path}: PESTMODE is {mode!r}. Make it estimation or regularisation.")
+    return mode
+
+
+def _split_files(path: Path, sections: _Sections) -> None:
+    """Share the one section of version 1 between templates and instruction files."""
+    lines = sections["model input/output"]
     with contextlib.suppress(LookupError, ValueError):
-        templates, instructions = map(int, sections["control data"][2].split()[:2])
-        if templates + instructions == len(sections["model input/output"]):
-            return templates
+        templates, instructions = map(int, sections["control data"][2].words[:2])
+        if templates + instructions == len(lines):
+            sections.setdefault("model input", []).extend(lines[:templates])
+            sections.setdefault("model output", []).extend(lines[templates:])
+            return
     raise InputError(
         f"{path}: '* model input/output' must have NTPLFLE + NINSFLE lines, as the third line of "
         "'* control data' gives them."
     )
 
 
-def _copied(case: Path, line: str, folder: Path) -> str:
-    """Copy the external file of a line, and return the line for the copy."""
-    match = _FIRST_WORD.match(line)
-    assert match is not None
-    copy = folder / f"{len(list(folder.iterdir()))}.csv"
-    copy.write_text(read_text(find_file(case, match[0]), _MAX_BYTES, ""))
-    return f"{copy.name} {line[match.end() :].replace('=', ' ')}"
-
-
-def _check_counts(path: Path, counts: list[str], pst: Any) -> None:
-    stated = dict(zip(("NPAR", "NOBS", "NPARGP", "NPRIOR"), counts, strict=False))
-    tables = {"NPAR": pst.parameter_data, "NOBS": pst.observation_data}
-    for name, table in (tables | {"NPRIOR": pst.prior_information}).items():
-        if stated.get(name, "").lstrip("0") != str(len(table)).lstrip("0"):
-            raise InputError(
-                f"{path}: {name} is {stated.get(name)}, but {len(table)} such lines were read. "
-                "Correct the count or the section."
+def _table(folder: Path, title: str, sections: _Sections) -> list[Row]:
+    rows = _inline(title, sections.get(title, []))
+    for line in sections.get(f"{title} external", []):
+        name, *rest = line.words
+        words = " ".join(rest).lower().replace("=", " ").split()
+        how = {key.removesuffix("s"): x for key, x in zip(words[::2], words[1::2], strict=False)}
+        separator, missing = how.pop("sep", ","), how.pop("missing_value", "")
+        if how or len(words) % 2 or len(separator) > 1:
+            raise line.error(
+                "only 'sep' with one character, and 'missing_values' with one word, may follow "
+                "the file's name. Write 'sep w' for blanks or tabs."
             )
+        rows += read_rows(find_file(folder, name), separator, missing, _ALIASES.get(title))
+    return rows
+
+
+def _inline(title: str, lines: list[Line]) -> list[Row]:
+    rows: list[Row] = []
+    tied: dict[str, dict[str, str]] = {}
+    for line in lines:
+        words = line.words
+        if title == "prior information":
+            words = [words[0], " ".join(words[1:-2]), *words[1:][-2:]]
+        elif title.startswith("model") and len(words) != 2:
+            raise line.error("name two files, each in quotes if it has blanks.")
+        cells = dict(zip(_TABLES[title], words, strict=False))
+        # The parents of tied parameters follow the table, in the same section.
+        if child := tied.pop(words[0].lower(), None):
+            child["partied"] = "".join(words[1:2])
+            continue
+        if title == "parameter data" and len(words) == 2:
+            raise line.error(f"this ties {words[0]}, which is not marked as tied, or has a parent.")
+        if cells.get("partrans", "").lower() == "tied":
+            tied[words[0].lower()] = cells
+        rows.append(Row(line.place, cells))
+    return rows
+
+
+def _by_name(rows: list[Row], column: str) -> dict[str, Row]:
+    named: dict[str, Row] = {}
+    for row in rows:
+        if named.setdefault(name := row.name(column), row) is not row:
+            raise InputError(f"{row.place}: {name} is listed twice. Give each its own name.")
+    return named
+
+
+def _check_counts(path: Path, control: list[Line], tables: dict[str, list[Row]]) -> None:
+    counts = control[1].words if len(control) > 1 else []
+    stated = dict(zip(("NPAR", "NOBS", "NPARGP", "NPRIOR"), counts, strict=False))
+    titles = {"NPAR": "parameter data", "NOBS": "observation data", "NPRIOR": "prior information"}
+    for name, title in titles.items():
+        if stated.get(name, "").lstrip("0") != str(len(tables[title])).lstrip("0"):
+            raise InputError(
+                f"{path}: {name} is {stated.get(name)}, but {len(tables[title])} such lines were "
+                "read. Correct the count or the section."
+            )
+
+
+def _check_groups(groups: list[Row], findings: Findings) -> None:
+    for row in groups:
+        # A number is the group's target, which only steers PEST. A file may take its place.
+        for word in (row.text(column) for column in ("gtarg", "covfle") if row.has(column)):
+            if not re.fullmatch(r"[-+.\deEdD]+", word):
+                text = f"The covariance {word} of the group {row.text('obgnme')} is not supported."
+                findings.unsupported("group-covariance", text)

@@ -1,5 +1,6 @@
 """A case's prior information: linear equations in its parameters."""
 
+import math
 import re
 from typing import Literal
 
@@ -10,26 +11,36 @@ from fes_mpi.config.pest.gaussian import Equation
 from fes_mpi.formats.numbers import parse_number
 
 Regularisation = Literal["use", "ignore"] | None
+#: How the name of a group of upper or of lower limits starts.
+LIMITS = {"upper": ("l_", "less"), "lower": ("g_", "greater")}
+#: PEST_HP's way to say so, which PEST++ reads the other way round.
+SIGNS = ("<@", ">@")
 
-_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+)?"
-_TERM = re.compile(rf"\s*([-+]?)\s*({_NUMBER})\s*\*\s*(?:log\(\s*(\S+?)\s*\)(?=[\s+-]|$)|(\S+))")
+_INEQUALITIES = (*LIMITS["upper"], *LIMITS["lower"], *SIGNS)
+_TERM = re.compile(r"\s*([-+]?)\s*([^\s*]+)\s*\*\s*(?:log\(\s*(\S+?)\s*\)(?=[\s+-]|$)|(\S+))")
 
 
-def read_equations(case: ControlFile, choice: Regularisation, findings: Findings) -> list[Equation]:
-    """Return those that have a weight."""
-    table, equations = case.pst.prior_information, []
-    if not len(table):
-        return []
-    table = table[table.weight.astype(float) != 0]
-    groups = table.obgnme.astype(str).str.lower()
-    relative = groups[groups.str.startswith("regul") & case.is_regularised]
-    if not uses_regularisation(list(relative), "prior information", choice, findings):
-        table = table.drop(relative.index)
-    transforms = case.pst.parameter_data.partrans.str.lower().to_dict()
-    for label, text, weight in zip(table.pilbl, table.equation, table.weight, strict=True):
+def read_equations(
+    case: ControlFile, transforms: dict[str, str], choice: Regularisation, findings: Findings
+) -> list[Equation]:
+    """Return the equalities that have a weight."""
+    weighted = [(row, row.name("obgnme", "")) for row in case.equations if row.number("weight")]
+    left_out = {group: None for _, group in weighted if group.startswith(_INEQUALITIES)}
+    if left_out:
+        findings.assume(
+            f"The prior information of {some(left_out)} is inequalities: constraints of an "
+            "optimisation, which are left out, as in PESTPP-IES."
+        )
+    relative = [group for _, group in weighted if case.rescales(group)]
+    if not uses_regularisation(relative, "prior information", choice, findings):
+        left_out |= dict.fromkeys(relative)
+    equations = []
+    for row in (row for row, group in weighted if group not in left_out):
+        text, sd = row.name("equation"), 1 / abs(row.number("weight"))
         try:
-            equations.append(Equation(*_parsed(text.lower(), transforms), 1 / abs(float(weight))))
+            equations.append(_parsed(text, sd, transforms))
         except ValueError as error:
+            label = row.name("pilbl")
             findings.refuse(f"The prior information {label} is not understood: {error}.")
     if equations:
         findings.assume(
@@ -55,7 +66,7 @@ def uses_regularisation(
     return choice == "use"
 
 
-def _parsed(text: str, transforms: dict[str, str]) -> tuple[dict[str, float], float]:
+def _parsed(text: str, sd: float, transforms: dict[str, str]) -> Equation:
     left, _, right = text.rpartition("=")
     factors: dict[str, float] = {}
     position, left = 0, left.rstrip()
@@ -68,5 +79,9 @@ def _parsed(text: str, transforms: dict[str, str]) -> tuple[dict[str, float], fl
             raise ValueError(f"{name} is no adjustable parameter")
         if bool(logged) != (transforms[name] == "log"):
             raise ValueError(f"log() goes with just the log-transformed parameters, unlike {name}")
-        factors[name] = factors.get(name, 0) + parse_number(number) * (-1 if sign == "-" else 1)
-    return factors, parse_number(right)
+        factor = parse_number(number, fortran=True)
+        factors[name] = factors.get(name, 0) + (-factor if sign == "-" else factor)
+    value = parse_number(right, fortran=True)
+    if not (sd and math.isfinite(value + sd + sum(factors.values()))):
+        raise ValueError("its numbers must be finite")
+    return Equation(factors, value, sd)

@@ -1,6 +1,6 @@
 """What an import assumed, and what it cannot do."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 
 from fes_mpi.core.errors import InputError, did_you_mean
 
@@ -32,11 +32,22 @@ class Findings:
 
     def unsupported(self, feature: str, text: str) -> None:
         """Refuse a feature, unless the user leaves it out by this name."""
+        if not self.leaves_out(feature, text):
+            self.refuse(f"{text} To go on without it, add --ignore {feature}.")
+
+    def leaves_out(self, feature: str, text: str) -> bool:
+        """Tell whether the user leaves out a feature that the case has."""
         self._features[feature] = None
         if feature in self._ignore:
             self.assume(f"Left out, as asked with --ignore {feature}: {text}")
-        else:
-            self.refuse(f"{text} To go on without it, add --ignore {feature}.")
+        return feature in self._ignore
+
+    def refuse_each(self, kind: str, faults: Mapping[str, Collection[str]]) -> bool:
+        """Refuse the names under each complaint, and tell whether there are any."""
+        for complaint, names in faults.items():
+            if names:
+                self.refuse(f"The {kind} {some(names)} {complaint}.")
+        return any(faults.values())
 
     def stop_if_refused(self, case: object) -> None:
         """Raise `InputError` if anything was refused."""

@@ -8,7 +8,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from fes_mpi.core.arrays import Floats, Integers
-from fes_mpi.priors.dense import require_dense_memory
+from fes_mpi.core.checks import covariance_matrix
+from fes_mpi.priors.dense import require_dense_memory, square_root
 
 _SMALL = 1000
 
@@ -30,12 +31,17 @@ class Gaussian:
         #: The indices, in order, and the covariance of each set of correlated values.
         self.blocks: list[tuple[Integers, Floats]] = []
 
-    def set_covariance(self, names: Sequence[str], covariance: Floats) -> None:
-        """Give values that are in no block yet their covariance."""
+    def set_covariance(self, names: Sequence[str], covariance: sparse.csr_array, what: str) -> None:
+        """Give values that are in no block yet their covariance, which messages call `what`."""
         indices = np.array([self.position[name] for name in names])
         order = np.argsort(indices)
-        for part in _connected(sparse.csr_array(covariance != 0)[order][:, order]):
-            self._set(indices[order[part]], covariance[np.ix_(order[part], order[part])])
+        indices, covariance = indices[order], covariance[order][:, order]
+        self.sd[indices] = np.sqrt(covariance.diagonal())
+        for part in _connected(covariance != 0):
+            if len(part) > 1:
+                require_room(len(part))
+                block = covariance_matrix(covariance[part][:, part].toarray(), what)
+                self._set(indices[part], block)
 
     def condition(self, equations: Sequence[Equation]) -> None:
         """Take in linear equations with independent noise, which may join blocks."""
@@ -58,8 +64,7 @@ class Gaussian:
     def _update(
         self, part: Integers, equations: list[Equation], blocks: list[tuple[Integers, Floats]]
     ) -> None:
-        if len(part) > _SMALL:  # Asking takes longer than a small update, of which there are many.
-            require_dense_memory(len(part))
+        require_room(len(part))
         covariance = np.diag(self.sd[part] ** 2)
         for indices, matrix in blocks:
             covariance[np.ix_(*[np.searchsorted(part, indices)] * 2)] = matrix
@@ -70,9 +75,7 @@ class Gaussian:
             precision[np.ix_(at, at)] += np.outer(row, row)
             pull[at] += row * (each.value / each.sd - row @ self.mean[cited])
         # With a root of the covariance, which may be singular, the result stays semi-definite.
-        sd = self.sd[part]
-        values, vectors = np.linalg.eigh(covariance / sd / sd[:, np.newaxis])
-        root = sd[:, np.newaxis] * vectors * np.sqrt(np.maximum(values, 0))
+        root = square_root(covariance)
         gains, axes = np.linalg.eigh(root.T @ precision @ root)
         root = root @ axes / np.sqrt(1 + np.maximum(gains, 0))
         self.mean[part] += root @ (root.T @ pull)
@@ -82,6 +85,12 @@ class Gaussian:
         self.sd[indices] = np.sqrt(covariance.diagonal())
         if len(indices) > 1:
             self.blocks.append((indices, covariance))
+
+
+def require_room(count: int) -> None:
+    """Refuse a block of so many values if it cannot fit."""
+    if count > _SMALL:  # Asking takes longer than a small block, of which there are many.
+        require_dense_memory(count)
 
 
 def _connected(links: sparse.csr_array) -> list[Integers]:

@@ -12,10 +12,12 @@ import numpy as np
 
 from fes_mpi.analysis.optional import require
 from fes_mpi.config.loader import load_config
+from fes_mpi.config.pest.columns import check_columns
 from fes_mpi.config.pest.control_file import ControlFile, read_control_file
 from fes_mpi.config.pest.findings import Findings, some
 from fes_mpi.config.pest.observations import read_forecasts, read_observations
 from fes_mpi.config.pest.options import Options
+from fes_mpi.config.pest.parameters import read_parameters
 from fes_mpi.config.pest.prior import COLUMNS, PriorChoices, read_prior
 from fes_mpi.config.pest.solver import VECTOR, read_solver
 from fes_mpi.core.arrays import Floats
@@ -39,12 +41,14 @@ def import_case(
     findings = Findings(ignore)
     case = read_control_file(path.parent.resolve() / path.name, findings)
     options = Options(case, findings)
-    rows, covariances = read_prior(case, options, choices, findings)
+    check_columns(case, findings)
+    parameters = read_parameters(case, options, findings)
+    rows, covariances = read_prior(case, parameters, options, choices, findings)
     data = read_observations(case, choices.regularisation, findings)
     forward: dict[str, Any] = {"base": os.path.relpath(case.path.parent, folder.resolve())}
     if forecasts := read_forecasts(case, options, findings):
         forward["forecasts"] = forecasts
-    forward |= read_solver(case, options, command, dialect, findings)
+    forward |= read_solver(case, parameters, options, command, dialect, findings)
     findings.check_ignored()
     findings.stop_if_refused(path)
 
@@ -112,8 +116,8 @@ def _check(config: Path, case: ControlFile) -> None:
     problem = load_config(config).problem
     assert isinstance(problem.likelihood, Likelihood)
     for read, given in (
-        (problem.space.priors[VECTOR].names, case.pst.parameter_data.parnme),
-        (problem.likelihood.observations.names, case.pst.observation_data.obsnme),
+        (problem.space.priors[VECTOR].names, case.parameters),
+        (problem.likelihood.observations.names, case.observations),
     ):
         if lost := sorted(set(given) - set(read or ())):
             raise InputError(f"a table cannot hold the name {some(lost)}. Start it with a letter.")

@@ -12,6 +12,7 @@ from fes_mpi.config.pest.equations import Regularisation, read_equations
 from fes_mpi.config.pest.findings import Findings, some
 from fes_mpi.config.pest.gaussian import Gaussian
 from fes_mpi.config.pest.options import Options
+from fes_mpi.config.pest.parameters import Parameter, is_sound
 from fes_mpi.core.arrays import Floats
 
 COLUMNS = (
@@ -38,55 +39,67 @@ class PriorChoices(NamedTuple):
 
 
 def read_prior(
-    case: ControlFile, options: Options, choices: PriorChoices, findings: Findings
+    case: ControlFile,
+    parameters: dict[str, Parameter],
+    options: Options,
+    choices: PriorChoices,
+    findings: Findings,
 ) -> tuple[list[dict[str, Any]], dict[str, Floats]]:
     """Return the rows of `Vector.from_table`, and the covariance of each correlated group."""
-    table = case.pst.parameter_data.assign(partrans=lambda t: t.partrans.astype(str).str.lower())
-    if not _is_sound(table, findings):
+    if not is_sound(parameters, findings):
         return [], {}
-    free = table[table.partrans.isin(["log", "none"])]
-    logged = (free.partrans == "log").to_numpy()
-    mean, lower, upper = values = np.array(free[["parval1", "parlbnd", "parubnd"]].T, dtype=float)
+    free = [each for each in parameters.values() if each.is_free]
+    logged = np.array([each.transform == "log" for each in free])
+    mean, lower, upper = values = np.array([(x.centre, x.lower, x.upper) for x in free]).T
     values[:, logged] = np.log10(values[:, logged])
-    prior = Gaussian(list(free.parnme), mean, _sd(free, upper - lower, options, findings))
-    parcov = choices.parcov or (options.text("parcov") and case.file(options.text("parcov")))
-    covered = apply_parcov(parcov, case, prior, findings) if parcov else []
+    prior = Gaussian([x.name for x in free], mean, _sd(free, upper - lower, options, findings))
+    covered = apply_parcov(choices.parcov, case, options, prior, findings)
     apply_structures(choices.pilot_points, prior, covered, findings)
-    if equations := read_equations(case, choices.regularisation, findings):
+    transforms = {each.name: each.transform for each in free}
+    if equations := read_equations(case, transforms, choices.regularisation, findings):
         prior.condition(equations)
     is_cut = _cuts_at_bounds(prior, options, choices.bounds, findings)
 
-    rows = {name: {"name": name, "group": group} for name, group in table.pargp.items()}
-    for index, name in enumerate(free.parnme):
+    rows = {name: _row(each, parameters) for name, each in parameters.items()}
+    for name, index in prior.position.items():
         rows[name] |= {"mean": prior.mean[index], "sd": prior.sd[index]}
         rows[name] |= {"lower": lower[index], "upper": upper[index]} if is_cut else {}
-        rows[name] |= {"transform": "exp10"} if logged[index] else {}
-    covariances, groups = {}, set(table.pargp)
+    covariances, groups = {}, {each.group for each in parameters.values()}
     for number, (indices, matrix) in enumerate(prior.blocks, 1):
         group = f"correlated-{number}"
         while group in groups:
             group += "_"
         covariances[group] = matrix
-        for name in free.parnme.iloc[indices]:
-            rows[name] |= {"group": group, "sd": ""}
-    for row in table[table.partrans == "fixed"].itertuples():
-        rows[row.parnme]["value"] = row.parval1
-    for row in table[table.partrans == "tied"].itertuples():
-        parent = row.partied.lower()
-        rows[row.parnme] |= {"tied_to": parent, "factor": row.parval1 / table.parval1[parent]}
-    if (table.partrans == "tied").any():
+        for index in indices:
+            rows[free[index].name] |= {"group": group, "sd": ""}
+    if any(each.transform == "tied" for each in parameters.values()):
         findings.assume("A tied parameter keeps its ratio to its parent, whatever its own bounds.")
     return list(rows.values()), covariances
 
 
-def _sd(free: Any, spans: Floats, options: Options, findings: Findings) -> Floats:
+def _row(own: Parameter, parameters: dict[str, Parameter]) -> dict[str, Any]:
+    row: dict[str, Any] = {"name": own.name, "group": own.group}
+    if own.transform == "log":
+        row["transform"] = "exp10"
+    elif own.transform == "fixed":
+        row["value"] = own.value
+    elif own.transform == "tied":
+        base = parameters[own.parent].value
+        row |= {"tied_to": own.parent, "factor": own.value / base if base else 1.0}
+    return row
+
+
+def _sd(free: list[Parameter], spans: Floats, options: Options, findings: Findings) -> Floats:
     sigmas = options.positive("par_sigma_range", 4.0)
-    given = free.reindex(columns=["standard_deviation"]).to_numpy(dtype=float).ravel()
+    given = np.array([each.sd for each in free])
     findings.assume(
         f"The prior of the {len(free):,} adjustable parameters is normal about their initial "
-        f"values, in log10 for the {(free.partrans == 'log').sum():,} that are log-transformed. "
-        f"Unless said below, they are independent, and the bounds lie {sigmas:g} sd apart."
+        f"values, in log10 for the {sum(x.transform == 'log' for x in free):,} that are "
+        f"log-transformed. Unless said below, they are independent, and the bounds lie {sigmas:g} "
+        "sd apart."
     )
+    if moved := [each.name for each in free if each.centre != each.value]:
+        findings.assume(f"The column mean gives the centre of {some(moved)}.")
     if (given > 0).any():
         findings.assume(f"{(given > 0).sum():,} parameters have their own standard_deviation.")
     return np.where(given > 0, given, spans / sigmas)
@@ -106,24 +119,3 @@ def _cuts_at_bounds(
         + "--bounds ignore keeps the whole normal."
     )
     return True
-
-
-def _is_sound(table: Any, findings: Findings) -> bool:
-    kinds, value, low, high = table.partrans, table.parval1, table.parlbnd, table.parubnd
-    free = kinds.isin(["log", "none"])
-    parents = table.reindex(columns=["partied"]).partied.astype(str).str.lower()
-    possible = table.parnme[(kinds != "tied") & (value != 0)]
-    faults = {
-        "is listed twice": table.parnme.duplicated(),
-        "must be log, none, fixed or tied": ~free & ~kinds.isin(["fixed", "tied"]),
-        "needs its initial value between two different bounds": free
-        & ~((low <= value) & (value <= high) & (low < high) & np.isfinite(high - low)),
-        "is log-transformed, and needs a lower bound above zero": (kinds == "log") & (low <= 0),
-        "needs a parent that is neither tied nor zero": (kinds == "tied") & ~parents.isin(possible),
-    }
-    for complaint, faulty in faults.items():
-        if faulty.any():
-            findings.refuse(f"The parameter {some(table.parnme[faulty])} {complaint}.")
-    if not free.any():
-        findings.refuse("No parameter is adjustable, so there is nothing to infer.")
-    return free.any() and not any(faulty.any() for faulty in faults.values())

@@ -6,9 +6,12 @@ import re
 from pathlib import Path
 from typing import Any
 
-from fes_mpi.config.pest.control_file import ControlFile, plain_name
+from fes_mpi.config.pest.control_file import ControlFile
+from fes_mpi.config.pest.files import plain_name
 from fes_mpi.config.pest.findings import Findings, some
 from fes_mpi.config.pest.options import Options
+from fes_mpi.config.pest.parameters import Parameter
+from fes_mpi.config.pest.rows import Row
 from fes_mpi.core.memory import format_bytes
 from fes_mpi.formats.text import reading
 from fes_mpi.solvers.pest_template import cited_names
@@ -21,6 +24,7 @@ _LINKED = (".pst", ".tpl", ".ins", ".jco", ".jcb", ".rns", ".exe")
 
 def read_solver(
     case: ControlFile,
+    parameters: dict[str, Parameter],
     options: Options,
     command: str | None,
     dialect: str | None,
@@ -28,11 +32,11 @@ def read_solver(
 ) -> dict[str, Any]:
     """Return the table, with paths from the case's folder."""
     folder = case.path.parent
-    inputs, unused = _inputs(case, options, findings)
+    inputs, unused = _inputs(case, parameters, options, findings)
     style = {"dialect": dialect, "delimiters": options.text("additional_ins_delimiters")}
     outputs = [
         {"instructions": _relative(case, source), "path": plain_name(target), **_given(style)}
-        for source, target in _pairs(case.pst.model_output_data)
+        for source, target in _pairs(case.outputs)
     ]
     table = {"command": command or _command(case, findings), "shell": True, "template": "."}
     files = [path for path in folder.iterdir() if path.is_file()]
@@ -51,11 +55,13 @@ def read_solver(
     return table | {"inputs": inputs, "outputs": outputs}
 
 
-def _inputs(case: ControlFile, options: Options, findings: Findings) -> tuple[list[Any], list[str]]:
-    table = case.pst.parameter_data
-    scales, offsets = table.scale.astype(float).to_dict(), table.offset.astype(float).to_dict()
+def _inputs(
+    case: ControlFile, parameters: dict[str, Parameter], options: Options, findings: Findings
+) -> tuple[list[Any], list[str]]:
+    scales = {name: row.number("scale", 1.0) for name, row in case.parameters.items()}
+    offsets = {name: row.number("offset", 0.0) for name, row in case.parameters.items()}
     inputs, cited = [], set()
-    for source, target in _pairs(case.pst.model_input_data):
+    for source, target in _pairs(case.inputs):
         with reading(case.file(source)):
             names = cited_names(case.file(source))
         cited.update(names)
@@ -71,8 +77,7 @@ def _inputs(case: ControlFile, options: Options, findings: Findings) -> tuple[li
         )
     if any(each.keys() & {"scale", "offset"} for each in inputs):
         findings.assume("Draws are as in the control file; templates apply scale and offset.")
-    free = table.parnme[table.partrans.str.lower().isin(["log", "none"])]
-    if unused := [name for name in free if name not in cited]:
+    if unused := [name for name, each in parameters.items() if each.is_free and name not in cited]:
         text = f"No template cites {some(unused)}, so only ties and the prior would bear on it."
         if options.flag("check_tplins", True):
             findings.unsupported("uncited", text)
@@ -83,7 +88,7 @@ def _inputs(case: ControlFile, options: Options, findings: Findings) -> tuple[li
 
 def _command(case: ControlFile, findings: Findings) -> str:
     lines = [_for_the_shell(line, case, findings) for line in case.commands]
-    if len(lines) > 1 and (case.pst.parameter_data.dercom.astype(float) > 1).any():
+    if len(lines) > 1 and any(row.number("dercom", 1) > 1 for row in case.parameters.values()):
         findings.refuse("DERCOM chooses among several commands. Name the model's with --command.")
     elif len(lines) > 1:
         findings.assume("The commands run one after another, as in PEST++.")
@@ -104,8 +109,8 @@ def _for_the_shell(line: str, case: ControlFile, findings: Findings) -> str:
     return program + space + rest
 
 
-def _pairs(files: Any) -> list[tuple[str, str]]:
-    return list(zip(files.pest_file, files.model_file, strict=True))
+def _pairs(files: list[Row]) -> list[tuple[str, str]]:
+    return [(row.text("pest_file"), row.text("model_file")) for row in files]
 
 
 def _relative(case: ControlFile, name: str) -> str:
