@@ -7,13 +7,12 @@ import numpy as np
 
 from fes_mpi.core.arrays import Floats
 from fes_mpi.core.errors import InputError, did_you_mean
-from fes_mpi.formats import workbook
 from fes_mpi.formats.file_source import FileSource
-from fes_mpi.formats.tables import read_data_table
-from fes_mpi.formats.tables.data import MAX_BYTES, Note, parse_data_table
-from fes_mpi.formats.tables.data_columns import column_index
-from fes_mpi.formats.tables.data_size import BINARY_ADVICE
-from fes_mpi.formats.text import MEBIBYTE, locate, read_text, reading
+from fes_mpi.formats.tables import workbook
+from fes_mpi.formats.tables.columns import column_index
+from fes_mpi.formats.tables.data import Note, open_table, read_numbers
+from fes_mpi.formats.tables.layout import Layout
+from fes_mpi.formats.text import MEBIBYTE, locate, reading
 
 MAX_VALUES = 500_000_000
 #: A larger ``.npy`` file is mapped, not copied, so that the ranks of a node share its pages.
@@ -47,13 +46,17 @@ def read_array(source: FileSource, folder: Path, *, allow_missing: bool, note: N
     """
     path = locate(folder, source.file)
     with reading(path):
-        sheet = workbook.sheet_as_text(path, source) if workbook.is_workbook(path) else None
-        values = _read_binary(path, source) if sheet is None else None
+        is_sheet = workbook.is_workbook(path)
+        values = None if is_sheet else _read_binary(path, source)
     if values is not None:
         values = _choose_columns(path, values, source)
         values = _mark_missing(path, values, source, allow_missing)
     else:
-        values = _read_table(path, source, sheet, allow_missing, note)
+        if is_sheet:
+            _refuse_options(path, source, ["dataset", "delimiter", "decimal"], "a workbook")
+        else:
+            _refuse_options(path, source, ["dataset", "sheet"], "a text table")
+        values = read_numbers(open_table(path, source), allow_missing=allow_missing, note=note)
         if source.columns is None and 1 in values.shape:
             values = values.ravel()
     if source.shape is None:
@@ -66,29 +69,13 @@ def read_array(source: FileSource, folder: Path, *, allow_missing: bool, note: N
         ) from None
 
 
-def table_text(source: FileSource, folder: Path) -> tuple[Path, str, FileSource] | None:
-    """Return a table's path, its text and how to read that; None for a binary array."""
+def find_table(source: FileSource, folder: Path) -> Layout | None:
+    """Return the table that `source` names, or None for a binary array."""
     path = locate(folder, source.file)
-    with reading(path):
-        if workbook.is_workbook(path):
-            as_text = source.model_copy(update={"delimiter": workbook.DELIMITER})
-            return path, workbook.sheet_as_text(path, source), as_text
-        with path.open("rb") as file:
-            start = file.read(1024)
-    if _HDF5_MARK in (start[:8], start[512:520]) or start.startswith(_NUMPY_MARKS):
-        return None
-    return path, read_text(path, MAX_BYTES, BINARY_ADVICE), source
-
-
-def _read_table(
-    path: Path, source: FileSource, sheet: str | None, allow_missing: bool, note: Note
-) -> Floats:
-    if sheet is None:
-        _refuse_options(path, source, ["dataset", "sheet"], "a text table")
-        return read_data_table(path, source, allow_missing=allow_missing, note=note)
-    _refuse_options(path, source, ["dataset", "delimiter", "decimal"], "a workbook")
-    source = source.model_copy(update={"delimiter": workbook.DELIMITER})
-    return parse_data_table(path, sheet, source, allow_missing=allow_missing, note=note)
+    with reading(path), path.open("rb") as file:
+        start = file.read(1024)
+    is_binary = _HDF5_MARK in (start[:8], start[512:520]) or start.startswith(_NUMPY_MARKS)
+    return None if is_binary and not workbook.is_workbook(path) else open_table(path, source)
 
 
 def _read_binary(path: Path, source: FileSource) -> Floats | None:

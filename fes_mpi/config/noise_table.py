@@ -8,7 +8,7 @@ from functools import cache
 from typing import Any
 
 from fes_mpi.config.calls import Reader, call, typed
-from fes_mpi.config.data_files import table_text
+from fes_mpi.config.data_files import find_table
 from fes_mpi.config.keys import KeyedError, blame, choose, show, validate
 from fes_mpi.config.row_order import refuse_other_orders, word_columns
 from fes_mpi.config.values import Values
@@ -16,7 +16,7 @@ from fes_mpi.config.vectors import with_header
 from fes_mpi.core.errors import did_you_mean
 from fes_mpi.formats.file_source import FileSource
 from fes_mpi.formats.tables.cells import is_number
-from fes_mpi.formats.tables.data_words import parse_words
+from fes_mpi.formats.tables.data import read_words
 from fes_mpi.model.likelihoods import GaussianNoise, Likelihood, StudentTNoise
 from fes_mpi.model.observations import Observations
 
@@ -126,14 +126,14 @@ class _NoiseKeys:
             )
         source = self._sources[key] = validate(key, self._with_file(key, value), FileSource)
         with blame(key):
-            if (table := table_text(source, self._values.folder)) is None:
-                raise KeyedError(key, f"{source.file} holds no words. Use a CSV file or a list.")
-            path, text, source = table
             # The data's marks of missing values help to tell the first row from the header.
             data = self._table.get("data")
             same_file = isinstance(data, dict) and data.get("file") == source.file
             marks = validate(f"{_KEY}.data", data, FileSource).missing if same_file else []  # type: ignore[arg-type]
-            return parse_words(path, text, source, source.model_copy(update={"missing": marks}))
+            table = find_table(source.model_copy(update={"missing": marks}), self._values.folder)
+            if table is None:
+                raise KeyedError(key, f"{source.file} holds no words. Use a CSV file or a list.")
+            return read_words(table)
 
     def unused_columns(self, rows: int) -> dict[str, list[str]]:
         """The columns of words beside the data."""

@@ -2,20 +2,20 @@
 
 from collections.abc import Mapping, Sequence
 
-from fes_mpi.config.data_files import table_text
+from fes_mpi.config.data_files import find_table
 from fes_mpi.config.keys import KeyedError, show
 from fes_mpi.config.values import Values
 from fes_mpi.core.indexes import canonical
 from fes_mpi.formats.file_source import FileSource
-from fes_mpi.formats.tables.data_words import other_word_columns
+from fes_mpi.formats.tables.data import other_word_columns
 
 Columns = Mapping[str, Sequence[str]]
 
 
 def word_columns(source: FileSource | None, values: Values) -> dict[str, list[str]]:
     """Return the columns of words beside the chosen numbers, each under the TOML that reads it."""
-    table = table_text(source, values.folder) if source and source.chosen else None
-    columns = other_word_columns(*table) if table else {}
+    table = find_table(source, values.folder) if source and source.chosen else None
+    columns = other_word_columns(table) if table else {}
     return {f"{{ column = {show(title)} }}": words for title, words in columns.items()}
 
 

@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 
 from fes_mpi.config.calls import typed
-from fes_mpi.config.data_files import table_text
+from fes_mpi.config.data_files import find_table
 from fes_mpi.config.keys import KeyedError, blame, check_keys, validate
 from fes_mpi.config.values import Values, is_object
 from fes_mpi.core.arrays import Floats
 from fes_mpi.formats.file_source import FileSource
 from fes_mpi.formats.tables.cells import is_number
-from fes_mpi.formats.tables.data_layout import find_layout
-from fes_mpi.formats.tables.data_words import parse_words
+from fes_mpi.formats.tables.data import read_words
 from fes_mpi.priors import Vector
 
 
@@ -55,8 +54,8 @@ def with_header(key: str, value: Any, matrix: Any, values: Values) -> Any:
     if not (isinstance(value, dict) and "file" in value):
         return matrix
     with blame(key):
-        table = table_text(validate(key, value, FileSource), values.folder)
-        headers = find_layout(*table).headers if table else []
+        table = find_table(validate(key, value, FileSource), values.folder)
+        headers = table.headers if table else []
     labels = [cell for cell in headers[0].cells if cell] if headers else []
     matrix = np.atleast_2d(matrix)
     is_labelled = len(labels) == len(matrix) and not all(map(is_number, labels))
@@ -71,6 +70,6 @@ def read_names(key: str, value: Any, values: Values) -> Any:
         return typed(key, value, list[str])
     check_keys(key, value, FileSource.model_fields, ["file", "column"])
     with blame(key):
-        if (table := table_text(validate(key, value, FileSource), values.folder)) is None:
+        if (table := find_table(validate(key, value, FileSource), values.folder)) is None:
             raise KeyedError(key, f"{value['file']} holds no words. Use a CSV file or a list.")
-        return parse_words(*table, table[2])
+        return read_words(table)

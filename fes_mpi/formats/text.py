@@ -32,14 +32,19 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
 
 
+def check_bytes(path: Path, size: int, max_bytes: int, remedy: str) -> None:
+    """Refuse a file whose content is over a limit."""
+    if size > max_bytes:
+        raise InputError(
+            f"{path} holds {size / MEBIBYTE:,.1f} MiB, and the limit is "
+            f"{max_bytes // MEBIBYTE} MiB. {remedy}"
+        )
+
+
 def read_text(path: Path, max_bytes: int, remedy: str) -> str:
     """Return a file's text with LF line ends; `remedy` is the advice for a file over the limit."""
     with reading(path):
-        if (size := path.stat().st_size) > max_bytes:
-            raise InputError(
-                f"{path} has {size / MEBIBYTE:,.1f} MiB, and the limit is "
-                f"{max_bytes // MEBIBYTE} MiB. {remedy}"
-            )
+        check_bytes(path, path.stat().st_size, max_bytes, remedy)
         text = decoded(path.read_bytes())
     if "\0" in text:
         raise InputError(f"{path} is not a text file. Save it as plain text, in UTF-8.")

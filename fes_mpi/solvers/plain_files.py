@@ -13,8 +13,7 @@ from fes_mpi.core import checks
 from fes_mpi.core.arrays import Floats, Parameters
 from fes_mpi.core.errors import InputError, SolverError
 from fes_mpi.core.labels import Labels, labelled
-from fes_mpi.formats.tables import read_output_table
-from fes_mpi.formats.tables.output import row_range
+from fes_mpi.formats.tables.output import read_output_table, row_range
 from fes_mpi.formats.text import decoded, reading
 from fes_mpi.solvers import parameter_values
 

@@ -13,8 +13,9 @@ from numpy.testing import assert_array_equal
 from fes_mpi.config.data_files import read_array
 from fes_mpi.core.errors import InputError
 from fes_mpi.formats.file_source import FileSource
-from fes_mpi.formats.tables import data_size
-from fes_mpi.formats.tables.data import MAX_BYTES
+from fes_mpi.formats.tables import limits
+from fes_mpi.formats.tables.data import open_table, read_words
+from fes_mpi.formats.tables.limits import MAX_BYTES
 
 NAN = math.nan
 FLOW = {"column": "flow"}
@@ -169,11 +170,12 @@ def test_a_doubtful_table_is_refused_with_its_place(read, content, options, mess
         ('Spring survey\n""\n1\n2\n', {}, [1, 2], "above line 3 were taken for a title"),
         ('Survey\n""\nflow\n1\n2\n', FLOW, [1, 2], "above line 4 were taken"),
         ('Spring survey,\n"",""\n1,1.5\n2,2\n', {"column": 2}, [1.5, 2], "for a title"),
-        ('flow\n""\n1\n2\n', {}, [NAN, 1, 2], "line 2 is empty and was read as missing"),
+        ('flow\n""\n1\n2\n', FLOW, [NAN, 1, 2], "line 2 is empty and was read as missing"),
         ('peak flow\n""\n1\n', {"column": "peak flow"}, [NAN, 1], "line 2 is empty"),
         ("well,flow\n#1,9\nB,1\nC,2\n", FLOW, [1, 2], "line 2 is like a row of data"),
-        ("well,flow\nTotal,3\nA,1\nB,2\n", FLOW, [3, 1, 2], "line 2, labelled 'Total'"),
-        ("well,flow\nA,1\nB,2\nTotal flow,3\n", FLOW, [1, 2, 3], "labelled 'Total flow'"),
+        ("well,flow\nTotal,4\nA,1\nB,2\n", FLOW, [4, 1, 2], "line 2, labelled 'Total'"),
+        ("well,flow\nA,1\nB,2\nTotal flow,4\n", FLOW, [1, 2, 4], "labelled 'Total flow'"),
+        ("north,odd\nsouth,1\neast,2\n", {"column": 2}, [1, 2], "line 1 ('north,odd') was taken"),
     ],
 )
 def test_a_row_dropped_or_kept_on_a_guess_is_reported(read, content, options, expected, note):
@@ -197,6 +199,92 @@ def test_a_plain_table_gets_no_remark(read, content):
     assert notes == []
 
 
+@pytest.mark.parametrize(
+    ("content", "options", "line"),
+    [
+        ("w1,odd\nw2,0.5\nw3,0.7\n", {"column": 2}, 1),
+        ("odd,well_a\n0.5,well_b\n0.7,well_c\n", {"column": 1}, 1),
+        ("A;odd\nB;0,5\nC;0,7\n", {"column": 2}, 1),
+        ("2024-01-01 odd\n2024-01-02 0.5\n2024-01-03 0.7\n", {"column": 2}, 1),
+        ("north,Dry\nsouth,0.5\neast,0.7\n", {"column": 2}, 1),
+        ("n.d.\n0.5\n0.7\n", {}, 1),
+        ("w1\nw2 0.5\nw3 0.7\n", {"column": 2}, 1),
+        ('"w1,0.3\nw2,0.5\nw3,0.7\n', {"column": 2}, 1),
+        ("well,flow\nw1,odd\nw2,odd\nw3,0.5\nw4,0.7\n", {"column": 2}, 2),
+        ("well,flow\nnorth,ND\nsouth,0.5\neast,0.7\n", FLOW, 2),
+        ("well flow\nOld north well 0.3\nsouth 0.5\neast 0.7\n", FLOW, 2),
+        ("flow\n#\N{INVERTED EXCLAMATION MARK}DIV/0!\n0.5\n0.7\n", FLOW, 2),
+    ],
+)
+def test_a_first_datum_is_no_header(read, content, options, line):
+    with pytest.raises(InputError, match=f"line {line}: "):
+        read(content, **options)
+
+
+@pytest.mark.parametrize(
+    ("content", "options"),
+    [
+        ("well,flow\nwell1,1\nwell2,2\n", {"column": 2}),
+        ("x,y\na,1\nb,2\n", {"column": 2}),
+        ("sample,dry,wet\ns1,1,3\ns2,2,4\n", {"column": 2}),
+        ("sample,dry\ns1,1\ns2,2\n", {"column": "dry"}),
+        ("Site 1\nsite,flow\nSite 1,1\nSite 2,2\n", FLOW),
+    ],
+)
+def test_a_header_is_no_datum(read, content, options):
+    assert read(content, **options).tolist() == [1, 2]
+
+
+@pytest.mark.parametrize(
+    ("rows", "line"),
+    [
+        ("Total,7.5 a,1.5 b,2 c,4", 2),
+        ("a,1.5 b,2 Subtotal,3.5 c,4 d,1 Subtotal,5", 4),
+        ("a,1.5 b,2 c,4 Sum,7.5 check,1", 5),
+        ("Mean,2.33 Max,4 a,1 b,2 c,4", 2),
+        ("a,1.5 b,NaN c,4 Summe,5.5", 5),
+        ("a,1.5 b,2 c,4 North-total,7.5", 5),
+        ("a,1.5 b,2 c,4 \N{GREEK CAPITAL LETTER SIGMA},7.5", 5),
+        ("a,1.5 b,2 c,4 ,7.5", 5),
+    ],
+)
+def test_a_row_that_sums_others_up_is_refused_wherever_it_is(read, rows, line):
+    with pytest.raises(InputError, match=f"line {line}: .*summary of other rows"):
+        read("\n".join(["well,flow", *rows.split()]), **FLOW)
+
+
+@pytest.mark.parametrize(
+    "rows",
+    ["a,1 b,2 c,3", "a,1 b,2 total_flow,3", "a,1 b,2 Somme,4", "a,2 Mean,2 b,2", "a,1 b,2 ,4"],
+)
+def test_a_label_or_a_sum_alone_makes_no_summary(read, rows):
+    found = read("\n".join(["well,flow", *rows.split()]), **FLOW)
+    assert found.tolist() == [int(row[-1]) for row in rows.split()]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        'well,flow\n"old\nmill",1.5\nb,2\n',
+        'well;"Flow\r\n(l/s)"\r\nold mill;1,5\r\nb;2\r\n',
+        'well,flow,note\nold mill,1.5,"wet, in\n\n# May 2020"\nb,2,\n',
+        'well flow\n"old\nmill" 1.5\nb 2\n',
+        'well,flow,note\nold mill,1.5,"\nb,2,"\n',
+        'well,flow,note\nold mill,1.5,"wet\nb,2,\n',
+    ],
+)
+def test_a_line_break_in_quotes_is_a_blank_and_a_stray_quote_is_none(tmp_path, read, content):
+    assert read(content, **FLOW).tolist() == [1.5, 2]
+    (tmp_path / "t.csv").write_bytes(content.encode())
+    table = open_table(tmp_path / "t.csv", FileSource(file="t.csv", column="well"))
+    assert read_words(table) == ["old mill", "b"]
+
+
+def test_quotes_do_not_swallow_a_row(read):
+    with pytest.raises(InputError, match="line 2 opens a quote that ends on line 3"):
+        read('well,flow,note\na,1.5,"wet\nb,2,casing 6"\nc,3,\n', **FLOW)
+
+
 @pytest.mark.parametrize("first", ["NaN", '"#N/A"', ""])
 def test_a_first_row_without_a_value_is_no_title(read, first):
     assert_array_equal(read(f"flow,well\n{first},north\n2,south\n", **FLOW), [NAN, 2])
@@ -204,21 +292,15 @@ def test_a_first_row_without_a_value_is_no_title(read, first):
 
 @pytest.mark.parametrize(
     ("line", "count"),
-    [
-        ("1\n", 300_000),
-        ("1,2,3\n", 100_000),
-        ("1 2\n", 150_000),
-        ("1;", 300_000),
-        ("99999*1\n", 30),
-    ],
+    [("1\n", 40_000), ("1,2,3\n", 15_000), ("1 2\n", 20_000), ("1;", 40_000), ("9999*1\n", 30)],
 )
 def test_too_many_cells_are_refused_in_little_memory(read, monkeypatch, line, count):
-    monkeypatch.setattr(data_size, "MAX_CELLS", 299_000)
-    monkeypatch.setattr(data_size, "_PIECE", 4096)
+    monkeypatch.setattr(limits, "MAX_CELLS", 20_000)
+    read("1")  # loads the decoder's tables
     content = (line * count).encode()
     tracemalloc.start()
     try:
-        with pytest.raises(InputError, match="more than 299,000 cells"):
+        with pytest.raises(InputError, match="more than 20,000 cells"):
             read(content)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
@@ -228,7 +310,7 @@ def test_too_many_cells_are_refused_in_little_memory(read, monkeypatch, line, co
 
 @pytest.mark.parametrize("row", ['"a, b, c",1.5', "a;1,5", "a 1.5 # so it was read"])
 def test_a_table_at_the_limit_is_read(read, monkeypatch, row):
-    monkeypatch.setattr(data_size, "MAX_CELLS", 100)
+    monkeypatch.setattr(limits, "MAX_CELLS", 100)
     assert read("Spring survey of wells\n" + f"{row}\n" * 50, column=2).tolist() == [1.5] * 50
 
 
@@ -237,7 +319,7 @@ def test_limits(read, tmp_path, monkeypatch):
         file.truncate(MAX_BYTES + 1)
     with pytest.raises(InputError, match=r"limit is 128 MiB.*\.npy"):
         read_array(FileSource(file="big.csv"), tmp_path, allow_missing=True, note=print)
-    monkeypatch.setattr(data_size, "MAX_CELLS", 100)
+    monkeypatch.setattr(limits, "MAX_CELLS", 100)
     for options in ({}, {"shape": [-1]}):
         with pytest.raises(InputError, match="more than 100 cells"):
             read("60*1.0\n60*2.0\n", **options)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from fes_mpi import InputError, SolverError
 from fes_mpi.formats.hdf5 import write_datasets
-from fes_mpi.formats.tables import read_output_table
+from fes_mpi.formats.tables.output import read_output_table
 from fes_mpi.solvers import InputFile, OutputFile, plain_files
 
 seeded = settings(derandomize=True, deadline=None, database=None)
@@ -44,6 +44,7 @@ def read_text(tmp_path):
         ("Head at wells\n# x HEAD\n1 0.5\n2 -1.5\n3 2.5\n", {"column": "head"}),
         ("head results\nx head\n1 0.5\n2 -1.5\n3 2.5\n", {"column": "head"}),
         ('"well","head (m)"\n"a, b",0.5\nc,-1.5\nd,2.5\n', {"column": "head (m)"}),
+        ('well,head\na,0.5\n"old\nmill",-1.5\nd,2.5\n', {"column": "head"}),
         ("x\thead (m)\n1\t0.5\n2\t-1.5\n3\t2.5\n", {"column": "head (m)"}),
         ("well head\nw1 0.5\nw2 -1.5\nw3 2.5\n", {"column": 2}),
         ("well 1\t0.5\nwell 2\t-1.5\nwell 3\t2.5\n", {"column": 2}),
@@ -82,6 +83,9 @@ def test_encodings(read_text, encoding):
         ("1,2,3,\n4,5,\n", {"column": 2}, "line 2 has 2 cells, after 3"),
         ("w1 1\nw2 2\nTotal 3\n", {"column": 2}, r"line 3: 'Total' marks a summary.*\[1, 2\]"),
         ("well,q\na,1\nb,2\nMEAN:,1.5\nMax,2\n", {"column": "q"}, "line 4: 'MEAN:' marks"),
+        ("w1,odd\nw2,1\nw3,2\n", {"column": 2, "rows": (1, 2)}, "line 1 starts with 'w1'"),
+        ("well q\nnorth dry\nsouth 1\n", {"column": "q"}, "line 2 starts with 'north'"),
+        ("h;x\n1 420,5;1\n2;2\n", {"column": 1}, "line 2: '1 420.5' is not a number"),
         ("1 2\n", {"column": 3}, "no column 3"),
         ("x head\n1 2\n", {"column": "haed"}, "Did you mean 'head'"),
         ("x (m) head\n1 2\n", {"column": "head"}, "as a position"),

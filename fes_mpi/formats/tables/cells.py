@@ -6,8 +6,18 @@ import re
 from collections.abc import Collection, Iterable
 
 from fes_mpi.formats.numbers import MAX_REPEAT, parse_number, parse_token
+from fes_mpi.formats.text import UNDECODED
 
 MISSING_WORDS = frozenset({"", "nan", "na", "n/a", "#n/a", "<na>", "null", "none", "missing"})
+#: Such as #N/A, #DIV/0! and #####, in any language: cells, however much they look like comments.
+SPREADSHEET_ERROR = re.compile(r'#(?:N/[A-Z]|NV|[^\s\d#a-z,;|"]+[/\d]*[!?]|#{3,}(?=[,;\t"]))')
+#: What stands in a sheet's text for a formula whose result is of no use.
+UNCALCULATED, COLUMN_SUMMARY = "=formula never calculated", "=summary of its column"
+FORMULA_FAULTS = {
+    UNCALCULATED: "is a formula without its result. Recalculate all cells in a spreadsheet (in "
+    "LibreOffice with Ctrl+Shift+F9) and save, or put values in place of the formulas.",
+    COLUMN_SUMMARY: "marks a summary of other rows. Remove the row, or start it with #.",
+}
 
 _SPACES = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\u2019"
 GROUPED_BY_SPACE = re.compile(rf"[-+]?[1-9]\d{{0,2}}([{_SPACES}]\d{{3}})+([.,]\d*)?$")
@@ -19,6 +29,7 @@ _GROUPED = {
 _PLAIN = re.compile(r"[-+]?\d++(\.\d*+)?(e[-+]?\d++)?", re.ASCII)
 _EITHER_MARK = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _STARTS_AS_NUMBER = re.compile(r"[-+\N{MINUS SIGN}<>~=$'(]*\s*[.,]?\d")
+_ROUGH_CELL = re.compile(r'[^\s,;|"]+')
 _SEVERAL_NUMBERS = re.compile(r"[\d.][-+*]")
 
 
@@ -48,6 +59,12 @@ def is_number(cell: str) -> bool:
     return False
 
 
+def holds_number(line: str) -> bool:
+    """Whether a line has a number, whatever its delimiter."""
+    words = (match[0] for match in _ROUGH_CELL.finditer(line))
+    return any(is_number(separate_fortran_fields([word], word)[0]) for word in words)
+
+
 def is_value(cell: str) -> bool:
     """Whether a cell is a number, or says that one is missing."""
     return cell.casefold() in MISSING_WORDS or is_number(cell)
@@ -55,9 +72,23 @@ def is_value(cell: str) -> bool:
 
 def is_word(cell: str) -> bool:
     """Whether a cell is clearly text, and no value or mistyped number."""
-    if is_value(cell) or _STARTS_AS_NUMBER.match(cell) or cell.startswith("#"):
+    if (
+        is_value(cell)
+        or _STARTS_AS_NUMBER.match(cell)
+        or cell.startswith("#")
+        or cell in FORMULA_FAULTS
+    ):
         return False
     return any(map(str.isalpha, cell))
+
+
+def fault_of(name: str) -> str | None:
+    """Return why a cell cannot be a name, if it is not what its author wrote."""
+    if UNDECODED in name:
+        return "is not UTF-8. Save the file so."
+    if SPREADSHEET_ERROR.fullmatch(name):
+        return "is a spreadsheet's error. Mend its formula."
+    return FORMULA_FAULTS.get(name)
 
 
 def proven_mark(cells: Iterable[str]) -> str | None:
@@ -73,21 +104,6 @@ def proven_mark(cells: Iterable[str]) -> str | None:
 def has_either_mark(cell: str) -> bool:
     """Whether a cell is like 1,234: a little over one, or over a thousand."""
     return _EITHER_MARK.fullmatch(cell) is not None
-
-
-def numbers_or_text(token: str) -> list[float | str]:
-    """Return the numbers that a cell spells as a program would, or else its text."""
-    if GROUPED_BY_SPACE.match(token):  # As two numbers, 1 420.5 would shift the columns.
-        return [token]
-    try:
-        cells: list[float | str] = []
-        for word in token.split():
-            cells += parse_token(word)
-            if len(cells) > MAX_REPEAT:
-                return [token]
-        return cells or [""]
-    except ValueError:
-        return [token.strip()]
 
 
 def separate_fortran_fields(cells: list[str], line: str) -> list[str]:

@@ -2,11 +2,11 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import Self, TypeAlias
+from typing import Self
 
-from fes_mpi.formats.tables.cells import is_number, is_value, is_word
+from fes_mpi.formats.tables.cells import SPREADSHEET_ERROR, is_number, is_value, is_word
 
 _UNIT = re.compile(r"[(\[].{0,40}[)\]]$")
 _DASHES = frozenset({"-", "--", "\N{EN DASH}", "\N{EM DASH}", "\N{MINUS SIGN}"})
@@ -16,34 +16,62 @@ _LIKE_A_UNIT = re.compile(
     r"|feet|kelvin|celsius|percent|fraction|unitless|dimensionless)$",
     re.IGNORECASE,
 )
-
-#: Whether a cell of a header, the first argument, fits a name.
-NameRule: TypeAlias = Callable[[str, str], bool]
-
-#: Just this name, or else in any letter case and spacing, or else with a unit after it.
-DATA_NAMES: Sequence[NameRule] = (
-    lambda cell, name: cell == name,
-    lambda cell, name: _simple_name(cell) == _simple_name(name),
-    lambda cell, name: _simple_name(_UNIT.sub("", cell)) == _simple_name(name),
+# What field sheets and loggers have in place of a number.
+_NO_READING = re.compile(
+    r"dry|frozen|flooded|blocked|broken|damaged|destroyed|lost|fail(?:ed|ure)?|invalid|unknown"
+    r"|offline|pending|skipped|void|nil|tbd|n\.?[adr]\.?|n/[dr]|b\.?d\.?l?\.?|(?:<|below ).*"
+    r"|(?:no|not) \w+|nodata|err(?::\d+)?|true|false|trocken",
+    re.IGNORECASE,
 )
-#: Any line of an output may be its header, so only the letter case is free.
-OUTPUT_NAMES: Sequence[NameRule] = (lambda cell, name: cell.casefold() == name.casefold(),)
+_COUNTER = re.compile(r"\d+|(?<=[ _-])[A-Za-z]$")
 
 
-def fitting_columns(cells: Sequence[str], name: str, rules: Sequence[NameRule]) -> list[int]:
-    """Return the indices of the cells that fit a name, by the first rule under which any does."""
-    for fits in rules:
-        if found := [index for index, cell in enumerate(cells) if fits(cell, name)]:
-            return found
-    return []
+def fitting_columns(cells: Sequence[str], name: str) -> list[int]:
+    """Return where this name is, or else in any letter case and spacing, or else with a unit."""
+    simple = simple_name(name)
+    return (
+        [i for i, cell in enumerate(cells) if cell == name]
+        or [i for i, cell in enumerate(cells) if simple_name(cell) == simple]
+        or [i for i, cell in enumerate(cells) if simple_name(_UNIT.sub("", cell)) == simple]
+    )
+
+
+def is_like_data(cells: Sequence[str], below: Sequence[Sequence[str]]) -> bool:
+    """Whether a row without numbers is a datum like those below, and no header or title.
+
+    It is if it has only words such as "dry" for its values, or a label like w1 above w2.
+    """
+    width = len(below[0])
+    if len(cells) == 1 < width:  # A stray quote or a missing value leaves a row one cell.
+        cells = [re.split(r"[,;|\t]", cells[0])[0]]
+        return cells[0] != below[0][0] and _is_in_series(cells[0], [r[0] for r in below[:50] if r])
+    if len(cells) != width:
+        return False
+    columns = zip(*(row for row in below[:50] if len(row) == width), strict=True)
+    words, labels = [], []
+    for cell, column in zip(cells, columns, strict=False):
+        if not any(map(is_number, column)):
+            labels += [(cell, column)] * any(column)
+        elif is_word(cell):
+            words.append(cell)
+    if labels and _is_in_series(*labels[0]):
+        return True
+    return bool(words) and all(map(_NO_READING.fullmatch, words))
+
+
+def _is_in_series(label: str, others: Sequence[str]) -> bool:
+    stems = {_COUNTER.sub("0", o) for o in others if any(map(str.isalnum, o)) and not is_number(o)}
+    is_letter_before = label.isalpha() and len(label) == 1 and chr(ord(label) + 1) == others[0]
+    return is_letter_before or _COUNTER.sub("0", label) in stems
 
 
 def is_unit(cell: str) -> bool:
     """Whether a cell under a name could be its unit. A dash is that of a pure number."""
-    return cell in _DASHES or _LIKE_A_UNIT.search(cell) is not None
+    return cell in _DASHES or bool(_LIKE_A_UNIT.search(cell) and not SPREADSHEET_ERROR.match(cell))
 
 
-def _simple_name(name: str) -> str:
+def simple_name(name: str) -> str:
+    """Return a column's name in lower case, with underscores between its words."""
     return "_".join(name.casefold().split())
 
 
@@ -107,17 +135,12 @@ class Columns:
         values = [cells[index] for index in self.numeric]
         return all(map(is_value, values)) and any(map(is_number, values))
 
-    def fit_gap(self, cells: list[str], under_header: bool) -> bool:
-        """Whether a row may be data whose values are all missing, and not a title with padding."""
-        if len(cells) != self.width:
-            return False
-        values = [cells[index] for index in self.numeric]
-        return all(map(is_value, values)) and (under_header or any(values))
-
-    def fit_title(self, cells: list[str]) -> bool:
+    def fit_title(self, cells: list[str], under_header: bool) -> bool:
         """Whether a row with words cannot be data, even with no header below it to prove that."""
+        if len(cells) == self.width:
+            values = [cells[index] for index in self.numeric]
+            is_gap = all(map(is_value, values)) and (under_header or any(values))
+            return 0 in self.numeric and not is_gap and not any(map(is_number, cells))
         numbers = sum(map(is_number, cells))
-        if not numbers:
-            return len(cells) != self.width or 0 in self.numeric
         is_prose = sum(map(is_word, cells)) > numbers + self.width - len(self.numeric)
-        return is_prose and len(cells) != self.width and is_word(cells[0])
+        return not numbers or (is_prose and is_word(cells[0]))
