@@ -52,7 +52,8 @@ class Scenario:
     def definitions(self) -> dict[str, Definition]:
         """What a resume must leave unchanged."""
         asked = ", ".join(each.name for each in self._forecasts) or "all outputs"
-        return {"request": {"forecasts": asked}}
+        joined = {each.name: f"{', '.join(each.outputs)} {each.shape}" for each in self._forecasts}
+        return {"request": {"forecasts": asked}, "forecasts' outputs": dict(joined)}
 
     def setup(self, context: SolverContext) -> None:
         """Set the solver up, if it wants that."""

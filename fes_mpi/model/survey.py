@@ -8,7 +8,6 @@ import hashlib
 import os
 import random
 import re
-import site
 import sys
 import sysconfig
 from collections import defaultdict, deque
@@ -23,9 +22,7 @@ from fes_mpi.solvers.program import ProgramSolver
 from fes_mpi.solvers.retrying import RetryingSolver
 
 _LIBRARIES = (
-    *(sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")),
-    *site.getsitepackages(),
-    site.getusersitepackages(),
+    *map(sysconfig.get_path, ("stdlib", "platstdlib")),
     str(Path(__file__).parents[1]),
     *("/dev/fd", "/etc", "/proc", "/sys"),
 )
@@ -246,7 +243,8 @@ def is_input(path: Path, folder: Path) -> bool:
 
 def _is_users(path: Path) -> bool:
     """Whether a file belongs to neither the system nor an installed library."""
-    return not any(path.is_relative_to(folder) for folder in _LIBRARIES)
+    is_installed = "site-packages" in path.parts or "dist-packages" in path.parts
+    return not is_installed and not any(path.is_relative_to(folder) for folder in _LIBRARIES)
 
 
 def portable(path: Path, folder: Path) -> str:

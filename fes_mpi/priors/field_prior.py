@@ -167,8 +167,9 @@ class FieldPrior(ArrayPrior):
         }
 
     def description(self) -> NamedArrays:
-        """Return nothing: `stored_arrays` say it all."""
-        return {}
+        """Return the covariates of a trend: `stored_arrays` say all else."""
+        covariates = np.broadcast_arrays(*self._named.trend.values())
+        return {"covariates": np.array(covariates)} if covariates else {}
 
     def stored_arrays(self) -> NamedArrays:
         """Return the numeric arrays from which `restore_field` rebuilds the Gaussian field."""

@@ -163,6 +163,15 @@ def test_a_small_entry_of_a_fixed_array(run, tmp_path):
         fes.predict(run, Dam(8.0), tmp_path, fixed={"v": [1e5, 2e-15, 0]})
 
 
+def test_a_forecast_that_joins_other_outputs(run, tmp_path):
+    def solve(p):
+        return {"left": 0.0, "right": 0.0}
+
+    fes.predict(run, solve, tmp_path, draws=2, forecasts={"spill": "left"})
+    with pytest.raises(fes.InputError, match="spill was 'left"):
+        fes.predict(run, solve, tmp_path, forecasts={"spill": "right"})
+
+
 MODEL = """
 import numpy as np
 import dam_shape

@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import fes_mpi as fes
 from fes_mpi.config import load_config
+from fes_mpi.model.space import Space
 from support.project import invoke
 
 CONFIG = """
@@ -125,6 +127,53 @@ def test_what_cannot_be_followed_is_refused(run, tmp_path, fixed, message):
     with pytest.raises(fes.InputError, match=message):
         fes.predict(run, dict, tmp_path / "p", draws=8, fixed=fixed)
     assert not (tmp_path / "p").exists()
+
+
+def test_a_further_value_that_no_template_cites(run, tmp_path):
+    (template := tmp_path / "in.tpl").write_text("ptf ~\n~rain      ~\n")
+    solver = fes.CommandSolver(["cp", "in", "output.txt"], inputs=fes.PestTemplate(template, "in"))
+    found = fes.predict(run, solver, tmp_path / "p", draws=2, fixed={"rain": 3})
+    assert_allclose(found.forecast("output"), 3)
+    with pytest.raises(fes.InputError, match="No template cites caly"):
+        fes.predict(run, solver, tmp_path / "q", draws=2, fixed={"rain": 3, "caly": 1})
+
+
+def hierarchical(**changed):
+    field = fes.GaussianField.on_grid(
+        (5,),
+        kernel="matern",
+        length=0.3,
+        sd="spread",
+        transform="exp",
+        mean={"level": 1.0, "slope": np.arange(5.0)},
+    )
+    priors = {"level": stats.norm(), "slope": 0.1, "size": stats.lognorm(0.3)} | changed
+    rock = fes.Facies("u", proportions={"a": 0.5, "b": 0.5}, values={"a": "u", "b": -1.0})
+    priors |= {"spread": fes.Tied("size", factor=2), "u": field, "rock": rock}
+    return priors | {"corner": fes.Tied("u[4]")}
+
+
+def test_a_field_follows_its_mean_and_sd(tmp_path):
+    def sample(folder, priors):
+        problem = fes.Problem(priors, log_likelihood=lambda p: 0.0)
+        return fes.sample(problem, folder, walkers=24, warmup=4, iterations=4, seed=1)
+
+    run = sample(tmp_path / "run", hierarchical())
+    fixed = {"level": 3.0, "slope": -0.5, "size": 0.2}
+    found = fes.predict(run, dict, tmp_path / "p", draws=8, fixed=fixed)
+    # The same coordinates under a prior that has those values.
+    space = Space(hierarchical(level=3.0, slope=-0.5))
+    z = space.placed({"size": np.full(8, 0.2)}, 8)
+    z[:, space.slices["u"]] = run.stored.series("coefficients/u").read()[found.draw, found.walker]
+    for name, values in space.to_physical(z).items():
+        assert_allclose(found.forecast(name), values, rtol=1e-9, err_msg=name)
+    with pytest.raises(fes.InputError, match="zero or more"):
+        fes.predict(run, dict, tmp_path / "q", draws=8, fixed={"size": -1})
+
+    field = hierarchical()["u"].conditioned([0.5], [1.0])
+    run = sample(tmp_path / "wells", hierarchical() | {"u": field})
+    with pytest.raises(fes.InputError, match="conditioned on point values"):
+        fes.predict(run, dict, tmp_path / "r", fixed={"level": 3.0})
 
 
 def test_a_run_that_did_not_keep_its_ties(run, tmp_path):

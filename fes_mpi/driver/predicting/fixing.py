@@ -2,7 +2,6 @@
 
 import graphlib
 import math
-import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,6 +12,7 @@ from fes_mpi.analysis.quantities import element_names, parameter_names
 from fes_mpi.core import checks
 from fes_mpi.core.arrays import Flags, Floats, Parameters
 from fes_mpi.core.errors import InputError, did_you_mean
+from fes_mpi.driver.predicting.rescaling import Rescaling
 from fes_mpi.priors.derived import ELEMENT, cell_of
 from fes_mpi.storage.reader import StoredRun
 
@@ -42,19 +42,22 @@ class Fixing:
         for label, value in self.given.items():
             self._place(label, value)
         self._ties = {name: self._inner_ties(name) for name in self._cells}
+        self._rescalings = {name: Rescaling(stored, name) for name in stored.fields}
         self._changed: list[str] = []
+        self._rescaled: set[str] = set()
         reads = {name: self._reads(name) for name in self._priors}
         for name in graphlib.TopologicalSorter(reads).static_order():
             causes = [other for other in reads[name] if other in self._changed]
             if causes and not self._is_fixed(name).all():
-                self._check_follows(name, causes)
+                self._follow(name, causes)
             elif not (name in self._types or self._departs(name)):
                 continue
             self._changed.append(name)
 
     def parameters_at(self, draw: int, walker: int) -> Parameters:
         """Return what the solver gets."""
-        found: dict[str, Any] = parameters_at(self._stored, draw, walker)
+        drawn = parameters_at(self._stored, draw, walker)
+        found: dict[str, Any] = dict(drawn)
         for name in self._changed:
             prior, values = self._priors[name], found[name]
             if "tied to" in prior:
@@ -67,6 +70,8 @@ class Fixing:
                         value = self._value(label, found)
                     if value is not None:
                         values = np.where(types == number, value, values)
+            elif name in self._rescaled:
+                values = self._rescalings[name](drawn, found)
             if name in self._cells:
                 values = np.where(self._is_fixed(name), self._cells[name], np.ravel(values))
                 for cell, parent, factor, offset in self._ties[name]:
@@ -147,21 +152,26 @@ class Fixing:
         return prior["types"].split(", ") if "facies of" in prior else []
 
     def _reads(self, name: str) -> list[str]:
-        prior = self._priors[name]
-        keys = "tied to|facies of|value of .*|sd|kernel's parameters"
-        texts = [v for k, v in prior.items() if re.fullmatch(keys, k) and isinstance(v, str)]
-        labels = [label for text in texts for label in re.sub(r"\[.*", "", text).split(", ")]
-        labels += [k.removeprefix("covariate of ") for k in prior if k.startswith("covariate of ")]
-        return [label for label in labels if label in self._priors]
+        if name in self._rescalings:
+            return self._rescalings[name].reads
+        keys = ["tied to", "facies of", *(f"value of {kind}" for kind in self._rock_types(name))]
+        labels = map(self._priors[name].get, keys)
+        return [_split(label)[0] for label in labels if isinstance(label, str)]
 
-    def _check_follows(self, name: str, causes: list[str]) -> None:
-        prior = self._priors[name]
-        if "tied to" in prior or ("facies of" in prior and prior["facies of"] not in causes):
-            return
-        raise InputError(
-            f"The fixed values change {', '.join(causes)}, from which the run's {name} cannot be "
-            f"computed anew. Fix all of {name} too, or make the change in the solver."
-        )
+    def _follow(self, name: str, causes: list[str]) -> None:
+        """Let a parameter follow those that have changed, or refuse."""
+        obstacle = None
+        if name in self._rescalings:
+            self._rescaled.add(name)
+            obstacle = self._rescalings[name].obstacle(causes)
+        elif self._priors[name].get("facies of") in self._cells:
+            # A rescaled field keeps its types, as the thresholds follow its mean and sd.
+            obstacle = "the run does not keep its thresholds"
+        if obstacle:
+            raise InputError(
+                f"The fixed values change {', '.join(causes)}, and {name} cannot follow: "
+                f"{obstacle}. Fix all of {name} too, or sample anew with those values."
+            )
 
     def _inner_ties(self, name: str) -> Floats:
         """The ties to a vector's fixed elements: rows of (element, parent, factor, offset)."""

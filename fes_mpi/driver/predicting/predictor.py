@@ -116,7 +116,9 @@ def predict(
                 limits = Limits(signals, StopFile(folder), _deadline(team, settings), settings)
                 context = role.context(folder, limits.interrupted)
                 stack.callback(scenario.close)
-                named = replace(context, element_names=element_names(stored))
+                named = replace(
+                    context, element_names=element_names(stored), required=[*fixing.added]
+                )
                 team.together(lambda: scenario.setup(named))
                 caller = Caller(
                     job,
