@@ -12,6 +12,7 @@ from fes_mpi.config.values import Values, is_object
 from fes_mpi.core.arrays import Floats
 from fes_mpi.formats.file_source import FileSource
 from fes_mpi.formats.tables.cells import is_number
+from fes_mpi.formats.tables.columns import choose_columns
 from fes_mpi.formats.tables.data import read_words
 from fes_mpi.priors import Vector
 
@@ -54,9 +55,11 @@ def with_header(key: str, value: Any, matrix: Any, values: Values) -> Any:
     if not (isinstance(value, dict) and "file" in value):
         return matrix
     with blame(key):
-        table = find_table(validate(key, value, FileSource), values.folder)
-        headers = table.headers if table else []
-    labels = [cell for cell in headers[0].cells if cell] if headers else []
+        table = find_table(source := validate(key, value, FileSource), values.folder)
+        header = table.headers[0].cells if table and table.headers else []
+        if table and header and source.chosen:
+            header = ["".join(header[i : i + 1]) for i in choose_columns(table, source.chosen)]
+    labels = [cell for cell in header if cell]
     matrix = np.atleast_2d(matrix)
     is_labelled = len(labels) == len(matrix) and not all(map(is_number, labels))
     return LabelledMatrix(matrix, labels) if is_labelled else matrix

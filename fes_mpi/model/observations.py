@@ -129,7 +129,8 @@ def _by_label(value: Any, names: Sequence[str] | None, levels: Sequence[Level], 
     # Keys are written by hand, so they mean the names sooner than any index of the data.
     if isinstance(value, Mapping) and names and set(names) <= set(map(str, value)):
         value, levels = {str(key): item for key, item in value.items()}, [Level.of(names)]
-    return in_order(value, levels, label)
+    ordered = in_order(value, levels, label)
+    return np.asarray(ordered) if hasattr(ordered, "coords") else ordered  # Its items are arrays.
 
 
 def _named(names: Any, data: Any, levels: list[Level]) -> tuple[tuple[str, ...], Any, list[Level]]:
@@ -139,7 +140,7 @@ def _named(names: Any, data: Any, levels: list[Level]) -> tuple[tuple[str, ...],
     is_column = positions(levels, own, "names") is not None or (
         bool(own) and [x.texts.tolist() for x in own] == [x.texts.tolist() for x in levels]
     )
-    names = _words(in_order(names, levels, "names"), "names", None)
+    names = _words(_by_label(names, None, levels, "names"), "names", None)
     if doubled := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(
             f"names has {listed(doubled)} more than once. Give each datum its own name; "
@@ -172,7 +173,7 @@ def _word_index(value: Any) -> tuple[str, ...] | None:
 def _words(value: Any, label: str, count: int | None) -> tuple[str, ...]:
     if isinstance(value, str | set | frozenset) or not isinstance(value, Iterable):
         raise InputError(f"{label} must be a list with a word for each datum, not {value!r:.60}.")
-    items = np.asarray(value).tolist() if hasattr(value, "coords") else list(value)
+    items = list(value)
     for index, item in enumerate(items):
         if not isinstance(item, str | Integral) or not str(item).strip() or "\0" in str(item):
             raise InputError(f"{label} must be words, but {label}[{index}] is {item!r:.60}.")

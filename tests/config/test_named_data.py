@@ -105,6 +105,9 @@ def test_the_header_of_a_covariance_meets_the_names(load, tmp_path):
     assert load(keys + NAMES).likelihood.scales({}).tolist() == [1, 2, 3]
     with pytest.raises(fes.InputError, match="the header of the covariance has 'late'"):
         load(keys)
+    (tmp_path / "cov.csv").write_text("name,late,head,Flow\nlate,9,0,0\nhead,0,4,1\nFlow,0,1,1\n")
+    keys = keys.replace('"cov.csv"', '"cov.csv", columns = [2, 3, 4]')
+    assert load(keys + NAMES).likelihood.scales({}).tolist() == [1, 2, 3]
 
 
 def test_a_vectors_files_must_be_in_the_order_of_its_names(load):

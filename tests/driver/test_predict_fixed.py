@@ -105,6 +105,10 @@ def assert_scenario(run, found, **changed):
         ({"well[0]": 4, "Screen": 1}, {"depth": 4, "screen": 1}),
         ({"well": {"rate": 60}, "k[sand]": 9}, {"rate": 60, "sand": 9}),
         ({"well": pd.Series({"rate": 1, "depth": 2})}, {"rate": 1, "depth": 2}),
+        (
+            {"well": pd.Series({"rate": 4, "skin": 3, "screen": 2, "depth": 1}).to_xarray()},
+            {"depth": 1, "screen": 2, "skin": 3, "rate": 4},
+        ),
         ({"well": [1, 2, 3, 4]}, {"depth": 1, "screen": 2, "skin": 3, "rate": 4}),
     ],
 )

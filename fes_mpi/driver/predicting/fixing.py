@@ -10,6 +10,7 @@ import numpy as np
 from fes_mpi.analysis.draw import entry_at, parameters_at
 from fes_mpi.analysis.quantities import element_names, parameter_names
 from fes_mpi.core import checks
+from fes_mpi.core.alignment import by_names
 from fes_mpi.core.arrays import Flags, Floats, Parameters
 from fes_mpi.core.errors import InputError, did_you_mean
 from fes_mpi.driver.predicting.rescaling import Rescaling
@@ -86,9 +87,10 @@ class Fixing:
         for name, value in fixed.items():
             has_names = name in self._names or (name in self._priors and self._rock_types(name))
             if has_names and hasattr(value, "items"):
+                checks.distinct_words([str(key) for key, _ in value.items()] or None, name)
                 given |= {f"{name}[{key}]": entry for key, entry in value.items()}
             else:
-                given[name] = value
+                given[name] = by_names(value, self._names.get(name), f"fixed.{name}")
         return {key: checks.finite_array(value, f"fixed.{key}") for key, value in given.items()}
 
     def _place(self, label: str, value: Floats) -> None:
