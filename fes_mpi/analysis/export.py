@@ -21,7 +21,8 @@ from fes_mpi.core.memory import format_bytes, require_memory
 from fes_mpi.formats.hdf5 import text_type
 from fes_mpi.priors import restore_field
 from fes_mpi.priors.mesh import write_mesh
-from fes_mpi.priors.mesh_file import Location, import_meshio
+from fes_mpi.priors.mesh_file import Location
+from fes_mpi.priors.mesh_formats import import_meshio
 from fes_mpi.storage.reader import StoredRun
 
 

@@ -16,13 +16,17 @@ import numpy as np
 
 from fes_mpi.core.arrays import Floats
 from fes_mpi.core.errors import InputError, did_you_mean
+from fes_mpi.core.memory import require_memory
 
 # Leaves room for a matrix that was saved with six digits.
 _ASYMMETRY = 1e-5
+# Numbers whose copy takes far longer than asking how much memory there is.
+_MANY = 10**7
 
 
 def real_array(value: Any, name: str) -> Floats:
     """Return a C-ordered float copy, in which masked entries are NaN."""
+    _require_room(value, name, copies=2)
     if hasattr(value, "toarray"):
         value = value.toarray()
     try:
@@ -35,6 +39,14 @@ def real_array(value: Any, name: str) -> Floats:
         raise InputError(
             f"{name} must be a real number or a regular array of them, not {value!r:.60}."
         ) from None
+
+
+def _require_room(value: Any, name: str, copies: int) -> None:
+    """A sparse matrix, a mapped file or a range takes next to no memory until it is copied."""
+    count = len(value) if isinstance(value, range) else math.prod(getattr(value, "shape", ()))
+    if count > _MANY:
+        what = f"{name}, with {count:,} numbers,"
+        require_memory(8 * copies * count, what, "Give a smaller array, or use a larger node.")
 
 
 def finite_array(value: Any, name: str) -> Floats:
@@ -82,6 +94,7 @@ def require_all(holds: Any, array: Floats, name: str, quality: str) -> None:
 
 def covariance_matrix(value: Any, name: str) -> Floats:
     """Return a float copy that is square and symmetric, with no negative variance."""
+    _require_room(value, name, copies=4)  # It is going to be scaled and factored.
     matrix = finite_array(value, name)
     if matrix.ndim != 2 or len(matrix) != matrix.shape[1]:
         raise InputError(

@@ -121,6 +121,8 @@ class _RootPreparation:
         # Before claiming, so that a finished run may be read-only and bad input leaves no folder.
         stored = request.existing_run()
         space = request.problem.space
+        if not (stored and is_finished(stored, settings)):
+            sizing.check_priors(request.problem, settings, self._ranks, ranks_on_node)
         self.bases = (
             {n: stored.field_arrays(n) for n in space.fields} if stored else space.stored_arrays()
         )

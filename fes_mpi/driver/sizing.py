@@ -15,6 +15,7 @@ from fes_mpi.mcmc.approximation import FEWEST_DRAWS, MOST_BYTES, MOST_DRAWS
 from fes_mpi.mcmc.registry import build_method
 from fes_mpi.mcmc.settings import Settings
 from fes_mpi.model.problem import Problem
+from fes_mpi.model.space import Space
 from fes_mpi.storage.segment import KEPT
 
 # At once a rank holds three states, normals, a proposal, its physical values and a draw.
@@ -86,8 +87,7 @@ def estimate(
     # The logbook has the first predictions, and two moments of the leading modes.
     modes = sum(min(field.size, logbook.MOST_MODES) for field in space.fields.values())
     state += 8 * walkers * (predictions + 2 * modes) + needs.archive_bytes
-    shard = math.ceil(walkers / max(1, ranks // settings.ranks_per_solver))
-    widest = max(space.size, sum(math.prod(prior.shape) for prior in space.priors.values()))
+    shard, widest = _shard(settings, ranks), max(space.size, _values(space))
     draws, likely = (
         (done.iterations + more) // settings.thin - done.iterations // settings.thin
         for more in (ahead.most_iterations, ahead.iterations)
@@ -110,19 +110,50 @@ def estimate(
     )
 
 
+def check_priors(problem: Problem, settings: Settings, ranks: int, ranks_on_node: int) -> None:
+    """Refuse fields that cannot fit on this node, before the long work of finding their modes."""
+    space = problem.space
+    require_memory(
+        sum(field.private_bytes for field in space.fields.values()),
+        f"Holding the point values on each of this node's {ranks_on_node} ranks",
+        "Use fewer ranks on each node, or average the values that lie close together.",
+        ranks_on_node,
+    )
+    require_memory(
+        _COPIES_OF_STATE * 8 * _shard(settings, ranks) * _values(space),
+        f"This node's share of {settings.walkers} walkers with {_values(space):,} values",
+        "Use more nodes, fewer walkers, or a coarser grid.",
+        _holders(settings, ranks_on_node),
+    )
+
+
 def check_memory(problem: Problem, settings: Settings, ranks: int, ranks_on_node: int) -> None:
     """Refuse walkers that do not fit on this node."""
-    holders = min(math.ceil(ranks_on_node / settings.ranks_per_solver), settings.walkers)
     # The buffers are bounds that a small run never reaches.
     per_rank = estimate(problem, settings, ranks).memory_bytes - BUFFER_BYTES - HISTORY_BYTES
     archive = (
         _COPIES_OF_ARCHIVE * build_method(settings, problem.space).needs(problem).archive_bytes
     )
     require_memory(
-        holders * (per_rank - archive),  # Only one rank holds an archive, and it may stay small.
+        per_rank - archive,  # Only one rank holds an archive, and it may stay small.
         f"This node's share of {settings.walkers} walkers with {problem.space.size:,} coordinates",
         "Use more nodes, fewer walkers, or a prior with fewer modes.",
+        _holders(settings, ranks_on_node),
     )
+
+
+def _shard(settings: Settings, ranks: int) -> int:
+    """The walkers of the rank that has the most."""
+    return math.ceil(settings.walkers / max(1, ranks // settings.ranks_per_solver))
+
+
+def _holders(settings: Settings, ranks_on_node: int) -> int:
+    """The ranks of a node that hold walkers."""
+    return min(math.ceil(ranks_on_node / settings.ranks_per_solver), settings.walkers)
+
+
+def _values(space: Space) -> int:
+    return sum(math.prod(prior.shape) for prior in space.priors.values())
 
 
 def check_output(

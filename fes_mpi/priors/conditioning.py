@@ -24,6 +24,8 @@ _MOST_IN_MATRIX, _LEADING = 4096, 1024
 _EXACT, _MISSED = 1e-7, 1e-4
 _SURPRISING = 6.0  # sds
 _CACHED_NUMBERS, _MOST_CACHED = 2**22, 512
+# Matrices that are alive at once, of m x m and of m x modes.
+_SQUARES, _RECTANGLES = 12, 3
 
 
 class Pinned(NamedTuple):
@@ -36,6 +38,12 @@ class Pinned(NamedTuple):
     def log_density(self) -> float:
         """That of the point values, but for a constant."""
         return self.kriging.log_density(self.misfit)
+
+
+def conditioning_bytes(count: int, modes: int, on_grid: bool) -> int:
+    """Return the most memory that `count` point values take, on a basis of up to `modes`."""
+    width = min(modes, _MOST_IN_MATRIX) if on_grid else modes
+    return 8 * count * (_SQUARES * count + _RECTANGLES * width)
 
 
 def conditioning_arrays(basis: Basis, cells: Integers) -> NamedArrays:

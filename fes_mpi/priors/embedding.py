@@ -76,12 +76,12 @@ class _Plan(NamedTuple):
 
 def embed(kernel: LagTable, shape: tuple[int, ...], tolerance: float) -> Embedding | None:
     """Return the cheapest embedding found whose error is at most `tolerance` of the variance."""
-    wanted = kernel([np.arange(count, dtype=float) for count in shape])
-    plans = [
-        plan for plan in _plans(kernel, shape, tolerance) if plan.size <= MOST_GROWTH * wanted.size
-    ]
+    most, wanted = MOST_GROWTH * math.prod(shape), None
+    plans = [plan for plan in _plans(kernel, shape, tolerance) if plan.size <= most]
     for plan in sorted(plans, key=lambda plan: _cost(plan, shape)):
         require_grid_memory(shape, plan.size + _matrix_entries(plan, shape) / 4)
+        if wanted is None:  # Not before a refusal, since a table over a huge grid takes long.
+            wanted = kernel([np.arange(count, dtype=float) for count in shape])
         embedding = Embedding(_short_waves(kernel, plan), plan.long)
         if _agree(embedding.covariance(shape), wanted, tolerance):
             return embedding

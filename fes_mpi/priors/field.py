@@ -15,7 +15,7 @@ from fes_mpi.priors.hyperparameters import MeanLike
 from fes_mpi.priors.kernel_options import KernelOptions, LengthLike
 from fes_mpi.priors.kernels import KernelLike
 from fes_mpi.priors.mesh_file import Location
-from fes_mpi.priors.point_values import point_values
+from fes_mpi.priors.point_values import measurements
 from fes_mpi.priors.transforms import TransformLike
 from fes_mpi.priors.varying import USUAL_TOLERANCE
 
@@ -193,7 +193,8 @@ class GaussianField(FieldPrior):
         Parameters
         ----------
         points
-            Shape (m, d), or (m,) on a line. Each stands for the field's nearest point.
+            Shape (m, d), or (m,) on a line. Each stands for the cell that holds it; or for the
+            nearest, in the kernel's lengths, of that cell's nodes or of the field's bare points.
         values
             Shape (m,), as the solver would see them: after the transform.
         sd
@@ -201,10 +202,7 @@ class GaussianField(FieldPrior):
             field's own `sd` it applies before the transform.
         """
         points, values, sd = aligned({"points": points, "values": values, "sd": sd})
-        known = point_values(self._recipe.domain, self._transform, points, values, sd)
-        field = self._copy()
-        field._known, field._computed = known.joined(self._known), None
-        return field
+        return self._given(measurements(self._recipe.domain, points, values, sd))
 
 
 def restore_field(arrays: NamedArrays) -> GaussianField:

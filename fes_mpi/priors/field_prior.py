@@ -12,12 +12,15 @@ from threadpoolctl import threadpool_limits
 from fes_mpi.core.arrays import Definition, Floats, NamedArrays
 from fes_mpi.core.checks import finite_array
 from fes_mpi.core.errors import InputError
+from fes_mpi.core.memory import require_memory
 from fes_mpi.priors import recipes
 from fes_mpi.priors.basis_choice import Basis
-from fes_mpi.priors.conditioning import Conditioning
+from fes_mpi.priors.conditioning import Conditioning, conditioning_bytes
+from fes_mpi.priors.domain import Grid
 from fes_mpi.priors.field_modes import FieldModes
 from fes_mpi.priors.hyperparameters import Hyperparameters, MeanLike, Named, Values, split_mean
-from fes_mpi.priors.point_values import PointValues
+from fes_mpi.priors.kernels import Kernel
+from fes_mpi.priors.point_values import Measurements, PointValues
 from fes_mpi.priors.prior import ArrayPrior, Siblings
 from fes_mpi.priors.recipes import Recipe
 from fes_mpi.priors.shaping import Shaping
@@ -37,6 +40,8 @@ class FieldPrior(ArrayPrior):
         self._named = Named(trend, recipe.sd, recipe.varying.names if recipe.varying else ())
         self._transform = Transform(transform)
         self._known: PointValues | None = None
+        # Where these lie among the field's points depends on the priors of the kernel's names.
+        self._waiting: tuple[Measurements, ...] = ()
         self._placed: Hyperparameters | None = None
         self._computed: FieldModes | None = None
 
@@ -80,6 +85,16 @@ class FieldPrior(ArrayPrior):
         """See `Prior`."""
         return self._known is not None and bool(self.reads)
 
+    @property
+    def private_bytes(self) -> int:
+        """See `ArrayPrior`: the matrices of the point values."""
+        sds = [each.sds for each in (self._known, *self._waiting) if each]
+        every, cells = np.concatenate([[], *sds]), math.prod(self.shape)
+        exact = int(np.sum(every == 0))
+        count = len(every) - exact + min(exact, cells)  # Repeats of an exact value count once.
+        width = min(self._recipe.most_modes or cells, cells)
+        return conditioning_bytes(count, width, isinstance(self._recipe.domain, Grid))
+
     def among(self, name: str, priors: Siblings) -> Self:
         """See `Prior`."""
         if not self._named.names:
@@ -87,6 +102,8 @@ class FieldPrior(ArrayPrior):
         placed = self._copy()
         placed._placed = Hyperparameters(name, self._named, priors)
         placed.reads = placed._placed.reads
+        if self._waiting and (varying := self._recipe.varying):
+            placed._place(varying.kernel(placed._placed.medians))
         return placed
 
     def deviation(self, z: Floats) -> Floats:
@@ -221,6 +238,26 @@ class FieldPrior(ArrayPrior):
                 field.check_weight(np.empty(0))
         self._computed = field._computed
         return self._computed
+
+    def _given(self, measured: Measurements) -> Self:
+        field, recipe = self._copy(), self._recipe
+        field._waiting, field._computed = (*self._waiting, measured), None
+        require_memory(
+            field.private_bytes,
+            f"Conditioning on {len(measured.sds):,} point values",
+            "Average those that lie close together, or give them as data of the forward model.",
+        )
+        if recipe.varying and not isinstance(recipe.domain, Grid):
+            measured.placed(recipe.domain, None, self._transform)  # To refuse mistakes now.
+        else:
+            field._place(recipe.metric() if recipe.metric else None)
+        return field
+
+    def _place(self, kernel: Kernel | None) -> None:
+        for measured in self._waiting:
+            known = measured.placed(self._recipe.domain, kernel, self._transform)
+            self._known = known.joined(self._known)
+        self._waiting = ()
 
     def _copy(self) -> Self:
         field = copy.copy(self)

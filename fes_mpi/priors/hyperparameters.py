@@ -86,6 +86,8 @@ class Hyperparameters:
         The sampled scalars behind them, in the order of the coordinates that `at` takes.
     of_covariance
         Those on which the covariance depends.
+    medians
+        Those of all that are named.
     usual_sd
         The prior's median, or 1 if the sd is a number.
     """
@@ -109,7 +111,7 @@ class Hyperparameters:
                     f"prior reaches {lowest:.3g}. Use lognorm, loguniform, gamma or the like."
                 )
         self._sampled = [name for name in named.kernel if needs(name, priors[name])]
-        self._centre = self._by_name(np.zeros(len(self.reads)))
+        self.medians = self._by_name(np.zeros(len(self.reads)))
         self._values = lru_cache(1024)(self._new_values)
         self.usual_sd = self.at(np.zeros(len(self.reads))).sd
 
@@ -123,7 +125,7 @@ class Hyperparameters:
 
     def kernel_values(self, sampled: Iterable[float]) -> dict[str, float]:
         """Return all of the kernel's parameters by name, given the sampled ones (p,)."""
-        return self._centre | dict(zip(self._sampled, sampled, strict=True))
+        return self.medians | dict(zip(self._sampled, sampled, strict=True))
 
     def _new_values(self, z: bytes) -> Values:
         found, named = self._by_name(np.frombuffer(z)), self.named

@@ -14,7 +14,8 @@ from fes_mpi.core.checks import real_array
 from fes_mpi.core.errors import InputError
 from fes_mpi.priors.domain import Grid, per_point
 from fes_mpi.priors.field import GaussianField, domain_of
-from fes_mpi.priors.mesh_file import Location, Mesh, import_meshio, load_mesh, mesh_domain
+from fes_mpi.priors.mesh_file import Location, Mesh, load_mesh, mesh_domain
+from fes_mpi.priors.mesh_formats import import_meshio, meshio_with_more_types
 
 # XDMF's default is a second file, NAME.h5, which could replace one of a run's own.
 # VTK 4.2 is the legacy version that every release of ParaView reads.
@@ -127,7 +128,7 @@ def _save(target: Path, mesh: Mesh, values: dict[str, Floats]) -> None:
         data = {"cell_data": {name: np.split(array, cuts) for name, array in values.items()}}
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=target.parent) as folder:
+        with tempfile.TemporaryDirectory(dir=target.parent) as folder, meshio_with_more_types():
             draft = Path(folder) / target.name
             options = _FORMATS[target.suffix.lower()]
             meshio.write(draft, meshio.Mesh(nodes, mesh.blocks, **data), **options)

@@ -99,6 +99,11 @@ class ArrayPrior(Prior):
         """The share of the prior's variance that the coordinates hold."""
         return 1.0
 
+    @property
+    def private_bytes(self) -> int:
+        """The memory that each rank needs beside the stored arrays, which a node's ranks share."""
+        return 0
+
     def description(self) -> NamedArrays:
         """See `Prior`. With "sampled" the array is reported by element, and else as a field."""
         described: NamedArrays = {

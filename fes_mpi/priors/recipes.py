@@ -1,5 +1,6 @@
 """The ways to describe a field. Each checks its input now, and defers the costly work."""
 
+import copy
 import math
 from collections.abc import Callable
 from functools import partial
@@ -22,6 +23,7 @@ from fes_mpi.priors.basis_choice import Basis, grid_basis, require_stationary
 from fes_mpi.priors.dense import DenseBasis, decompose, require_dense_memory
 from fes_mpi.priors.domain import Domain, Scattered, make_grid, make_scattered, restore_domain
 from fes_mpi.priors.embedding import require_grid_memory
+from fes_mpi.priors.fitted_metric import fitted_metric
 from fes_mpi.priors.kernel_options import KernelOptions
 from fes_mpi.priors.kernels import Kernel, probe_indices
 from fes_mpi.priors.mesh_file import Location, mesh_domain
@@ -39,7 +41,11 @@ class Recipe(NamedTuple):
     sd
         The name of a parameter that scales the modes.
     varying
-        The kernel, if its shape names parameters. It then takes the place of `compute`.
+        The kernel, if its shape names parameters. It then replaces `compute` and `metric`.
+    metric
+        Gives the kernel that tells which points are near each other, or None for plain distance.
+    most_modes
+        A bound on their number, besides the number of values.
     """
 
     domain: Domain
@@ -47,6 +53,8 @@ class Recipe(NamedTuple):
     compute: Callable[[], Basis]
     sd: str | None = None
     varying: Varying | None = None
+    metric: Callable[[], Kernel | None] | None = None
+    most_modes: int | None = None
 
 
 def covariance(
@@ -58,7 +66,9 @@ def covariance(
     checked = covariance_matrix(matrix, "covariance")
     domain = make_scattered(points, weights, len(checked))
     definition = {"covariance": checked, **domain.definition(), **_truncation(modes)}
-    return Recipe(domain, definition, partial(decompose, checked, domain.weights, modes))
+    compute = partial(decompose, checked, domain.weights, modes)
+    metric = partial(fitted_metric, domain.points, checked.diagonal(), checked.__getitem__)
+    return Recipe(domain, definition, compute, metric=metric, most_modes=modes)
 
 
 def kernel(
@@ -134,7 +144,9 @@ def eigenpairs(
         raise InputError("The eigenpairs are all zero, so there is nothing to infer.")
     domain = make_scattered(points, weights, len(vectors))
     definition = {"eigenvalues": values, "eigenvectors": vectors, **domain.definition()}
-    return Recipe(domain, definition, partial(_given_basis, values, vectors))
+    metric = partial(_given_metric, domain.points, values, vectors)
+    compute = partial(_given_basis, values, vectors)
+    return Recipe(domain, definition, compute, metric=metric, most_modes=len(values))
 
 
 def stored(arrays: NamedArrays) -> Recipe:
@@ -183,6 +195,8 @@ def _recipe(kernel: Varying, example: Kernel, definition: Definition) -> Recipe:
         partial(kernel.fixed, example),
         sd if isinstance(sd, str) else None,
         kernel._replace(options=options) if options.names else None,
+        partial(copy.copy, example),
+        kernel.modes,
     )
 
 
@@ -203,6 +217,11 @@ def _truncation(modes: int | None) -> Definition:
 
 def _earlier_time(s: Floats, t: Floats) -> Floats:
     return np.minimum(s, t.T)
+
+
+def _given_metric(points: Floats | None, values: Floats, vectors: Floats) -> Kernel | None:
+    variances = np.einsum("ij,ij,j->i", vectors, vectors, values)
+    return fitted_metric(points, variances, lambda rows: vectors[rows] * values @ vectors.T)
 
 
 def _given_basis(values: Floats, vectors: Floats) -> DenseBasis:

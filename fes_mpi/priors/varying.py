@@ -41,7 +41,7 @@ class Varying(NamedTuple):
         """Return the basis and its family, for the sampled parameters' quantiles (p, levels)."""
 
         def kernel_at(values: Floats) -> Kernel:
-            return self._kernel(by_name(values))
+            return self.kernel(by_name(values))
 
         if not len(quantiles):
             return self.fixed(kernel_at(quantiles)), None
@@ -51,15 +51,16 @@ class Varying(NamedTuple):
         )
         return family.basis, family
 
+    def kernel(self, values: Mapping[str, float]) -> Kernel:
+        """Return the kernel with these values of its `names`."""
+        return self.options.given(values).make(self._points.shape[1])
+
     def variances(self, values: Mapping[str, float]) -> Floats:
         """Return the variance at each point; on a grid, the one that all cells have."""
-        return self._kernel(values).variances(self._points)
+        return self.kernel(values).variances(self._points)
 
     @property
     def _points(self) -> Floats:
         points = self.domain.centres([0]) if isinstance(self.domain, Grid) else self.domain.points
         assert points is not None
         return points
-
-    def _kernel(self, values: Mapping[str, float]) -> Kernel:
-        return self.options.given(values).make(self._points.shape[1])

@@ -16,6 +16,7 @@ from fes_mpi.core import checks
 from fes_mpi.core.alignment import aligned
 from fes_mpi.core.arrays import Definition, Floats, Integers, NamedArrays
 from fes_mpi.core.errors import InputError, did_you_mean
+from fes_mpi.core.memory import require_memory
 from fes_mpi.priors import transforms
 from fes_mpi.priors.dense import DenseBasis, decompose, require_dense_memory
 from fes_mpi.priors.element_table import in_order, read_elements, standardized
@@ -24,6 +25,9 @@ from fes_mpi.priors.laws import Law, Laws
 from fes_mpi.priors.prior import LEVELS, ArrayPrior, encoded
 from fes_mpi.priors.rounding import rounded_for_definition
 from fes_mpi.priors.scalar import PROBE
+
+# A run keeps each element's quantiles, and finding them takes several copies.
+_BYTES_PER_ELEMENT = 5 * LEVELS.nbytes
 
 
 class Vector(ArrayPrior):
@@ -59,10 +63,11 @@ class Vector(ArrayPrior):
             if names is not None:
                 raise InputError("The dict's keys name the elements. Leave out names.")
             self._elements = named_elements(laws, transform)
-            self.names, self._shape = self._elements.labels, (len(laws),)
+            self._label((len(laws),), self._elements.labels)
         elif is_multivariate_normal(laws):
             if correlation is not None:
                 raise InputError("A multivariate normal has its own correlation. Leave this out.")
+            require_dense_memory(laws.dim)
             labels = self._label((laws.dim,), names)
             self._elements, correlation = _normal(laws.mean, laws.cov, labels, transform)
         else:
@@ -237,6 +242,11 @@ class Vector(ArrayPrior):
                 "A vector needs arrays as its distribution's arguments, as in "
                 "scipy.stats.norm(numpy.zeros(30)), or names."
             )
+        require_memory(
+            _BYTES_PER_ELEMENT * math.prod(shape),
+            f"A vector of {math.prod(shape):,} elements",
+            "Use fewer, or GaussianField.on_grid for values that lie on a grid.",
+        )
         self._shape = shape
         if names is None:
             return [f"element [{','.join(map(str, index))}]" for index in np.ndindex(shape)]

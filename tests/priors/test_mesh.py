@@ -184,3 +184,122 @@ def test_other_mistakes_are_named(plate, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "meshio", None)
     with pytest.raises(InputError, match="mesh extra"):
         read_mesh(plate)
+
+
+def vtu(cells, pieces=1):
+    """The text of a file on two unit cubes' nodes, x first, with cells as (VTK's code, nodes)."""
+
+    def array(name, values, more=""):
+        text = " ".join(map(str, np.ravel(values)))
+        return f'<DataArray type="Int64" Name="{name}" format="ascii" {more}>{text}</DataArray>'
+
+    nodes = array(
+        "nodes", np.indices((2, 2, 3)).reshape(3, -1).T[:, ::-1], 'NumberOfComponents="3"'
+    )
+    codes, members = zip(*cells, strict=True)
+    piece = (
+        f'<Piece NumberOfPoints="12" NumberOfCells="{len(cells)}"><Points>{nodes}</Points><Cells>'
+        + array("connectivity", np.concatenate(members))
+        + array("offsets", np.cumsum([len(each) for each in members]))
+        + f"{array('types', codes)}</Cells></Piece>"
+    )
+    grid = f"<UnstructuredGrid>{piece * pieces}</UnstructuredGrid>"
+    return f'<VTKFile type="UnstructuredGrid" version="0.1">{grid}</VTKFile>'
+
+
+VOXEL, HEXAHEDRON = (11, [0, 1, 3, 4, 6, 7, 9, 10]), (12, [1, 2, 5, 4, 7, 8, 11, 10])
+PIXEL, QUAD = (8, [0, 1, 3, 4]), (9, [1, 2, 5, 4])
+STRIP, POLYLINE = (6, [1, 2, 4, 5]), (4, [0, 1, 2])
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        [VOXEL, HEXAHEDRON],
+        [VOXEL, STRIP, HEXAHEDRON, VOXEL],
+        [PIXEL, POLYLINE, QUAD],
+        [PIXEL, (7, [4, 3, 0, 1]), QUAD],
+        [(70, [0, 1, 4, 3]), QUAD],
+    ],
+)
+def test_every_cell_counts_once_in_the_order_of_the_file(tmp_path, cells):
+    (tmp_path / "two.vtu").write_text(vtu(cells))
+    centres, volumes = read_mesh(tmp_path / "two.vtu", at="cells")
+    np.testing.assert_allclose(centres[:, 0], [0.5, 1.5])
+    np.testing.assert_allclose(volumes, [1, 1])
+    write_mesh(tmp_path / "again.vtu", tmp_path / "two.vtu", {"volume": volumes})
+    np.testing.assert_allclose(read_mesh(tmp_path / "again.vtu", at="cells")[0], centres)
+
+
+def test_a_cell_of_two_physical_groups_counts_once(tmp_path):
+    text = GMSH.replace("3\n1 1", "4\n1 1").replace("$EndE", "4 2 2 3 1 10 20 30\n$EndE")
+    (tmp_path / "box.msh").write_text(text)
+    np.testing.assert_allclose(read_mesh(tmp_path / "box.msh", at="cells")[1], [1, 1])
+    np.testing.assert_allclose(read_mesh(tmp_path / "box.msh")[1], [2 / 3, 1 / 3, 2 / 3, 1 / 3])
+
+
+def test_a_cell_that_repeats_on_nodes_of_its_own_counts_once(tmp_path):
+    cells = [*CELLS, ("quad", [[8, 9, 12, 11]])]
+    path = saved(tmp_path / "parts.vtu", np.vstack([NODES, NODES]), cells)
+    np.testing.assert_allclose(read_mesh(path, at="cells")[1], [0.5, 0.5, 2])
+
+
+ZONE = "ZONE N=3, E=1, F=FEPOINT, ET=TRIANGLE\n0 0\n1 0\n0 1\n1 2 3\n"
+PART = "*Node\n1, 0, 0\n2, 1, 0\n3, 0, 1\n*Element, type=CPS3\n1, 1, 2, 3\n*Node Output\n"
+LEGACY = """# vtk DataFile Version 4.2
+cut short
+ASCII
+DATASET UNSTRUCTURED_GRID
+POINTS 4 double
+0 0 0 1 0 0 1 1 0 0 1 0
+CELLS 2 8
+3 0 1 2
+3 0 2 3
+CELL_TYPES 2
+5
+"""
+FLUENT = """(2 2)
+(10 (1 1 3 1 2)(
+0 0
+1 0
+0 1
+))
+(13 (2 1 3 3 2)(
+1 2 1 0
+2 3 1 0
+3 1 1 0
+))
+"""
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("a.vtu", vtu([PIXEL, STRIP]), "triangle_strip cells"),
+        ("a.vtu", vtu([VOXEL, (41, HEXAHEDRON[1])]), "all the cells.*type 41"),
+        ("a.vtu", vtu([VOXEL, QUAD]), r"mixes dimensions.*\[2.0, 0.0, 0.0\]"),
+        ("a.vtu", vtu([QUAD], pieces=2), "several pieces"),
+        ("a.dat", 'VARIABLES = "X", "Y"\n' + 2 * ZONE, "several zones"),
+        ("a.inp", 2 * PART, "several lists of nodes"),
+        ("a.msh", FLUENT, "by their faces"),
+        ("a.vtk", LEGACY, "1 of its 2 cells"),
+        ("a.msh", GMSH[: GMSH.index(" 40\n$EndE")].replace("2 1 10 30", "2 20 10 30"), "complete"),
+    ],
+)
+def test_a_file_that_would_lose_cells_is_refused(tmp_path, name, text, message):
+    (tmp_path / name).write_text(text)
+    with pytest.raises(InputError, match=message):
+        read_mesh(tmp_path / name, at="cells")
+
+
+@pytest.mark.parametrize(
+    ("name", "text"), [("a.dat", 'VARIABLES = "X", "Y"\n' + ZONE), ("a.inp", PART)]
+)
+def test_a_file_of_one_part_is_read(tmp_path, name, text):
+    (tmp_path / name).write_text(text)
+    assert read_mesh(tmp_path / name, at="cells")[1] == [0.5]
+
+
+def test_a_line_within_the_cells_only_marks_them(tmp_path):
+    path = saved(tmp_path / "drain.vtu", cells=[*CELLS, ("line", [[1, 6]])])
+    np.testing.assert_allclose(read_mesh(path, at="cells")[1], [0.5, 0.5, 2])
