@@ -19,6 +19,7 @@ from fes_mpi.analysis.quantities import (
 )
 from fes_mpi.analysis.spread import spread_draws
 from fes_mpi.core.errors import InputError
+from fes_mpi.formats.spreadsheet import warn_of_formulas
 from fes_mpi.model.forecasts import PREFIX
 from fes_mpi.solvers import parameter_values
 from fes_mpi.storage.reader import StoredRun
@@ -47,7 +48,10 @@ def export_ensemble(
     (length, walkers), spacing = chain_shape(stored), whole_spacing(stored)
     rows = len(range(0, length, spacing))
     chosen = spread_draws(rows, walkers, draws or min(DEFAULT_DRAWS, rows * walkers))
-    with atomically(path, overwrite) as temporary, temporary.open("w", newline="") as file:
+    with (
+        atomically(path, overwrite) as temporary,
+        temporary.open("w", encoding="utf-8", newline="") as file,
+    ):
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(["real_name", *header])
         for number, (row, walker) in enumerate(np.transpose(chosen).tolist()):
@@ -60,6 +64,7 @@ def export_ensemble(
                     stored.series(key).read(at, at + 1, slice(walker, walker + 1)).ravel().tolist()
                 )
             writer.writerow(values)
+    warn_of_formulas(path, header)
     return path
 
 

@@ -28,7 +28,9 @@ from fes_mpi.formats.tables.lines import (
     sort_lines,
 )
 
-_EMPTY = ("", "nan", "NaN", "NA", "#N/A", "<NA>")
+_EMPTY = ("", "nan", "NaN", "NA", "<NA>")
+# A lookup that failed must not leave a default in its place.
+_NO_NUMBER = MISSING_WORDS - {"#n/a"}
 
 
 class Record(NamedTuple):
@@ -107,7 +109,7 @@ def _records(
     for place, cells in records:
         for name, cell in rows[place]:
             # Na may well be a name.
-            if cell in _EMPTY or (name not in text_columns and cell.lower() in MISSING_WORDS):
+            if cell in _EMPTY or (name not in text_columns and cell.lower() in _NO_NUMBER):
                 continue
             try:
                 cells[name] = cell if name in text_columns else to_number(cell, decimal, missing=())

@@ -23,6 +23,16 @@ def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[float
         writer.writerows(map(_cell, row) for row in rows)
 
 
+def warn_of_formulas(path: Path, names: Iterable[object]) -> None:
+    """Say that a table for a program, whose names must stay as they are, is not for Excel."""
+    if found := [name for name in names if isinstance(name, str) and _FORMULA.search(name)]:
+        log.warning(
+            f"Warning: a spreadsheet would run {len(found):,} name(s) in {path} as formulas, such "
+            f"as {found[0]!r}. They are unchanged so that they still match. To view the file, "
+            "import it as text."
+        )
+
+
 def warn_if_too_large(path: Path, rows: int, columns: int, remedy: str) -> None:
     """Say that a spreadsheet would silently cut a table short."""
     if rows >= MOST_ROWS or columns > MOST_COLUMNS:

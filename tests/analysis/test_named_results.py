@@ -141,6 +141,17 @@ def test_no_name_becomes_a_formula_or_doubles_a_column(tmp_path, monkeypatch, ca
     assert header[3:] == ["c", "'=1+1", "' @x", "a;'-b", names[3], "draw_", "prediction c"]
 
 
+def test_an_ensemble_keeps_its_names_for_pyemu_and_says_if_they_are_formulas(tmp_path, caplog):
+    noise = fes.GaussianNoise([0.0], 1, names=["höhe"])
+    vector = fes.Vector(stats.norm(), names=["=e()", "b"])
+    problem = fes.Problem({"v": vector}, lambda p: [p["v"].sum()], noise)
+    run = fes.sample(problem, tmp_path / "run", walkers=8, warmup=0, iterations=2, progress=False)
+    for name, columns, warned in ("e.obs.csv", ["höhe"], False), ("e.par.csv", ["=e()", "b"], True):
+        result = invoke("export", run.path, tmp_path / name)
+        assert list(pd.read_csv(tmp_path / name, index_col=0)) == columns
+        assert ("as formulas, such as '=e()'" in result.output + caplog.text) == warned
+
+
 CONFIG = """
 [parameters.h]
 distribution = "norm"

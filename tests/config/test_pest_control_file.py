@@ -40,6 +40,12 @@ def test_names_stay_names(case, names, version):
         np.testing.assert_allclose(evaluate(np.zeros((1, 2))).predictions, [[0, 1]])
 
 
+def test_a_name_like_a_formula_is_kept_with_a_warning(case, caplog):
+    case.observations[1] = "=h1,2,10,head"
+    assert case.problem("--bounds=ignore").likelihood.observations.names[0] == "=h1"
+    assert "observations.csv as formulas, such as '=h1'" in case.said + caplog.text
+
+
 @pytest.mark.parametrize("version", [1, 2])
 def test_numbers_as_fortran_reads_them(case, version):
     case.version, case.options = version, ["par_sigma_range 8.0D0"]

@@ -46,3 +46,8 @@ def test_a_summary_is_no_element(names, means):
 )
 def test_an_element_may_be_called_like_a_statistic(names, means):
     assert names(means) == list(means)
+
+
+def test_a_failed_lookup_is_no_empty_cell(names):
+    with pytest.raises(InputError, match="'#N/A' under 'mean'"):
+        names({"a": 1, "b": "#N/A"})

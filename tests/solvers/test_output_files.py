@@ -45,6 +45,8 @@ def read_text(tmp_path):
         ("head results\nx head\n1 0.5\n2 -1.5\n3 2.5\n", {"column": "head"}),
         ('"well","head (m)"\n"a, b",0.5\nc,-1.5\nd,2.5\n', {"column": "head (m)"}),
         ('well,head\na,0.5\n"old\nmill",-1.5\nd,2.5\n', {"column": "head"}),
+        ('"a; b",0.5\n"c, d",-1.5\ne,2.5\n', {"column": 2}),
+        ('""\t"head"\n"a"\t0.5\n"b"\t-1.5\n"c"\t2.5\n', {"column": "head"}),
         ("x\thead (m)\n1\t0.5\n2\t-1.5\n3\t2.5\n", {"column": "head (m)"}),
         ("well head\nw1 0.5\nw2 -1.5\nw3 2.5\n", {"column": 2}),
         ("well 1\t0.5\nwell 2\t-1.5\nwell 3\t2.5\n", {"column": 2}),

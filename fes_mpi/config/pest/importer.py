@@ -22,6 +22,7 @@ from fes_mpi.config.pest.prior import COLUMNS, PriorChoices, read_prior
 from fes_mpi.config.pest.solver import VECTOR, read_solver
 from fes_mpi.core.arrays import Floats
 from fes_mpi.core.errors import InputError
+from fes_mpi.formats.spreadsheet import warn_of_formulas
 from fes_mpi.model.likelihoods import Likelihood
 
 CONFIG, _PARAMETERS, _OBSERVATIONS = "run.toml", "parameters.csv", "observations.csv"
@@ -65,6 +66,8 @@ def import_case(
         **{f"{group}.npy": _npy(matrix) for group, matrix in covariances.items()},
     }
     _write_checked(folder, files, case)
+    warn_of_formulas(folder / _PARAMETERS, (cell for row in rows for cell in row.values()))
+    warn_of_formulas(folder / _OBSERVATIONS, (cell for column in data.values() for cell in column))
     return findings.assumptions
 
 

@@ -72,12 +72,7 @@ def is_value(cell: str) -> bool:
 
 def is_word(cell: str) -> bool:
     """Whether a cell is clearly text, and no value or mistyped number."""
-    if (
-        is_value(cell)
-        or _STARTS_AS_NUMBER.match(cell)
-        or cell.startswith("#")
-        or cell in FORMULA_FAULTS
-    ):
+    if is_value(cell) or _STARTS_AS_NUMBER.match(cell) or cell.startswith("#"):
         return False
     return any(map(str.isalpha, cell))
 

@@ -20,7 +20,7 @@ _LIKE_A_UNIT = re.compile(
 _NO_READING = re.compile(
     r"dry|frozen|flooded|blocked|broken|damaged|destroyed|lost|fail(?:ed|ure)?|invalid|unknown"
     r"|offline|pending|skipped|void|nil|tbd|n\.?[adr]\.?|n/[dr]|b\.?d\.?l?\.?|(?:<|below ).*"
-    r"|(?:no|not) \w+|nodata|err(?::\d+)?|true|false|trocken",
+    r"|(?:no|not) \w+|nodata|err(?::\d+)?|true|false|trocken|=.*",
     re.IGNORECASE,
 )
 _COUNTER = re.compile(r"\d+|(?<=[ _-])[A-Za-z]$")
@@ -42,21 +42,15 @@ def is_like_data(cells: Sequence[str], below: Sequence[Sequence[str]]) -> bool:
     It is if it has only words such as "dry" for its values, or a label like w1 above w2.
     """
     width = len(below[0])
+    columns = list(zip(*(row for row in below[:50] if len(row) == width), strict=True))
     if len(cells) == 1 < width:  # A stray quote or a missing value leaves a row one cell.
-        cells = [re.split(r"[,;|\t]", cells[0])[0]]
-        return cells[0] != below[0][0] and _is_in_series(cells[0], [r[0] for r in below[:50] if r])
-    if len(cells) != width:
-        return False
-    columns = zip(*(row for row in below[:50] if len(row) == width), strict=True)
-    words, labels = [], []
-    for cell, column in zip(cells, columns, strict=False):
-        if not any(map(is_number, column)):
-            labels += [(cell, column)] * any(column)
-        elif is_word(cell):
-            words.append(cell)
-    if labels and _is_in_series(*labels[0]):
-        return True
-    return bool(words) and all(map(_NO_READING.fullmatch, words))
+        label = re.split(r"[,;|\t]", cells[0])[0]
+        return label not in columns[0] and _is_in_series(label, columns[0])
+    pairs = list(zip(cells, columns, strict=True)) if len(cells) == width else []
+    labels = [pair for pair in pairs if any(pair[1]) and not any(map(is_number, pair[1]))]
+    words = [cell for cell, column in pairs if is_word(cell) and any(map(is_number, column))]
+    is_no_reading = bool(words) and all(map(_NO_READING.fullmatch, words))
+    return is_no_reading or any(_is_in_series(*pair) for pair in labels[:1])
 
 
 def _is_in_series(label: str, others: Sequence[str]) -> bool:

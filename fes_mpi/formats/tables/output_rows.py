@@ -8,8 +8,16 @@ import numpy as np
 
 from fes_mpi.formats.numbers import MAX_REPEAT, parse_token
 from fes_mpi.formats.tables.cells import GROUPED_BY_SPACE
-from fes_mpi.formats.tables.lines import BLANKS, OUTPUT_COMMENTS, Line, sort_lines, split_line
+from fes_mpi.formats.tables.lines import (
+    BLANKS,
+    OUTPUT_COMMENTS,
+    QUOTED,
+    Line,
+    sort_lines,
+    split_line,
+)
 
+_TABS = re.compile(r"\t\s+")
 _DECIMAL_COMMAS = re.compile(r"\d,\d+(?:[eE][+-]?\d+)?\s+[+-]?\d|\d\s+[+-]?\d+,\d")
 
 
@@ -80,11 +88,10 @@ def _split(line: str) -> tuple[list[str], int]:
     """
     bare = line.rstrip().rstrip(",;")
     closing = next((line[len(bare) :].count(each) for each in ";,\t" if each in line), 0)
-    delimiter = next((each for each in ";,\t" if each in bare.lstrip()), BLANKS)
-    cells = split_line(bare.strip(), delimiter)
-    if delimiter == ";":
-        return [cell.replace(",", ".") for cell in cells], closing
-    return [cell for cell in cells if cell or delimiter != "\t"], closing
+    unquoted = QUOTED.sub("0", bare.lstrip())
+    delimiter = next((each for each in ";,\t" if each in unquoted), BLANKS)
+    cells = split_line(_TABS.sub("\t", bare.strip()), delimiter)
+    return [cell.replace(",", ".") for cell in cells] if delimiter == ";" else cells, closing
 
 
 def _numbers_or_text(token: str) -> list[float | str]:

@@ -4,9 +4,10 @@ import contextlib
 import re
 import warnings
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from fes_mpi.core.errors import InputError, did_you_mean
 from fes_mpi.formats.file_source import FileSource
@@ -15,6 +16,9 @@ from fes_mpi.formats.tables.limits import BINARY_ADVICE, MAX_BYTES, check_cells
 from fes_mpi.formats.text import check_bytes
 
 DELIMITER = "\t"
+
+#: Values by row and column, from 1.
+_Grid: TypeAlias = dict[tuple[int, int], Any]
 
 _SETTINGS = "xl/workbook.xml"
 # Programs that cannot calculate store 0 for a formula, and leave the work to whoever opens the
@@ -32,23 +36,30 @@ def is_workbook(path: Path) -> bool:
 
 def sheet_as_text(path: Path, source: FileSource) -> str:
     """Return the sheet that `source` names, or the only one with numbers."""
-    with zipfile.ZipFile(path) as archive:
-        size = sum(member.file_size for member in archive.infolist())
-    check_bytes(path, size, MAX_BYTES, BINARY_ADVICE)
     try:
+        with zipfile.ZipFile(path) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+            check_bytes(path, size, MAX_BYTES, BINARY_ADVICE)
+            settings = archive.read(_SETTINGS)
         with _opened(path, values=True) as values, _opened(path, values=False) as formulas:
             name = _choose_sheet(path, formulas, source.sheet)
-            rows = _spelled_rows(path, values[name], formulas[name])
+            # A formula may give empty text, which is a missing value.
+            cells = chain.from_iterable(values[name])
+            stored = (c for c in cells if c.value is not None or c.data_type == "str")
+            grid = {(c.row, c.column): "" if c.value is None else c.value for c in stored}
+            grid |= _useless_results(path, formulas[name], grid, settings)
     except (InputError, OSError, MemoryError):
         raise
     except Exception as error:  # damage fails in the zip, XML and cell parsers, in many ways
         raise InputError(f"{path} is a damaged workbook ({error}). Save it as CSV.") from None
-    width = max(map(len, rows), default=0)
+    texts = {place: text for place, value in grid.items() if (text := _spelled(value))}
+    rows, columns = zip(*texts or [(1, 1)], strict=True)
+    check_cells(path, max(rows) * max(columns))
     # Empty columns on the left are no part of the table, but positions count them.
     by_position = any(isinstance(column, int) for column in source.chosen)
-    margins = (next(i for i, cell in enumerate(row) if cell) for row in rows if row)
-    margin = 0 if by_position else min(margins, default=0)
-    return "\n".join(DELIMITER.join((row + [""] * (width - len(row)))[margin:]) for row in rows)
+    used = range(1 if by_position else min(columns), max(columns) + 1)
+    lines = ([texts.get((row + 1, column), "") for column in used] for row in range(max(rows)))
+    return "\n".join(map(DELIMITER.join, lines))
 
 
 @contextlib.contextmanager
@@ -77,15 +88,7 @@ def _choose_sheet(path: Path, book: Any, wanted: str | None) -> str:
             if name.casefold() == wanted.casefold():
                 return name
         raise InputError(f"{path} has no sheet {wanted!r}. {did_you_mean(wanted, names)}")
-    used = [
-        sheet.title
-        for sheet in book.worksheets
-        if any(
-            str(cell).startswith("=") or is_number(str(cell))
-            for row in sheet.values
-            for cell in row
-        )
-    ]
+    used = [sheet.title for sheet in book.worksheets if any(map(_has_number, sheet.values))]
     if len(used) > 1:
         raise InputError(
             f"{path} has numbers on several sheets: set `sheet`. {did_you_mean('', used)}"
@@ -93,62 +96,31 @@ def _choose_sheet(path: Path, book: Any, wanted: str | None) -> str:
     return used[0] if used else book.worksheets[0].title
 
 
-def _spelled_rows(path: Path, values: Any, formulas: Any) -> list[list[str]]:
-    rows: list[list[str]] = []
-    width = 1
-    computed: dict[tuple[int, int], Any] = {}  # by row and column, from 1
-    for cells, written in zip(values.rows, formulas.rows, strict=True):
-        row = list(map(_spelled, cells, written))
-        for cell in written:
-            if cell.data_type == "f":
-                computed |= dict.fromkeys(_filled_by(path, cell))
-        for column, cell in enumerate(cells, 1):
-            if (place := (len(rows) + 1, column)) in computed:
-                # The result may be empty text, which is a missing value.
-                computed[place] = (
-                    "" if cell.value is None and cell.data_type == "str" else cell.value
-                )
-        while row and not row[-1]:
-            row.pop()
-        rows.append(row)
-        width = max(width, len(row))
-        check_cells(path, len(rows) * width)
-    placeholders = _placeholders(path, computed.values())
-    for (number, column), result in computed.items():
-        if result in placeholders and number <= len(rows):
-            row = rows[number - 1]
-            row += [""] * (column - len(row))
-            row[column - 1] = UNCALCULATED
-    while rows and not rows[-1]:
-        rows.pop()
-    return rows
+def _has_number(row: tuple[Any, ...]) -> bool:
+    return any(str(cell).startswith("=") or is_number(str(cell)) for cell in row)
 
 
-def _filled_by(path: Path, formula: Any) -> Iterator[tuple[int, int]]:
-    """Return the places of a formula's results. Of an array's, only the first shows the formula."""
+def _useless_results(path: Path, sheet: Any, grid: _Grid, settings: bytes) -> _Grid:
+    """Return a mark for each formula that was never calculated, or that sums up its column."""
     from openpyxl.worksheet.cell_range import CellRange
 
-    area = CellRange(getattr(formula.value, "ref", formula.coordinate))
-    check_cells(path, area.size["rows"] * area.size["columns"])
-    return area.cells
-
-
-def _placeholders(path: Path, results: Iterable[Any]) -> tuple[Any, ...]:
-    """Return the stored results that show a formula of this workbook not to be calculated."""
-    with zipfile.ZipFile(path) as archive:
-        settings = archive.read(_SETTINGS)
+    results, marks = {}, {}
+    for cell in (cell for row in sheet for cell in row if cell.data_type == "f"):
+        # Of the cells that an array formula fills, only the first shows it.
+        area = CellRange(getattr(cell.value, "ref", cell.coordinate))
+        check_cells(path, area.max_row * area.max_col)
+        results |= {place: grid.get(place) for place in area.cells}
+        if (found := _COLUMN_SUMMARY.fullmatch(str(cell.value))) and found[1] == cell.column_letter:
+            marks[cell.row, cell.column] = COLUMN_SUMMARY
     # LibreOffice does not calculate such a file when it opens it, and saves its zeros as results.
-    is_passed_on = b'appName="Calc"' in settings and set(results) == {0}
-    return (None, 0, "") if _AWAITS_CALCULATION.search(settings) or is_passed_on else (None,)
+    is_passed_on = b'appName="Calc"' in settings and set(results.values()) == {0}
+    blanks = (None, 0, "") if is_passed_on or _AWAITS_CALCULATION.search(settings) else (None,)
+    return {place: UNCALCULATED for place, result in results.items() if result in blanks} | marks
 
 
-def _spelled(cell: Any, written: Any) -> str:
-    value = cell.value
-    summary = written.data_type == "f" and _COLUMN_SUMMARY.fullmatch(str(written.value))
-    if summary and summary[1] == written.column_letter:
-        return COLUMN_SUMMARY
+def _spelled(value: Any) -> str:
     if type(value) in (int, float):
         # A fourth decimal shows that the point in 1.234 marks no thousands.
         return repr(value) + "0" * has_either_mark(repr(value))
-    text = "" if value is None else " ".join(str(value).split()).replace('"', '""')
+    text = " ".join(str(value).split()).replace('"', '""')
     return text and f'"{text}"'
