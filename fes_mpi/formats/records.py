@@ -1,5 +1,6 @@
 """A table whose rows are records: a header, then text and numbers, with many cells empty."""
 
+import re
 from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -28,6 +29,7 @@ from fes_mpi.formats.tables.lines import (
     sort_lines,
 )
 
+_TOTAL = re.compile(r"(?=[A-Z])(?i:(grand |sub-? ?)?totals?\W*)")
 _EMPTY = ("", "nan", "NaN", "NA", "<NA>")
 # A lookup that failed must not leave a default in its place.
 _NO_NUMBER = MISSING_WORDS - {"#n/a"}
@@ -131,5 +133,6 @@ def _refuse_summary(records: list[Record], key: str, text_columns: Collection[st
     # A parameter is often called "mean", so there only the numbers can tell.
     plain = [found for found in labels if found[1] != "mean"]
     closing = summaries.closing_summary(plain, len(records))
-    if found := closing or summaries.proven_summary(labels, values):
+    total = next((found for found in labels if _TOTAL.fullmatch(found[1])), None)
+    if found := closing or total or summaries.proven_summary(labels, values):
         raise InputError(f"{records[found[0]].place}: {summaries.complaint(found[1])}")

@@ -26,6 +26,7 @@ def names(request, tmp_path):
         {"sand": 1.5, "clay": 2, "Total": 9},
         {"sand": 1.5, "clay": 2, "Average:": 9, "Max": 2},
         {"sand": 1.5, "clay": 2, "mean": 1.75},
+        {"sand": 1.5, "Total": 9, "clay": 2},
         {"SUM": 3.5, "sand": 1.5, "clay": 2},
         {"sand": 1.5, "clay": 2, "Soil total": 3.5, "rock": 1},
     ],
@@ -40,6 +41,7 @@ def test_a_summary_is_no_element(names, means):
     [
         {"slope": 1.5, "sd": 2, "mean": 0.5},
         {"a": 0, "b": 0, "mean": 0},
+        {"total": 5, "share": 0.5},
         {"Mean": 1, "SD": 2},
         {"a": 1, "b": 2, "total_porosity": 3},
     ],

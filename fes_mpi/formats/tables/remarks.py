@@ -50,10 +50,10 @@ def _place(lines: list[Line]) -> str:
 
 
 def _could_be_a_datum(table: Layout, header: list[str]) -> bool:
-    """Whether a header that nothing confirms has one bare word, as a datum without a value has."""
+    """Whether a header that nothing confirms has one name and no unit, as a spoilt datum has."""
     word, *others = {header[index] for index in table.columns.numeric}
     is_named = any(isinstance(column, str) for column in table.source.chosen)
-    return word.isalpha() and not others and not is_named
+    return not (others or is_named or word.endswith((")", "]")))
 
 
 def _could_be_a_row(table: Layout, gap: Line) -> bool:

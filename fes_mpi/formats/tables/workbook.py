@@ -104,7 +104,8 @@ def _useless_results(path: Path, sheet: Any, grid: _Grid, settings: bytes) -> _G
     """Return a mark for each formula that was never calculated, or that sums up its column."""
     from openpyxl.worksheet.cell_range import CellRange
 
-    results, marks = {}, {}
+    results: _Grid = {}
+    marks: _Grid = {}
     for cell in (cell for row in sheet for cell in row if cell.data_type == "f"):
         # Of the cells that an array formula fills, only the first shows it.
         area = CellRange(getattr(cell.value, "ref", cell.coordinate))
