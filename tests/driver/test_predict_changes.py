@@ -115,6 +115,15 @@ def test_the_files_that_a_solver_reads(run, tmp_path, how):
     assert_only_a_change_is_refused(run, tmp_path / "p", make, "crest_1.py")
 
 
+def test_a_pest_template_beside_the_solver(run, tmp_path):
+    def make(crest):
+        (tmp_path / "dam.tpl").write_text(f"ptf ~\n~a      ~ {crest}\n")
+        inputs = fes.PestTemplate("dam.tpl", "dam.in")
+        return fes.CommandSolver("echo 0 > output.txt", shell=True, inputs=inputs, base=tmp_path)
+
+    assert_only_a_change_is_refused(run, tmp_path / "p", make, "dam.tpl")
+
+
 def test_a_variable_of_the_environment(run, tmp_path, monkeypatch):
     script = shell_script(tmp_path / "solver", 'test "$CREST" && echo 0 > output.txt')
 
