@@ -1,5 +1,7 @@
 """The region that bare points fill, which only their spacing can tell."""
 
+from typing import Any
+
 import numpy as np
 
 from fes_mpi.core.arrays import Floats
@@ -8,7 +10,7 @@ from fes_mpi.core.arrays import Floats
 _REACH_ON_LATTICE, _REACH = 0.99, 1.25
 # Random points leave gaps that are so many times wider along a line than in a plane.
 _WITHIN_LINE = 10
-# The reach near a place is the widest among so many points, since some are close by chance.
+# Off a lattice the reach is the widest among so many points, since some are close by chance.
 _NEIGHBOURS = 16
 # As a share of the cloud's sides.
 _ROUNDING = 1e-9
@@ -30,17 +32,36 @@ def first_outside(cloud: Floats, points: Floats) -> int | None:
     spacing = _Spacing(cloud)
     near = spacing.tree.query(points, range(1, min(_NEIGHBOURS, len(cloud)) + 1))[1]
     distinct, which = np.unique(near, return_inverse=True)
-    widest = spacing.reach(cloud[distinct])[which].max(axis=1)
-    is_within_line = (cloud.shape[1] == 1) & (points > 0) & (points < 1)
-    factors = np.where(is_within_line, _WITHIN_LINE, 1)
-    offsets = np.abs(cloud[near] - points[:, np.newaxis])
-    reached = (offsets <= (factors * widest)[:, np.newaxis]).all(axis=2).any(axis=1)
+    steps = spacing.steps(cloud[distinct])
+    reach = _reach(steps)[which]
+    widest = reach.max(axis=1, keepdims=True)
+    if cloud.shape[1] == 1:
+        is_regular = np.isclose(reach, widest, rtol=0.01).all(axis=1)
+        factors = np.where((points > 0) & (points < 1), _WITHIN_LINE, 1)
+    else:
+        is_regular, factors = (
+            _is_lattice(steps)[which].mean(axis=1) > 0.5,
+            np.ones(1),
+        )
+    reach = np.where(np.reshape(is_regular, (-1, 1, 1)), reach, factors[..., np.newaxis] * widest)
+    reached = (np.abs(cloud[near] - points[:, np.newaxis]) <= reach).all(axis=2).any(axis=1)
     # A single layer has no spacing across itself.
-    on_plane = off_plane <= (widest * sides[varies]).min(axis=1)
+    on_plane = off_plane <= (widest * sides[varies]).min(axis=(1, 2))
     for index in np.flatnonzero(~(reached & on_plane)).tolist():
         if not (on_plane[index] and spacing.reaches_from_afar(points[index])):
             return index
     return None
+
+
+def _is_lattice(steps: Floats) -> Any:
+    return ((steps > _ROUNDING) == np.eye(steps.shape[1])).all(axis=(1, 2))
+
+
+def _reach(steps: Floats) -> Floats:
+    """Return how far, (k, d), points reach: across the cells that their steps (k, d, d) span."""
+    return (
+        steps.sum(axis=1) * np.where(_is_lattice(steps), _REACH_ON_LATTICE, _REACH)[:, np.newaxis]
+    )
 
 
 class _Spacing:
@@ -51,23 +72,22 @@ class _Spacing:
 
         self._cloud, self.tree = cloud, KDTree(cloud, balanced_tree=False)
 
-    def reach(self, own: Floats, count: int = _NEIGHBOURS) -> Floats:
-        """Return how far, (k, d), some of the points reach: across the cells that they span."""
+    def steps(self, own: Floats, count: int = _NEIGHBOURS) -> Floats:
+        """Return the offsets (k, d, d) from some points to their nearest neighbour on each axis."""
         count, dimension = min(count, len(self._cloud)), own.shape[1]
         if len(own) > 1 and len(own) * count > _OFFSETS_AT_ONCE:
-            return np.vstack([self.reach(half, count) for half in np.array_split(own, 2)])
+            return np.vstack([self.steps(half, count) for half in np.array_split(own, 2)])
         near = self.tree.query(own, range(1, count + 1))[1]
         offsets = np.abs(self._cloud[near] - own[:, np.newaxis])
-        longest = offsets.max(axis=2, keepdims=True)
-        is_along = (offsets > longest - _ROUNDING) & (longest > _ROUNDING)
+        # A diagonal counts for one axis only, or a row of points would pass for a plane.
+        axes = (offsets - _ROUNDING * np.arange(dimension)).argmax(axis=2, keepdims=True)
+        is_along = (axes == np.arange(dimension)) & (offsets > _ROUNDING)
         found = is_along.any(axis=1)
         nearest = np.take_along_axis(offsets, is_along.argmax(axis=1)[..., np.newaxis], axis=1)
         nearest *= found[..., np.newaxis]
-        is_lattice = ((nearest > _ROUNDING) == np.eye(dimension)).all(axis=(1, 2))
-        boxes = nearest.sum(axis=1) * np.where(is_lattice, _REACH_ON_LATTICE, _REACH)[:, np.newaxis]
         if count < len(self._cloud) and (lacking := found.sum(axis=1) < dimension).any():
-            boxes[lacking] = self.reach(own[lacking], 4 * count)
-        return boxes
+            nearest[lacking] = self.steps(own[lacking], 4 * count)
+        return nearest
 
     def reaches_from_afar(self, point: Floats) -> bool:
         """Tell whether a coarse part reaches a point whose nearest neighbours are in a fine one."""
@@ -77,5 +97,5 @@ class _Spacing:
         signs = (offsets > 0) @ 2 ** np.arange(len(point))
         sectors = signs * len(point) + np.abs(offsets).argmax(axis=1)
         around = [np.where(sectors == s, distances, np.inf).argmin() for s in np.unique(sectors)]
-        reach = self.reach(self._cloud[around])
+        reach = _reach(self.steps(self._cloud[around]))
         return bool((np.abs(offsets[around]) <= reach).all(axis=1).any())

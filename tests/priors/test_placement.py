@@ -246,11 +246,25 @@ def test_bare_points_show_their_thin_layers(layers):
     assert_outside(field, [[240, 240, 2], [200, 200, -layers - 1]])
 
 
+def test_thick_layers_below_do_not_extend_a_thin_one():
+    field = bare(lattice(range(5), range(5), [0, -1, -3, -20, -60]))
+    assert cells_at(field, [[0, 0, 0.4], [0, 0, -11], [0, 0, -80]]).tolist() == [0, 2, 4]
+    assert_outside(field, [[2, 2, 3]])
+
+
 def test_bare_points_in_a_plane_or_with_a_gap_along_a_line():
     field = bare(lattice(range(5), range(5), [7]))
     assert cells_at(field, [[0, 1.2, 7.1]]) == [1]
     assert_outside(field, [[2, 2, 10]])
-    assert_outside(bare(np.r_[0:1:21j, 5:6:21j]), [3, -0.1, 6.1])
+    assert_outside(bare(np.r_[0:1:21j, 5:6:21j]), [3, 1.1, -0.1, 6.1])
+
+
+@pytest.mark.parametrize("angle", [10, 44, 45])
+def test_a_turned_lattice_of_long_cells_holds_its_wells(angle):
+    turn = Rotation.from_euler("z", angle, degrees=True).as_matrix()[:2, :2] * [100, 1]
+    points = lattice(range(10), range(12))
+    wells = points + np.random.default_rng(0).uniform(-0.49, 0.49, points.shape)
+    np.testing.assert_array_equal(cells_at(bare(points @ turn.T), wells @ turn.T), range(120))
 
 
 def triangle_centres(rng):
