@@ -160,7 +160,7 @@ def test_cited_files_are_sought_where_the_reader_of_the_file_would(case):
         ("p.cov", MATRIX.replace(".5", "nan"), "finite"),
         ("p.csv", ",a,b\nb,1,0\na,0,1\n", "rows and columns alike"),
         ("p.jcb", binary("classic")[:-1], "cut short"),
-        ("p.jcb", binary("extended") + b"x", "longer than its header"),
+        ("p.jcb", MATRIX, "of another format"),
     ],
     ids=range(22),
 )

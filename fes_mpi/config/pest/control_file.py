@@ -91,12 +91,13 @@ def read_control_file(path: Path, findings: Findings) -> ControlFile:
     sections, options = _sections(path)
     for title in sorted(sections.keys() - _READ - _OF_THE_SEARCH):
         findings.unsupported(title.replace(" ", "-"), f"The section '* {title}' is not supported.")
-    for title in ("control data", "parameter data", "observation data", "model command line"):
-        if not any(sections.get(title + form) for form in ("", " keyword", " external")):
-            raise InputError(f"{path} has no section '* {title}', or an empty one. Add it.")
     if sections.get("model input/output"):
         _split_files(path, sections)
     tables = {title: _table(path.parent, title, sections) for title in _TABLES}
+    contents = {"control data": sections.get("control data keyword"), **sections, **tables}
+    for title in ("control data", "parameter data", "observation data", "model command line"):
+        if not contents.get(title):
+            raise InputError(f"{path} has no section '* {title}', or an empty one. Add it.")
     if sections.get("control data"):
         _check_counts(path, sections["control data"], tables)
     _check_groups(tables["observation groups"], findings)

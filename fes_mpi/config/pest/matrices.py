@@ -97,8 +97,6 @@ def _binary(path: Path) -> _Content:
         entries, lengths = file.take("<u4,<f8", count), (12, 20)
         places, values = np.divmod(entries["f0"] - 1, max(height, 1))[::-1], entries["f1"]
     columns, rows = file.names(lengths[0], width), file.names(lengths[1], height)
-    if file.left:
-        raise ValueError("it is longer than its header says")
     return rows, columns, sparse.csr_array((values, places), (height, width))
 
 
