@@ -128,6 +128,8 @@ def _records(
 
 def _refuse_summary(records: list[Record], key: str, text_columns: Collection[str]) -> None:
     labels = [(i, r.cells[key]) for i, r in enumerate(records) if summaries.is_label(r.cells[key])]
+    # A name in lower case that has a group is a record's, as are those of an imported PEST case.
+    labels = [(i, x) for i, x in labels if not (x.islower() and "group" in records[i].cells)]
     numeric = {name for record in records for name in record.cells} - set(text_columns)
     values = np.array([[record.cells.get(name, np.nan) for name in numeric] for record in records])
     # A parameter is often called "mean", so there only the numbers can tell.

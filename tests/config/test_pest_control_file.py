@@ -46,6 +46,11 @@ def test_a_name_like_a_formula_is_kept_with_a_warning(case, caplog):
     assert "observations.csv as formulas, such as '=h1'" in case.said + caplog.text
 
 
+def test_a_parameter_may_be_called_total(case):
+    case.parameters.append(parameter("Total", value=3))
+    np.testing.assert_allclose(case.normal()[0], [1, 1, 1, 3])
+
+
 @pytest.mark.parametrize("version", [1, 2])
 def test_numbers_as_fortran_reads_them(case, version):
     case.version, case.options = version, ["par_sigma_range 8.0D0"]

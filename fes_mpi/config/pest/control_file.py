@@ -136,7 +136,7 @@ def _sections(path: Path) -> tuple[_Sections, list[tuple[str, str]]]:
             if (title := " ".join(bare.replace("*", "").lower().split())) in sections:
                 raise line.error(f"'* {title}' comes twice. Join the two.")
             sections[title] = []
-        elif text.startswith("&") and sections.get(title):
+        elif text.startswith("&") and title == "prior information" and sections[title]:
             last = sections[title].pop()
             sections[title].append(Line(last.place, " ".join([*last.words, text[1:]])))
         elif title:
