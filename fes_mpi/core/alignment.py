@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fes_mpi.core.arrays import Flags, Integers
-from fes_mpi.core.indexes import DATE, Level, canonical, index_of
+from fes_mpi.core.indexes import DATE, Level, canonical, date_ranks, index_of
 from fes_mpi.core.labels import MismatchError, listed
 
 #: The position of a label that is not there.
@@ -178,6 +178,8 @@ def _agree(ours: Level, theirs: Level) -> bool | None:
     if all(map(DATE.match, [*own, *other])):
         overlap = max(min(own), min(other)) <= min(max(own), max(other))
         return (overlap or len(own) == 1) and np.array_equal(_ranks(own), _ranks(other))
+    if (ours_run := date_ranks(own)) and (theirs_run := date_ranks(other)):
+        return not ours_run.isdisjoint(theirs_run)
     x, y = _fractions(own), _fractions(other)
     return None if x is None or y is None else np.array_equal(_ranks(x), _ranks(y))
 

@@ -12,6 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 DATE = re.compile(r"\d{4}(-\d\d|q\d)", re.IGNORECASE)
+_NUMERIC_DATE = re.compile(
+    r"(\d+)[-/.](\d\d?)[-/.](\d{4}|\d\d?)(?:[ T](\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))?Z?)?"
+)
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.ASCII)
 _NANOSECONDS = re.compile(r"\.\d{6}(\d*[1-9])")
 
@@ -116,6 +119,20 @@ def canonical(text: str) -> str:
         number = float(text)
         return str(int(number)) if number.is_integer() else f"{number:.14g}"
     return text
+
+
+def date_ranks(texts: Sequence[str]) -> set[tuple[int, ...]]:
+    """Return the ranks of dates like 3/4/2024 under each reading; none if they are no dates."""
+    matches = [match for text in texts if (match := _NUMERIC_DATE.fullmatch(text))]
+    if not matches or len(matches) < len(texts):
+        return set()
+    parts = np.array([match.groups("0") for match in matches], dtype=float)
+    readings = (parts[:, [*order, 3, 4, 5]] for order in ((0, 1, 2), (2, 1, 0), (2, 0, 1)))
+    return {
+        tuple(np.unique(moments, axis=0, return_inverse=True)[1].ravel().tolist())
+        for moments in readings
+        if (moments[:, 1:3] <= (12, 31)).all()
+    }
 
 
 def _coordinates(array: Any, dim: str) -> tuple[Any, ...]:

@@ -289,3 +289,12 @@ def test_fractions_of_a_second_tell_the_order():
     times = DAYS[0] + pd.to_timedelta([4, 3, 2, 1], unit="ms")
     with pytest.raises(fes.InputError, match="not in the order of their times"):
         predictions({"g": VALUES}, VALUES, groups=["g"] * 4, times=times)
+
+
+@pytest.mark.parametrize("form", ["%m/%d/%Y", "%d.%m.%Y", "%Y/%m/%d", "%d-%m-%y %H:%M"])
+def test_dates_left_as_text_must_run_like_the_outputs(form):
+    days = pd.date_range("2023-12-02", periods=4, freq="20D")
+    data = series(days.strftime(form))
+    assert predictions(series(days), data) == [1, 2, 3, 4]
+    with pytest.raises(fes.InputError, match="do not run like"):
+        predictions(series(days, SHUFFLE), data)
