@@ -25,7 +25,7 @@ _KEY = "likelihood"
 _LIKE_A_DATE = re.compile(r"\d+[-/.]\w+[-/.]\d+")
 _PER_DATUM = ("data", "sd", "scale", "weights", "times", "coordinates", "groups", "limits")
 #: What a column that names no file takes over from the data.
-_SHARED = ("file", "sheet", "skip_lines", "delimiter", "decimal")
+_SHARED = ("file", "sheet", "skip_lines", "delimiter", "decimal", "find_summaries")
 
 
 def read_noise(table: dict[str, Any], scalars: list[str], values: Values) -> Likelihood:

@@ -22,6 +22,8 @@ class FileSource(BaseModel):
         Numbers or words that mark a missing value, beyond an empty cell and NaN.
     skip_lines, delimiter, decimal
         For a text table whose layout cannot be told from the file itself.
+    find_summaries
+        Whether to look for rows that sum up the others. Without it, Total is a name like any.
     """
 
     model_config = ConfigDict(strict=True, extra="forbid", frozen=True)
@@ -36,6 +38,7 @@ class FileSource(BaseModel):
     skip_lines: int = Field(0, ge=0)
     delimiter: Literal[",", ";", "\t", "|", " "] | None = None
     decimal: Literal[".", ","] | None = None
+    find_summaries: bool = True
 
     @model_validator(mode="after")
     def _one_choice_of_columns(self) -> Self:

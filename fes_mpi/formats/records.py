@@ -1,7 +1,7 @@
 """A table whose rows are records: a header, then text and numbers, with many cells empty."""
 
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -30,7 +30,7 @@ from fes_mpi.formats.tables.lines import (
 )
 
 _TOTAL = re.compile(r"(?=[A-Z])(?i:(grand |sub-? ?)?totals?\W*)")
-_EMPTY = ("", "nan", "NaN", "NA", "<NA>")
+_EMPTY = {"", "nan", "NaN", "NA", "<NA>"}
 # A lookup that failed must not leave a default in its place.
 _NO_NUMBER = MISSING_WORDS - {"#n/a"}
 
@@ -82,12 +82,13 @@ def records_of(table: Any, key: str, text_columns: Collection[str]) -> list[Reco
             f"The table must be a file, a DataFrame or a dict of equally long columns, with a "
             f"column {key!r}."
         ) from None
-    spelled = (zip(columns, map(_spelled, row), strict=True) for row in rows)
+    spelled = (list(zip(columns, map(_spelled, row), strict=True)) for row in rows)
     return _records({f"Row {n}": row for n, row in enumerate(spelled, 1)}, key, text_columns, ".")
 
 
 def _spelled(cell: Any) -> str:
-    return "" if cell is None else str(cell).strip()
+    text = str(cell).strip()
+    return "" if cell is None or (text == "nan" and not isinstance(cell, str)) else text
 
 
 def _header(lines: list[Line], key: str) -> tuple[list[str], str, list[Line]]:
@@ -102,16 +103,17 @@ def _header(lines: list[Line], key: str) -> tuple[list[str], str, list[Line]]:
 
 
 def _records(
-    rows: Mapping[str, Iterable[tuple[str, str]]],
+    rows: Mapping[str, list[tuple[str, str]]],
     key: str,
     text_columns: Collection[str],
     decimal: str,
 ) -> list[Record]:
     records = [Record(place, {}) for place in rows]
+    # Na may well be a name. So may nan, which others then cite.
+    empty = _EMPTY - {"nan"} if any((key, "nan") in row for row in rows.values()) else _EMPTY
     for place, cells in records:
         for name, cell in rows[place]:
-            # Na may well be a name.
-            if cell in _EMPTY or (name not in text_columns and cell.lower() in _NO_NUMBER):
+            if cell in empty or (name not in text_columns and cell.lower() in _NO_NUMBER):
                 continue
             try:
                 cells[name] = cell if name in text_columns else to_number(cell, decimal, missing=())

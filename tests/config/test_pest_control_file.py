@@ -46,9 +46,39 @@ def test_a_name_like_a_formula_is_kept_with_a_warning(case, caplog):
     assert "observations.csv as formulas, such as '=h1'" in case.said + caplog.text
 
 
-def test_a_parameter_may_be_called_total(case):
-    case.parameters.append(parameter("Total", value=3))
-    np.testing.assert_allclose(case.normal()[0], [1, 1, 1, 3])
+@pytest.mark.parametrize("name", ["Total", "sum", "mean", "nan"])
+@pytest.mark.parametrize("place", [0, 2])
+def test_a_name_marks_no_summary_and_no_gap(case, name, place):
+    names, values = ["a", "b"], [1, 2]
+    names.insert(place, name)
+    values.insert(place, 1.5 if name == "mean" else 3)
+    rows = list(zip(names, values, strict=True))
+    case.parameters = [PARAMETERS, *(parameter(n, value=v) for n, v in rows)]
+    case.observations = [OBSERVATIONS, *(f"{n},{v},10,{n}" for n, v in rows)]
+    problem = case.problem("--bounds=ignore")
+    np.testing.assert_allclose(problem.likelihood.data, values)
+    with Evaluator(problem) as evaluate:
+        np.testing.assert_allclose(evaluate(np.zeros((1, 3))).predictions, [values])
+
+
+def test_a_tie_may_cite_nan(case):
+    case.version, case.ties = 1, ["b nan"]
+    case.parameters = [PARAMETERS, parameter("nan", value=2), parameter("b", "tied", value=4)]
+    np.testing.assert_allclose(case.normal()[1], [[25, 50], [50, 100]])
+
+
+def test_a_code_page_reaches_the_model_unchanged(case):
+    def saved(*lines):
+        return "\r\n".join(lines).encode("cp1252")
+
+    case.files = {
+        "in.tpl": saved("ptf ~", "T in °C ~a   ~ µ", "~b   ~ ~c   ~"),
+        "out.ins": saved("pif ~", "~°C~ !h1!", "l1 !h2!"),
+        "right.txt": saved("T in °C    1.0 µ", "   1.0    1.0"),
+    }
+    problem = case.problem("--bounds=ignore", "--command=cmp in.txt right.txt && cp in.txt out.txt")
+    with Evaluator(problem) as evaluate:
+        np.testing.assert_allclose(evaluate(np.zeros((1, 3))).predictions, [[1, 1]])
 
 
 @pytest.mark.parametrize("version", [1, 2])

@@ -56,7 +56,7 @@ def import_case(
     vector: dict[str, Any] = {"table": _PARAMETERS}
     if covariances:
         vector["covariance"] = {group: f"{group}.npy" for group in covariances}
-    likelihood = {"data": {"file": _OBSERVATIONS, "column": "value"}}
+    likelihood = {"data": {"file": _OBSERVATIONS, "column": "value", "find_summaries": False}}
     likelihood |= {f"{column}s": {"column": column} for column in data if column != "value"}
     tables = {"parameters": {VECTOR: vector}, "likelihood": likelihood, "sample": _SAMPLE}
     files = {

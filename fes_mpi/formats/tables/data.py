@@ -122,7 +122,7 @@ def _collect(table: Layout) -> _Cells:
             cells.lines.extend([number] * len(row))
         return cells
     columns, unlabelled = choose_columns(table, source.chosen), []
-    has_labels = len(set(columns)) < table.columns.width
+    has_labels = source.find_summaries and len(set(columns)) < table.columns.width
     for index, row in enumerate(even_rows(table, columns)):
         cells.texts.extend([row[column] for column in columns])
         if has_labels:
