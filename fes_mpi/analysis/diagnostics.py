@@ -10,6 +10,7 @@ from fes_mpi.analysis.misfit import Fit, WarmupCourse
 from fes_mpi.analysis.prior_conflict import PriorConflict
 from fes_mpi.core.arrays import Floats
 from fes_mpi.storage.approximation import Approximation
+from fes_mpi.storage.journal import Recent
 
 
 @dataclass(frozen=True)
@@ -79,6 +80,8 @@ class Diagnostics(Estimates):
         One of them is None.
     approximation
         How far off the draws are, if `max_calls` bought no exact chain.
+    recent
+        The calls of a slow solver that no checkpoint holds yet, and the best misfit so far.
     """
 
     run: RunFacts
@@ -98,3 +101,4 @@ class Diagnostics(Estimates):
     evidence: Evidence | None
     why_no_evidence: str | None
     approximation: Approximation | None
+    recent: Recent | None = None

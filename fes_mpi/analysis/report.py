@@ -12,8 +12,9 @@ from fes_mpi.analysis.misfit import Fit, WarmupCourse
 from fes_mpi.analysis.model_verdict import describe
 from fes_mpi.analysis.quantities import LOG_LIKELIHOOD, is_mode_label
 from fes_mpi.analysis.verdict import Verdict
-from fes_mpi.analysis.words import counted, listing, name_of, rounded, times
+from fes_mpi.analysis.words import counted, duration, listing, name_of, rounded, times
 from fes_mpi.mcmc.registry import method_named
+from fes_mpi.storage.journal import Recent
 
 _WIDTH = 100
 _MODES_SHOWN, _GROUPS_SHOWN = 5, 12
@@ -62,9 +63,28 @@ def _about_run(summary: Diagnostics) -> list[tuple[str, str]]:
         ("Method", ", ".join(method)),
         ("Length", length),
         ("Solver calls", f"{run.solver_calls:,}, of which {run.warmup_calls:,} in warm-up"),
+        *([("So far", _so_far(summary, summary.recent))] if summary.recent else []),
         *[("Coarse calls", f"{run.coarse_calls:,}{failed}")] * bool(run.coarse_calls),
         ("Writer", f"{_WRITERS.get(run.writer, run.writer)}; {counted(run.ranks, 'rank')}"),
     ]
+
+
+def _so_far(summary: Diagnostics, recent: Recent) -> str:
+    text = f"{counted(summary.run.solver_calls + recent.calls, 'call')} done"
+    if recent.calls:
+        text += (
+            f", of which the journal holds the last {recent.calls:,}. Those took "
+            f"{duration(recent.seconds / recent.calls)} each ({duration(recent.shortest)} to "
+            f"{duration(recent.longest)}), and {sum(recent.failures.values()) or 'none'} failed"
+        )
+    elif summary.time_shares:
+        seconds = summary.time_shares["solver"] * summary.run.seconds / summary.run.solver_calls
+        text += f", of {duration(seconds)} each"
+    if recent.failures:
+        text += f" ({', '.join(f'{cause} {count:,}' for cause, count in recent.failures.items())})"
+    if math.isfinite(recent.best_misfit):
+        text += f". The best call's residuals are {times(recent.best_misfit)} the stated noise"
+    return f"{text}."
 
 
 def _approximate_draws(summary: Diagnostics, rows: int) -> str:

@@ -78,6 +78,7 @@ def summarize(stored: StoredRun) -> Summary:
         evidence=None if why_not else estimate_evidence(stored, found, learned),
         why_no_evidence=why_not,
         approximation=stored.approximation,
+        recent=stored.recent,
     )
 
 

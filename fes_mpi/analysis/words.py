@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+_UNITS = (("days", 2 * 86400, 86400), ("h", 3600, 3600), ("min", 120, 60), ("s", 1, 1))
+
 
 def counted(number: int, noun: str) -> str:
     """Return ``"1 draw"`` or ``"2,000 draws"``."""
@@ -35,3 +37,11 @@ def observations(indices: Sequence[int], names: Sequence[str] | None = None) -> 
     """Return ``"observations 1, 4 and 5"`` for indices from 0."""
     which = listing([name_of(index, names) for index in indices])
     return f"observation{'s' * (len(indices) > 1)} {which}"
+
+
+def duration(seconds: float) -> str:
+    """Return a time in a unit that suits it."""
+    for unit, least, length in (*_UNITS, ("ms", 1e-3, 1e-3)):
+        if seconds >= least:
+            return f"{float(f'{seconds / length:.3g}'):,g} {unit}"
+    return f"{seconds * 1e6:.3g} us" if seconds else "0 s"

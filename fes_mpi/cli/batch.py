@@ -11,8 +11,11 @@ from fes_mpi.cluster import scheduler
 from fes_mpi.cluster.ending import Ending, EndingWatch
 from fes_mpi.cluster.stopping import STOP_FILE
 from fes_mpi.cluster.supervised import Supervised
-from fes_mpi.core.errors import RunError
+from fes_mpi.core.errors import FesError, RunError
 from fes_mpi.core.messages import log
+from fes_mpi.driver.outlook import Spent
+from fes_mpi.storage import journal
+from fes_mpi.storage.reader import StoredRun
 
 _CODES = {Ending.STOPPED: STOPPED, Ending.OUTAGE: FAILED, Ending.FAILED: FAILED}
 
@@ -45,7 +48,7 @@ def batch(
     """
     output = output.expanduser()
     watch, launcher = EndingWatch(output), Supervised(command)
-    code = launcher.run()
+    before, code = _work_done(output), launcher.run()
     ending = watch.ending()
     if ending in (Ending.FINISHED, Ending.SPENT) or (ending is None and code == 0):
         context.exit(code)
@@ -57,13 +60,27 @@ def batch(
         # The ranks may hear of a cancellation before this process does, so SLURM is asked too.
         running = facts.get("JobState", "RUNNING") == "RUNNING"
         cancelled = not running or (launcher.terminated and not preempted)
-        if refusal := _requeue(
-            cancelled or os.path.lexists(output / STOP_FILE), max_requeues, qsub
-        ):
+        on_request = cancelled or os.path.lexists(output / STOP_FILE)
+        if not (on_request or preempted) and _work_done(output) == before:
+            log.warning(
+                "Not requeued, as this job finished no solver call and saved nothing new, and "
+                "neither would the next. Give it time to start and to make the longest call."
+            )
+        elif refusal := _requeue(on_request, max_requeues, qsub):
             log.warning(f"Not requeued, as {refusal}. Submit this script again to carry on.")
     elif code == STOPPED:
         log.warning(f"Not requeued, as no run in {output} has stopped. Is that the run's folder?")
     context.exit(STOPPED if cut_off else code if ending is None else _CODES[ending])
+
+
+def _work_done(output: Path) -> tuple[int, int, int]:
+    """Return what grows if a job gets anywhere: iterations, calls, and checks of the solver."""
+    try:
+        stored = StoredRun(output)
+    except FesError:
+        return 0, 0, 0
+    witness, spent = journal.witness(output), Spent.on(stored)
+    return journal.stamp_of(spent.progress)[0], spent.calls, witness.checked if witness else 0
 
 
 def _requeue(on_request: bool, most: int, pbs_script: Path | None) -> str:

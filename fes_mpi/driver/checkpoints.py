@@ -2,6 +2,7 @@
 
 import time
 from collections import Counter
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,7 @@ from fes_mpi.model.evaluation import Evaluator
 from fes_mpi.model.problem import Problem
 from fes_mpi.parallel.shard import Shard
 from fes_mpi.storage import files, segment
+from fes_mpi.storage.journal import Stamp, stamp_of
 from fes_mpi.storage.segment import Header, Progress, segment_path
 from fes_mpi.storage.segment_writer import write_draft
 
@@ -55,6 +57,8 @@ def load_state(
 class Checkpoints:
     """Saves the recorder's draws and the state, and keeps account of the time since `begun`.
 
+    It tells `saved` of each checkpoint.
+
     Attributes
     ----------
     longest
@@ -68,12 +72,13 @@ class Checkpoints:
         evaluator: Evaluator,
         recorder: Recorder,
         begun: float,
+        saved: Callable[[Stamp], None],
     ) -> None:
         self._prepared, self._shard, self._team = prepared, shard, shard.team
         self._evaluator, self._recorder, self._begun = evaluator, recorder, begun
         self._number = prepared.last.number + 1 if prepared.last else 0
         self._earlier = Counter((prepared.last.progress if prepared.last else Progress()).seconds)
-        self._output = 0.0
+        self._output, self._saved = 0.0, saved
         ranks = prepared.last.progress.ranks if prepared.last else 1
         self.longest = self._earlier["output"] / (ranks * max(1, self._number - 1))
 
@@ -104,6 +109,7 @@ class Checkpoints:
         store = self._prepared.store
         self._team.on_root(lambda: store.commit(draft, header) if store else None)
         self._number += 1
+        self._saved(self._team.broadcast(stamp_of(progress)))
         self._team.waited = waited
         self._output += (seconds := time.perf_counter() - begun)
         self.longest = max(self.longest, seconds)

@@ -5,6 +5,7 @@ import time
 from typing import NamedTuple
 
 from fes_mpi.cluster.stopping import StopFile, StopSignals
+from fes_mpi.core.errors import Interrupted
 from fes_mpi.mcmc.ensemble import Ensemble
 from fes_mpi.mcmc.state import AnyState
 from fes_mpi.parallel.votes import Ballot, Vote
@@ -26,6 +27,8 @@ MOST_LAG = 16
 HISTORY_BYTES = 1 << 26
 # Kept free at the end of a job, for the last checkpoint and for the batch script after it.
 _EXIT_SECONDS, _EXIT_SHARE = 10.0, 0.1
+# If the journal keeps its calls, a job begins an iteration until this share of it is left.
+_UNUSED_SHARE = 0.1
 
 
 def affordable_lag(checkpoint_every: float, iteration_seconds: float, most: int) -> int:
@@ -54,8 +57,9 @@ class Control:
 
     Attributes
     ----------
-    checkpoint_seconds
-        How long a checkpoint takes; the caller keeps it up to date.
+    checkpoint_seconds, keeps_calls
+        How long a checkpoint takes, and whether half an iteration is worth making. The caller keeps
+        them up to date.
     """
 
     def __init__(
@@ -71,7 +75,9 @@ class Control:
         self._signals, self._stop_file = signals, stop_file
         self._deadline, self._checkpoint_every = deadline, checkpoint_every
         self._exit_seconds = min(_EXIT_SECONDS, _EXIT_SHARE * max(0, deadline - time.monotonic()))
-        self.checkpoint_seconds = 0.0
+        self._most_unused = _UNUSED_SHARE * max(0, deadline - time.monotonic())
+        self.checkpoint_seconds, self.keeps_calls = 0.0, False
+        self._is_out_of_time = False
         self._history: dict[int, AnyState] = {}
         self._most_lag = self._lag = 0
         self._stopping = 0
@@ -103,6 +109,24 @@ class Control:
         self._signals.raising = raising
         return bool(voted or self._stopping or self.urgent_reason())
 
+    def signalled(self) -> bool:
+        """Whether a stop signal has come, which may have spoilt the solver's latest answer."""
+        return self._signals.reason is not None
+
+    def seconds_left(self) -> float:
+        """How long this rank may go on working."""
+        return self._deadline - time.monotonic() - self._exit_seconds - 2 * self.checkpoint_seconds
+
+    def has_time(self, seconds: float) -> bool:
+        """Whether a call of so many seconds would be of use."""
+        return not (self.interrupted() or self._reason_within(seconds))
+
+    def claim_time(self, seconds: float) -> None:
+        """End the job, with `Interrupted`, unless it has time for a call of so many seconds."""
+        if self._reason_within(seconds):
+            self._is_out_of_time = True
+            raise Interrupted
+
     def urgent_reason(self) -> str:
         """Why this rank cannot finish what it is doing, or ""."""
         return _REASONS.get(self._reason_within(0.0), "")
@@ -110,7 +134,7 @@ class Control:
     def stop_request(self, seconds: float = 0.0) -> str:
         """Why this rank should begin no work of so many seconds, or "". It is for no vote."""
         is_asked = self._stop_file is not None and self._stop_file.requested()
-        return _REASONS.get(self._reason_within(seconds) or _STOP_FILE * is_asked, "")
+        return _REASONS.get(self._reason_before(seconds) or _STOP_FILE * is_asked, "")
 
     def checkpoint_is_due(self) -> bool:
         """Whether it is, by this rank's clock."""
@@ -147,7 +171,7 @@ class Control:
         now = time.monotonic()
         seconds, self._iteration_begun = now - self._iteration_begun, now
         self._slow_iteration = max(seconds, 0.9 * self._slow_iteration)
-        stop = self._stopping or self._reason_within(1.25 * self._slow_iteration)
+        stop = self._stopping or self._reason_before(1.25 * self._slow_iteration)
         if not stop and self._stop_file and self._stop_file.requested():
             stop = _STOP_FILE
         # A signal may have hit the solver too, so none of the iteration's answers can be trusted.
@@ -170,8 +194,11 @@ class Control:
     def _why_halted(self, ensemble: Ensemble) -> int:
         return self._reason_within(0.0) or (_OUTAGE if ensemble.watch.found else _SIGNAL)
 
+    def _reason_before(self, seconds: float) -> int:
+        """Why to begin no iteration or round of so many seconds."""
+        return self._reason_within(min(seconds, self._most_unused) if self.keeps_calls else seconds)
+
     def _reason_within(self, seconds: float) -> int:
         if self._signals.reason is not None:
             return _SIGNAL
-        reserve = self._exit_seconds + 2 * self.checkpoint_seconds
-        return _WALL_TIME if time.monotonic() + seconds + reserve > self._deadline else 0
+        return _WALL_TIME if self._is_out_of_time or seconds > self.seconds_left() else 0

@@ -11,8 +11,10 @@ from fes_mpi.cluster.ending import Ending, record_ending
 from fes_mpi.core.errors import RunError
 from fes_mpi.core.messages import log
 from fes_mpi.driver.answers import keep_answer, spent_message
+from fes_mpi.driver.calling.dispatcher import Dispatcher
+from fes_mpi.driver.calling.solver_check import SolverCheck
 from fes_mpi.driver.checkpoints import Checkpoints, load_state
-from fes_mpi.driver.control import HALT, OUTAGE, Control
+from fes_mpi.driver.control import OUTAGE, Control
 from fes_mpi.driver.preparation import PreparedRun
 from fes_mpi.driver.progress import ProgressDisplay
 from fes_mpi.driver.recorder import Recorder
@@ -28,6 +30,7 @@ from fes_mpi.mcmc.state import AnyState
 from fes_mpi.mcmc.warmup.start import first_state
 from fes_mpi.model.forecasts import shapes_in
 from fes_mpi.parallel.shard import Shard
+from fes_mpi.storage.journal import IN_ITERATION
 from fes_mpi.storage.reader import StoredRun
 
 # Measuring the ESS reads the whole run, so it is done at lengths that grow geometrically. They
@@ -46,10 +49,11 @@ class Loop:
         prepared: PreparedRun,
         shard: Shard,
         ensemble: Ensemble,
+        dispatcher: Dispatcher,
         control: Control,
     ) -> None:
         self._request, self._prepared = request, prepared
-        self._ensemble, self._control = ensemble, control
+        self._ensemble, self._dispatcher, self._control = ensemble, dispatcher, control
         self._settings, self._team = request.settings, shard.team
         self._shard, self._begun = shard, time.perf_counter()
         self._method = self._new_method()
@@ -59,11 +63,12 @@ class Loop:
         self._ess = prepared.last.progress.ess if prepared.last else 0.0
         accept_change = self._settings.accept_changed_solver
         self._repeats = Repeats(ensemble, shard.team, prepared.folder, accept_change)
+        self._check = SolverCheck(prepared, shard.team, dispatcher, control, self._repeats)
         self._spending = Spending(self._settings, prepared, shard, ensemble, control)
 
     def run(self) -> None:
         """Sample. Collective."""
-        with self._spending.metered():
+        with self._spending.metered(), self._dispatcher.dispatching():
             self._run()
 
     def _run(self) -> None:
@@ -71,13 +76,7 @@ class Loop:
         while state is None and self._carries_on_after_outage(0):
             state = self._first_state()
         if state is None:
-            if self._error:
-                raise self._error.everywhere()
-            reason = max(self._team.share(self._control.urgent_reason()))
-            is_spent = self._spending.is_overdrawn()
-            reason = SPENT if is_spent else reason
-            self._say(f"The run stopped {reason}, before all walkers had a start.")
-            self._record(Ending.SPENT if is_spent else Ending.STOPPED)
+            self._end_without_a_start()
             return
         prepared, shard = self._prepared, self._shard
         if prepared.finished:
@@ -86,7 +85,14 @@ class Loop:
             return
         forecasts = self._ensemble.evaluator.forecast_shapes
         recorder = Recorder(self._method, prepared.setup, state, shard.largest, forecasts)
-        checkpoints = Checkpoints(prepared, shard, self._ensemble.evaluator, recorder, self._begun)
+        checkpoints = Checkpoints(
+            prepared,
+            shard,
+            self._ensemble.evaluator,
+            recorder,
+            self._begun,
+            self._dispatcher.checkpointed,
+        )
         if prepared.last is None:
             checkpoints.save(state)
         self._control.begin(
@@ -99,7 +105,11 @@ class Loop:
             state, stop = self._close(state, checkpoints)
         self._repeats.keep_remarks(state)
         finished = self._is_finished(state)
+        self._dispatcher.halt()
+        self._error = self._error or self._unkept_call()
         checkpoints.save(state, finished=finished, ess=self._ess)
+        if finished or stop == SPENT:
+            self._dispatcher.clear()
         if self._error:
             has_advanced = state.iteration > begun_at or self._closed_rounds
             self._record(Ending.OUTAGE if has_advanced else Ending.FAILED)
@@ -110,16 +120,31 @@ class Loop:
         self._record(Ending.FINISHED if finished else Ending.STOPPED)
         self._report(state, "" if finished else stop)
 
+    def _end_without_a_start(self) -> None:
+        if error := self._error or self._unkept_call():
+            raise error.everywhere()
+        reason = max(self._team.share(self._control.urgent_reason()))
+        is_spent = not any(self._team.share(self._ensemble.halted or bool(reason)))
+        self._say(
+            f"The run stopped {SPENT if is_spent else reason}, before all walkers had a start."
+        )
+        self._record(Ending.SPENT if is_spent else Ending.STOPPED)
+
+    def _unkept_call(self) -> RunError | None:
+        """Return why some rank could not write its journal. Collective."""
+        return next(filter(None, self._team.share(self._dispatcher.error)), None)
+
     def _iterate(
         self, state: AnyState, recorder: Recorder, checkpoints: Checkpoints
     ) -> tuple[AnyState, str]:
         display, stop = self._display(state), ""
         next_ess = self._measure_ess_if_due(state)
         while not stop and not self._is_finished(state):
-            if not self._spending.affords(self._method, state):
+            if not self._spending.allowance.affords(self._method, state):
                 stop = SPENT
                 break
             self._control.checkpoint_seconds = checkpoints.longest
+            self._dispatcher.begin((state.iteration, IN_ITERATION))
             latest = state.fork()
             self._method.advance(self._ensemble, latest)
             latest.iteration += 1
@@ -127,10 +152,11 @@ class Loop:
             must_save = recorder.is_full(latest) or latest.sampled == next_ess
             settle = must_save or not latest.warm or self._is_finished(latest)
             settle |= self._spending.allowance.is_due
+            self._control.keeps_calls = self._dispatcher.is_slow
             state, save, stop = self._control.judge(latest, self._ensemble, settle=settle)
-            if stop and self._carries_on(stop, state.iteration):
+            if stop == OUTAGE and self._carries_on_after_outage(state.iteration):
                 self._control.go_back_to(state)
-                self._spending.allowance.renew()
+                self._spending.allowance.renew(state)
                 stop = ""
                 continue
             if display:
@@ -148,8 +174,9 @@ class Loop:
     def _close(self, state: AnyState, checkpoints: Checkpoints) -> tuple[AnyState, str]:
         """Let the method spend the calls that buy no iteration. Return the state, and the stop."""
         control, spending, longest = self._control, self._spending, 0.0
-        while calls := spending.next_round(self._method, state):
+        while calls := spending.next_round(self._method, state, self._dispatcher):
             control.checkpoint_seconds = checkpoints.longest
+            control.keeps_calls = self._dispatcher.is_slow
             own = control.stop_request(1.25 * longest), control.checkpoint_is_due()
             stops, dues = zip(*self._team.share(own), strict=True)
             if any(stops):
@@ -181,16 +208,6 @@ class Loop:
         self._record(Ending.SPENT)
         self._say(self._team.on_root(lambda: spent_message(prepared, self._settings)))
 
-    def _carries_on(self, stop: str, iteration: int) -> bool:
-        """Get ready to go on, if the iteration was only spoilt. Collective."""
-        if stop == OUTAGE:
-            return self._carries_on_after_outage(iteration)
-        if stop != HALT or not self._spending.is_overdrawn():
-            return False
-        self._ensemble.carry_on()
-        self._method = self._new_method()
-        return True
-
     def _new_method(self) -> AnyMethod:
         problem = self._prepared.problem
         return method_for(self._settings, problem, tempered=self._request.start is None)
@@ -202,6 +219,7 @@ class Loop:
         found, host, last_failure = max(self._team.share(own))
         if not found:
             return False
+        self._dispatcher.after_outage()
         self._setbacks = Counter({iteration: self._setbacks[iteration] + 1})
         if found == Outage.LASTING or self._setbacks[iteration] >= _MOST_SETBACKS:
             self._error = outage_error(host, last_failure)
@@ -222,9 +240,17 @@ class Loop:
             state = self._team.together(
                 lambda: load_state(prepared.folder, last, shard, self._method, prepared.problem)
             )
-            self._spending.compare_solver(self._repeats, self._method, state)
+            if self._spending.allows_calls(self._method, state):
+                self._check.make(state)
+            else:
+                self._say(
+                    f"The solver is not compared with that of {prepared.folder}, to save calls."
+                )
             return state
-        fresh = first_state(self._ensemble, self._method, self._request.start)
+        if not self._setbacks:
+            self._check.make(None)
+        most_calls = self._spending.allowance.left
+        fresh = first_state(self._ensemble, self._method, self._request.start, most_calls)
         if fresh is not None:
             fresh.notes += tuple(prepared.notes)
             self._repeats.at_the_start(fresh)

@@ -11,7 +11,7 @@ from fes_mpi.storage.segment import Progress
 
 
 class Spent(NamedTuple):
-    """What earlier jobs did. `calls` count against `max_calls`, so they include dropped ones."""
+    """What earlier jobs did. `calls` are the run's own, with those in its journal."""
 
     progress: Progress
     calls: int
@@ -19,7 +19,10 @@ class Spent(NamedTuple):
     @classmethod
     def on(cls, stored: StoredRun | None) -> Self:
         """That of a run, or nothing for a new one."""
-        return cls(stored.progress, stored.calls_made) if stored else cls(Progress(), 0)
+        if not stored:
+            return cls(Progress(), 0)
+        done = stored.progress
+        return cls(done, done.solver_calls + (stored.recent.calls if stored.recent else 0))
 
 
 class Outlook(NamedTuple):

@@ -46,6 +46,8 @@ class PreparedRun:
         The segment to go on from, if any.
     notes
         Warnings to keep with a new run.
+    job
+        A number that no other job of this run has.
     store
         On rank 0 only, and not for a run that is `finished`.
     finished
@@ -60,6 +62,7 @@ class PreparedRun:
     writer: str
     finished: bool
     ranks: int
+    job: int
     store: Store | None
 
 
@@ -74,7 +77,9 @@ def prepare_run(team: Team, request: Request, stack: contextlib.ExitStack) -> Pr
         for name in request.problem.space.fields
     }
     problem = request.problem.replacing(space=request.problem.space.with_arrays(bases))
-    return PreparedRun(request.folder, problem, *plan, team.size, root.store)
+    return PreparedRun(
+        request.folder, problem, *plan, team.size, team.broadcast(root.job), root.store
+    )
 
 
 def is_finished(stored: StoredRun, settings: Settings) -> bool:
@@ -114,6 +119,7 @@ class _RootPreparation:
         self._settings = request.settings
         self.bases: dict[str, NamedArrays] = {}
         self.store: Store | None = None
+        self.job = 0
 
     def open(self, ranks_on_node: int) -> tuple[Setup, Header | None, list[str], str, bool]:
         request, settings, folder = self._request, self._settings, self._request.folder
@@ -131,7 +137,8 @@ class _RootPreparation:
         problem = request.problem.replacing(space=request.problem.space.with_arrays(self.bases))
         notes = self._check(problem, Spent.on(stored), ranks_on_node)
         planned = settings.iterations // settings.thin
-        self.store = Store(folder, self._stack.enter_context(Claim(folder)), planned)
+        claim = self._stack.enter_context(Claim(folder))
+        self.store, self.job = Store(folder, claim, planned), claim.number
         self.store.remove_drafts()
         # Again, as another job may have written until the claim.
         was_new, stored = stored is None, request.existing_run(thorough=True)

@@ -3,7 +3,6 @@
 The calls are counted nowhere and use no random numbers, so they leave the chain as it is.
 """
 
-import math
 from functools import partial
 from pathlib import Path
 
@@ -12,6 +11,7 @@ import numpy as np
 from fes_mpi.core.arrays import Floats
 from fes_mpi.core.errors import FesError, InputError, Interrupted, RunError
 from fes_mpi.core.messages import log
+from fes_mpi.driver.allowance import first_repeats
 from fes_mpi.mcmc.ensemble import Ensemble
 from fes_mpi.mcmc.state import AnyState
 from fes_mpi.model.agreement import HARMLESS, largest_gap
@@ -22,7 +22,7 @@ from fes_mpi.model.forecasts import shapes_in
 from fes_mpi.parallel.team import Team
 from fes_mpi.storage.reader import StoredRun
 
-#: How many stored calls a resume repeats. With more ranks, each repeats one.
+#: How many stored calls of a quick solver a resume repeats. With more ranks, each repeats one.
 REPEATED_CALLS = 8
 
 _NOT_DETERMINISTIC = "The solver is not deterministic"
@@ -54,12 +54,16 @@ class Repeats:
 
     def __init__(self, ensemble: Ensemble, team: Team, folder: Path, accept_change: bool) -> None:
         self._ensemble, self._evaluator = ensemble, ensemble.evaluator
-        self._team, self._folder, self._accept_change = team, folder, accept_change
+        self._team, self._folder, self.accepts_change = team, folder, accept_change
+
+    @property
+    def were_cut_short(self) -> bool:
+        """Whether a stop has come before the latest calls could tell anything."""
+        return self._ensemble.halted
 
     def at_the_start(self, state: AnyState) -> None:
         """Repeat the first call of a new run, and warn if its answer differs."""
-        # A vectorized function may never have met a batch of one.
-        rows = min(1 + self._ensemble.problem.vectorized, len(state.z)) * self._team.is_root
+        rows = min(first_repeats(self._ensemble.problem), len(state.z)) * self._team.is_root
         first = state.walkers.map(lambda values: values[:rows])
         again = self._team.together(lambda: self._evaluate(first.z))
         if not self._is_stopped():
@@ -72,25 +76,39 @@ class Repeats:
             self._warn_of_chance(state, self._team.broadcast(found))
         self.keep_remarks(state)
 
-    def before_resuming(self, state: AnyState) -> None:
-        """Refuse a changed solver, or if it is accepted, give the walkers its answers."""
-        now, found = self._repeat(state, everyone=self._accept_change)
+    def before_replaying(self, then: Batch) -> bool:
+        """Return whether a run without a checkpoint can use its journal, which has these calls."""
+        found = self._repeat(then)[1]
+        if self._is_stopped() or not (found.is_silent or found.is_changed):
+            return True
+        is_worth_keeping = self._team.on_root(lambda: StoredRun(self._folder).is_worth_keeping)
+        if is_worth_keeping and (found.is_silent or not self.accepts_change):
+            raise _refusal(found, self._folder)
+        return False
+
+    def before_resuming(self, state: AnyState, then: Batch) -> bool:
+        """Refuse a changed solver, or if it is accepted, give the walkers its answers.
+
+        Return whether it is unchanged at the calls `then`; or at all walkers, if it may not be.
+        """
+        now, found = self._repeat(state.walkers if self.accepts_change else then)
         if self._is_stopped():
-            return
-        if found.is_silent or (found.is_changed and not self._accept_change):
+            return True
+        if found.is_silent or (found.is_changed and not self.accepts_change):
             raise _refusal(found, self._folder)
         self._warn_of_chance(state, found)
         if found.is_changed:
             self._take_over(state, now, found)
         self.keep_remarks(state)
+        return not found.is_changed
 
-    def before_answering(self, state: AnyState) -> None:
+    def before_answering(self, state: AnyState, then: Batch) -> None:
         """Refuse to pass a finished run off as that of a changed solver."""
-        found = self._repeat(state, everyone=False)[1]
+        found = self._repeat(then)[1]
         if self._is_stopped() or found.is_silent:
             why = "the job was stopped" if self._ensemble.halted else found.failure
             self._say(f"The solver could not be compared with that of {self._folder}: {why}")
-        elif found.is_changed and self._accept_change:
+        elif found.is_changed and self.accepts_change:
             self._say(f"The solver has changed ({found.change}). All draws are from before that.")
         elif found.is_changed:
             raise _refusal(found, self._folder)
@@ -105,9 +123,7 @@ class Repeats:
                 self._say(remark)
             state.note(remark)
 
-    def _repeat(self, state: AnyState, everyone: bool) -> tuple[Batch, Finding]:
-        rows = len(state.z) if everyone else math.ceil(REPEATED_CALLS / self._team.size)
-        then = state.walkers.map(lambda values: values[:rows])
+    def _repeat(self, then: Batch) -> tuple[Batch, Finding]:
         now, found = self._team.together(lambda: compare(self._evaluator, self._evaluate, then))
         return now, Finding.joined(self._team.share(found))
 

@@ -51,6 +51,8 @@ class Request:
         """The run to resume, if any. One that differs from this request is refused."""
         stored = existing_run(self.folder, thorough=thorough)
         if stored and (changes := dict.fromkeys(self._changes_from(stored))):
+            if not stored.is_worth_keeping:
+                return None
             raise InputError(
                 f"{self.folder} holds a run that differs from this one: {'; '.join(changes)}. Undo "
                 "that to resume it, or choose another output folder for a new run."

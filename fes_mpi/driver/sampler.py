@@ -18,6 +18,7 @@ from fes_mpi.cluster.stopping import StopFile, StopSignals
 from fes_mpi.cluster.threads import BlasThreads, own_cpus
 from fes_mpi.cluster.wall_time import seconds_left
 from fes_mpi.core.errors import InputError, exit_as_error
+from fes_mpi.driver.calling.dispatcher import Dispatcher
 from fes_mpi.driver.control import Control
 from fes_mpi.driver.loop import Loop
 from fes_mpi.driver.preparation import prepare_run
@@ -151,9 +152,10 @@ def _sample(
         if role.holds_walkers:
             shard = Shard(role.holders, settings.walkers)
             seed = prepared.setup.settings["seed"]
-            ensemble = Ensemble(shard, seed, evaluator, lambda: signals.reason is not None)
+            dispatcher = Dispatcher(prepared, role.holders, evaluator, control)
+            ensemble = Ensemble(shard, seed, evaluator, dispatcher, control.signalled)
             with role.leading(evaluator):
-                Loop(request, prepared, shard, ensemble, control).run()
+                Loop(request, prepared, shard, ensemble, dispatcher, control).run()
         elif not role.is_idle:
             role.follow(evaluator)
 

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -38,6 +38,27 @@ class Candidates(NamedTuple):
     uniforms: Floats
 
 
+class Caller(Protocol):
+    """Gets this rank its answers. Where and when they are computed changes none of them."""
+
+    watch: OutageWatch
+
+    def evaluate(self, z: Floats, walkers: Batch) -> tuple[Batch, Counter[str]]:
+        """See `OutageWatch`."""
+
+    def evaluate_coarse(self, z: Floats) -> tuple[Batch, Counter[str]]:
+        """The same for the coarse solver."""
+
+    def expect(self, z: Floats) -> None:
+        """Let idle ranks begin on calls that this iteration will ask for."""
+
+    def settle(self, walkers: Batch) -> None:
+        """See `OutageWatch`."""
+
+    def halt(self) -> None:
+        """Give up the calls that are under way."""
+
+
 class Ensemble:
     """Carries out proposals on this rank's walkers.
 
@@ -54,10 +75,17 @@ class Ensemble:
         A request to stop brings that about, and so does an outage that `watch` has found.
     judge
         If set, it calls the solvers and decides in `step`, in place of the plain accept step.
+    meanwhile
+        Long work for the next `evaluate` to do first, while other ranks take its calls.
     """
 
     def __init__(
-        self, peers: Peers, seed: int, evaluator: Evaluator, signalled: Callable[[], bool]
+        self,
+        peers: Peers,
+        seed: int,
+        evaluator: Evaluator,
+        caller: Caller,
+        signalled: Callable[[], bool],
     ) -> None:
         self.peers = peers
         self.evaluator = evaluator
@@ -65,14 +93,19 @@ class Ensemble:
         self.random = Randomness(seed, peers.ids.tolist())
         self.halted = False
         self.judge: Callable[[AnyState, Candidates], Outcome] | None = None
+        self.meanwhile: Callable[[], None] | None = None
         self.signalled = signalled
-        self.watch = OutageWatch(evaluator)
+        self._caller, self.watch = caller, caller.watch
         self._rows = np.arange(len(peers.ids))
         self._last_judged: tuple[int, Counter[str]] | None = None
 
     def evaluate(self, state: AnyState, z: Floats) -> Batch:
         """Call the solver at coordinates (n, size), and count that in `state`."""
-        answer = self._unless_halted(lambda: self.watch.evaluate(z, state.walkers))
+        if work := self.meanwhile:
+            self.meanwhile = None
+            self.expect(z)
+            work()
+        answer = self._unless_halted(lambda: self._caller.evaluate(z, state.walkers))
         if answer is None:
             return self.evaluator.unanswered(z)
         evaluated, failures = answer
@@ -85,13 +118,17 @@ class Ensemble:
         """The same for the coarse solver. Its failures do the chain no harm, and stop nothing."""
         coarse = self.evaluator.coarse
         assert coarse is not None
-        evaluated = self._unless_halted(lambda: coarse(z))
-        if evaluated is None:
+        answer = self._unless_halted(lambda: self._caller.evaluate_coarse(z))
+        if answer is None:
             return coarse.unanswered(z)
         state.coarse_calls += len(z)
-        state.coarse_failures += coarse.failures.total()
-        coarse.failures.clear()
-        return evaluated
+        state.coarse_failures += answer[1].total()
+        return answer[0]
+
+    def expect(self, z: Floats) -> None:
+        """Let idle ranks begin on points, (n, size), that this iteration will evaluate."""
+        if not (self.halted or self.judge):
+            self._caller.expect(z)
 
     def step(
         self,
@@ -128,11 +165,10 @@ class Ensemble:
 
     def settle_doubts(self, state: AnyState) -> None:
         """Make sure that the latest failures were no outage, or else halt. Not collective."""
-        self._unless_halted(lambda: self.watch.settle(state.walkers))
+        self._unless_halted(lambda: self._caller.settle(state.walkers))
 
     def carry_on(self) -> None:
         """Call the solver again, after the iterations of an outage have been dropped."""
-        self.watch.reset()
         self.halted, self._last_judged = False, None
 
     def _unless_halted(self, calls: Callable[[], T]) -> T | None:
@@ -150,6 +186,7 @@ class Ensemble:
             if not self.watch.found:
                 return result
         self.halted = True
+        self._caller.halt()
         return None
 
     def _refuse_broken_solver(self, state: AnyState) -> None:

@@ -6,7 +6,7 @@ position fails, or a failed proposal succeeds, the failures were not the proposa
 
 import enum
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from time import sleep
 
 import numpy as np
@@ -37,6 +37,11 @@ class Outage(enum.IntEnum):
 class OutageWatch:
     """Calls the solver for one rank. The calls that it repeats are counted nowhere.
 
+    Parameters
+    ----------
+    call
+        Stands in for the evaluator's own call.
+
     Attributes
     ----------
     in_doubt
@@ -45,8 +50,8 @@ class OutageWatch:
         Unless it is `NONE`, all since the first call in doubt must be dropped.
     """
 
-    def __init__(self, evaluator: Evaluator) -> None:
-        self._evaluator = evaluator
+    def __init__(self, evaluator: Evaluator, call: Callable[[Floats], Batch]) -> None:
+        self._evaluator, self._evaluate = evaluator, call
         self._calls = self._failed = 0.0
         self.in_doubt = 0
         self.found = Outage.NONE
@@ -131,7 +136,7 @@ class OutageWatch:
         return not self._call(z[np.newaxis])[1]
 
     def _call(self, z: Floats) -> tuple[Batch, Counter[str]]:
-        batch = self._evaluator(z)
+        batch = self._evaluate(z)
         failures, self._evaluator.failures = self._evaluator.failures, Counter()
         return batch, failures
 

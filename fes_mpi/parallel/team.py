@@ -27,6 +27,8 @@ class Team:
     ----------
     waited, sent
         This rank's seconds spent waiting, and the bytes that it has put into collectives.
+    meanwhile
+        Other work for this rank while it waits.
     """
 
     def __init__(self, comm: Any) -> None:
@@ -36,11 +38,12 @@ class Team:
         self.is_root = self.rank == 0
         self.waited = 0.0
         self.sent = 0
+        self.meanwhile: Callable[[], None] | None = None
         self._waiter = Waiter()
 
     def wait(self, request: Any) -> None:
         """Wait for a request on this rank."""
-        self.waited += self._waiter.wait(request)
+        self.waited += self._waiter.wait(request, self.meanwhile)
 
     def barrier(self) -> None:
         """Wait for all ranks."""

@@ -63,21 +63,19 @@ class Ballot:
     def stop_is_coming(self) -> bool:
         """Whether a vote that has ended says stop, so that more work is wasted. Not collective."""
         while self._under_way and has_ended(self._under_way[0][0]):
-            self._end_oldest()
+            self._ended.append(Vote(*self._under_way.popleft()[1].tolist()))
+            self._stop_seen |= bool(self._ended[-1].stop)
         return self._stop_seen
 
     def forget(self) -> None:
         """Go on after a stop, all of whose outcomes have been read."""
         self._stop_seen = False
 
-    def _end_oldest(self) -> None:
-        self._ended.append(Vote(*self._under_way.popleft()[1].tolist()))
-        self._stop_seen |= bool(self._ended[-1].stop)
-
     def outcomes(self, leave: int) -> Iterator[Vote]:
         """Wait for all but the last `leave` votes, and yield their outcomes in order."""
         while len(self._ended) + len(self._under_way) > leave:
             if not self._ended:
+                # A solver that runs during the wait may itself find that the vote has ended.
                 self._team.wait(self._under_way[0][0])
-                self._end_oldest()
+                self.stop_is_coming()
             yield self._ended.popleft()

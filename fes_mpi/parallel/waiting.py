@@ -3,6 +3,7 @@
 import functools
 import os
 import time
+from collections.abc import Callable
 from typing import Any
 
 from fes_mpi.parallel.library import library_name
@@ -39,21 +40,28 @@ class Waiter:
         self._allowance = 0.0
         self._ended, self._cpu_seconds = time.perf_counter(), time.thread_time()
 
-    def wait(self, request: Any) -> float:
-        """Return when the request is complete, with the seconds that this took."""
+    def wait(self, request: Any, meanwhile: Callable[[], None] | None = None) -> float:
+        """Return when the request is complete, with the seconds that this took, less `meanwhile`'s.
+
+        That is called before each sleep.
+        """
         if has_ended(request):
             return 0.0
         begun = time.perf_counter()
         worked, computed = begun - self._ended, max(time.thread_time() - self._cpu_seconds, 0.0)
         busy_share = computed / max(worked, computed, 1e-9)
         allowance = min(self._allowance + busy_share * computed, _LONGEST_SPIN)
+        helped = 0.0
         while not has_ended(request):
             elapsed = time.perf_counter() - begun
             if elapsed < allowance:
                 os.sched_yield()
-            else:
-                pause = max(_SHARE_OF_WAIT * elapsed, _SHORTEST_SLEEP)
-                time.sleep(min(pause, _LONGEST_SLEEP))
+                continue
+            if meanwhile:
+                meanwhile()
+                helped += time.perf_counter() - begun - elapsed
+            pause = max(_SHARE_OF_WAIT * (elapsed - helped), _SHORTEST_SLEEP)
+            time.sleep(min(pause, _LONGEST_SLEEP))
         self._ended, self._cpu_seconds = time.perf_counter(), time.thread_time()
         self._allowance = max(allowance - (self._ended - begun), 0.0)
-        return self._ended - begun
+        return self._ended - begun - helped

@@ -19,7 +19,7 @@ from fes_mpi.core.errors import RunError
 FORMAT_VERSION = 2
 CHAIN, SETUP, SEGMENTS, FAILURES = "chain.h5", "setup.h5", "segments", "failures"
 APPROXIMATE, LEDGER = "approximate", "calls-made"
-DRAWS = "draws"
+DRAWS, JOURNAL, QUEUE = "draws", "journal", ".queue"
 #: Only format 1 has this folder.
 JOINS = "joins"
 DRAFT_SUFFIX = ".partial"

@@ -13,7 +13,7 @@ from typing import Any
 
 from fes_mpi.core.arrays import Floats, NamedArrays
 from fes_mpi.core.errors import InputError, RunError, did_you_mean
-from fes_mpi.storage import files, ledger, segment
+from fes_mpi.storage import files, journal, ledger, segment
 from fes_mpi.storage.approximation import ApproximateDraws
 from fes_mpi.storage.draws import Draws
 from fes_mpi.storage.index import Listing
@@ -26,6 +26,7 @@ from fes_mpi.storage.volume import Volume, first_gap
 _VERIFIED_ON_OPENING_BYTES = 1 << 27
 # A running job may remove a segment between its being listed and opened.
 _ATTEMPTS = 20
+_WORTH_KEEPING_SECONDS = 60.0
 
 
 class StoredRun:
@@ -80,6 +81,16 @@ class StoredRun:
         if held:
             self.progress = replace(self.progress, draws=held.facts.draws)
         self.calls_made = max(ledger.calls_made(self.folder) or 0, self.progress.solver_calls)
+
+    @cached_property
+    def recent(self) -> journal.Recent | None:
+        """The calls since the checkpoint, if the solver is slow enough to have a journal."""
+        return journal.recent(self.folder, self.progress)
+
+    @property
+    def is_worth_keeping(self) -> bool:
+        """Whether it has a checkpoint, or as much work as is usual between two."""
+        return bool(self.last or (self.recent and self.recent.seconds > _WORTH_KEEPING_SECONDS))
 
     def series(self, key: str) -> "Series":
         """One kept quantity; `keys` lists them."""

@@ -11,7 +11,7 @@ import numpy as np
 from fes_mpi.core.arrays import Definition, NamedArrays
 from fes_mpi.core.errors import InputError, RunError
 from fes_mpi.core.messages import log
-from fes_mpi.storage import files, index, segment
+from fes_mpi.storage import files, index, journal, segment
 from fes_mpi.storage.claim import Claim
 from fes_mpi.storage.compaction import Compactor
 from fes_mpi.storage.reader import StoredRun, holds_checkpoints
@@ -25,7 +25,8 @@ _SEGMENTS_AT_ONCE = 32
 def existing_run(folder: Path, *, thorough: bool = False) -> StoredRun | None:
     """The run in a folder, or None if a new one may begin there."""
     if not holds_checkpoints(folder):
-        return None
+        has_begun = (folder / files.SETUP).exists() and journal.witness(folder)
+        return StoredRun(folder) if has_begun else None
     if not (folder / files.SETUP).exists():
         raise InputError(
             f"{folder} has {files.CHAIN}, {files.SEGMENTS}/ or {files.DRAWS}/ but no "
@@ -54,6 +55,7 @@ class Store:
         with self._writing():
             if (self.folder / files.SETUP).exists():
                 self._refuse_foreign_setup()
+            journal.clear(self.folder)
             self._setup.write(self.folder, bases, likelihood)
             (self.folder / files.SEGMENTS).mkdir(exist_ok=True)
         self._compactor = Compactor(self.folder, self._setup, self._planned)
@@ -135,7 +137,7 @@ class Store:
             yield
 
     def _refuse_foreign_setup(self) -> None:
-        # That of a run that never reached a checkpoint holds no work, and may go.
+        # That of a run that has nothing worth keeping may go.
         try:
             Setup.read(self.folder)
         except files.DamageError:

@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from fes_mpi.analysis.words import counted
+from fes_mpi.analysis.words import counted, duration
 from fes_mpi.core.memory import format_bytes
 from fes_mpi.driver import sizing
 from fes_mpi.driver.checking import cost_model
@@ -26,7 +26,6 @@ _LABEL_WIDTH, _WIDTH = 12, 100
 # Ranks are worth having while each works at this share of the speed of one alone.
 _GOOD_SCALING = 0.7
 _CENTRAL_95 = np.array([[-1.959964], [0.0], [1.959964]])
-_UNITS = (("days", 2 * 86400, 86400), ("h", 3600, 3600), ("min", 120, 60), ("s", 1, 1))
 
 
 def labelled(label: str, text: str) -> str:
@@ -161,11 +160,3 @@ def _advice(shares: dict[int, float]) -> str:
     ranks = max(count for count, share in shares.items() if share >= least)
     beyond = "More would be idle." if ranks == max(shares) else "More gain less and less."
     return f"Use up to {ranks} rank{'s' * (ranks > 1)}. {beyond}"
-
-
-def duration(seconds: float) -> str:
-    """Return a time in a unit that suits it."""
-    for unit, least, length in (*_UNITS, ("ms", 1e-3, 1e-3)):
-        if seconds >= least:
-            return f"{float(f'{seconds / length:.3g}'):,g} {unit}"
-    return f"{seconds * 1e6:.3g} us" if seconds else "0 s"

@@ -196,7 +196,12 @@ class Learner:
     ) -> None:
         """On the first rank, train on the earlier calls while the others make this round's last."""
         if ensemble.peers.own.start == 0 and (state.iteration + 1) % self._round == 0:
-            self._improved = self._improve(ensemble, state, self._as_walkers(state, x, beta))
+            before, walkers = replace(state), self._as_walkers(state, x, beta)
+
+            def train() -> None:
+                self._improved = self._improve(ensemble, before, walkers)
+
+            ensemble.meanwhile = train
 
     def _review(self, ensemble: Ensemble, state: InformedState, x: Floats) -> Learned | None:
         """Train for an answer: at length on the calls since the posterior was reached."""

@@ -1,6 +1,6 @@
 """The functional ensemble sampler: stretch moves on the block, pCN on the rest."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 
@@ -61,28 +61,33 @@ class FesIteration:
                     proposal = self._interweaving(ensemble, state, turn.rows, propose, size)
                 ensemble.step(state, "stretch", proposal, turn.rows, beta)
 
-        def move_rest(rows: groups.Rows) -> None:
-            if len(block) < size:
-                propose = partial(pcn, omega=omega, normals=normals[rows], held=block)
-                held = modes_to_hold(len(block), omega)
-                proposal = self._interweaving(ensemble, state, rows, propose, held)
-                ensemble.step(state, "pcn", proposal, rows, beta)
+        def propose_rest(rows: groups.Rows) -> Callable[[], object]:
+            """Return the step, whose calls idle ranks may make before it is taken."""
+            if len(block) == size:
+                return lambda: None
+            propose = partial(pcn, omega=omega, normals=normals[rows], held=block)
+            held = modes_to_hold(len(block), omega)
+            proposal = self._interweaving(ensemble, state, rows, propose, held)
+            ensemble.expect(proposal.z)
+            return partial(ensemble.step, state, "pcn", proposal, rows, beta)
 
         if self._sequential or not len(block):
             move_block(groups.one_at_a_time(state, block) if len(block) else ())
-            move_rest(ALL)
+            propose_rest(ALL)()
             return
         # One group does its pCN while the other's blocks travel. Interweaving moves its block too,
         # but only between that block's use and its next sending.
         a, b = self._groups.of(ensemble, state, block)
         from_b = self._sent_ahead or groups.send(ensemble, state, b, block)
+        move_rest_of_b = propose_rest(b.rows)
         move_block(groups.turn_of(a, from_b))
         from_a = groups.send(ensemble, state, a, block)
-        move_rest(b.rows)
+        move_rest_of_a = propose_rest(a.rows)
+        move_rest_of_b()
         move_block(groups.turn_of(b, from_a))
         ahead = repeats and not groups.reshuffled(ensemble.peers.walkers, block)
         self._sent_ahead = groups.send(ensemble, state, b, block) if ahead else None
-        move_rest(a.rows)
+        move_rest_of_a()
 
 
 class Fes(BlockedMethod[BlockedTuning]):

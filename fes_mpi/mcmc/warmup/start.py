@@ -92,8 +92,13 @@ def check_hull(start: Start, space: Space, modes: int) -> None:
         )
 
 
-def first_state(ensemble: Ensemble, method: AnyMethod, start: Start) -> AnyState | None:
-    """Place the walkers, redrawing any without a finite likelihood. None if stopped. Collective."""
+def first_state(
+    ensemble: Ensemble, method: AnyMethod, start: Start, most_calls: int | None
+) -> AnyState | None:
+    """Place the walkers, redrawing any without a finite likelihood. Collective.
+
+    It returns None if a rank has halted, or if `most_calls` are too few.
+    """
     peers = ensemble.peers
     center, radius = peers.together(lambda: _center_and_radius(ensemble, start))
     state = State(
@@ -119,6 +124,8 @@ def first_state(ensemble: Ensemble, method: AnyMethod, start: Start) -> AnyState
                 state.note("Some given walkers had no finite likelihood, and were redrawn nearby.")
             return state
         _give_up_if_hopeless(ensemble, sum(placings), sum(calls), sum(failures, Counter()))
+        if most_calls is not None and sum(calls) + peers.walkers - sum(placings) > most_calls:
+            return None
     raise _no_likelihood(sum(placings), sum(calls))
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fes_mpi.core.arrays import Floats, Integers
+from fes_mpi.core.arrays import Floats
 from fes_mpi.mcmc.approximation import FEWEST_DRAWS, most_draws, share_of
 from fes_mpi.mcmc.ensemble import Ensemble
 from fes_mpi.mcmc.informed.smoother.members import ROUND_CALLS, Members
@@ -169,10 +169,9 @@ class Closer:
                 planner.note(state, fit)
             else:
                 z, drawn = self._smoother.draws(fit, plan.calls, rng)
-        since, made = state.tuning.calls.made, self._call(state, z)
-        if made is None or plan.kind == "probes":
+        since, calls = state.tuning.calls.made, self._call(state, z)
+        if calls is None or plan.kind == "probes":
             return
-        calls, drawn = made[0], drawn and drawn.rows(made[1])
         answered = calls.rows(np.isfinite(calls.log_likelihood))
         # No surrogate predicts what the calls have not revealed.
         is_hopeless = fit is not None and fit.linearisation.unknown_error > calls.widths[0]
@@ -209,28 +208,20 @@ class Closer:
             correction = self._smoother.correction(fit, members, round(left / size), rng)
             chosen = np.sort(np.argsort(members.calls.log_likelihood, kind="stable")[:count])
             z = correction.z[chosen]
-        if (made := self._call(state, z)) and correction:
-            state.retune(members=correction.taken(made[0], chosen[made[1]]))
+        if (calls := self._call(state, z)) and correction:
+            state.retune(members=correction.taken(calls, chosen))
 
-    def _call(self, state: InformedState, z: Floats | None) -> tuple[Batch, Integers] | None:
-        """Call the solver at the first rank's points. Return there those made, with their rows."""
+    def _call(self, state: InformedState, z: Floats | None) -> Batch | None:
+        """Call the solver at the first rank's points. Return the calls there, unless spoilt."""
         ensemble, peers = self._ensemble, self._ensemble.peers
         places = peers.on_root(lambda: z)
         assert places is not None
-        made, lots = [], [state.walkers.rows(slice(0))]
-        # One at a time: if failures must be repeated, the budget ends before the last.
-        for row in share_of(len(places), peers):
-            call = ensemble.evaluate(state, places[[row]])
-            if ensemble.halted:
-                break
-            made.append(row)
-            lots.append(call)
-        rows = np.array([row for each in peers.share(made) for row in each], int)
-        if not len(rows):
+        own = ensemble.evaluate(state, places[share_of(len(places), peers)])
+        if peers.sum([int(ensemble.halted or ensemble.signalled())])[0]:
             return None
-        self._planner.keep(ensemble, state, own := Batch.joined(lots), len(rows))
-        parts, is_spoilt = peers.collect(own), ensemble.signalled() or ensemble.watch.found
-        return (Batch.joined(parts), rows) if parts and not is_spoilt else None
+        self._planner.keep(ensemble, state, own, len(places))
+        parts = peers.collect(own)
+        return Batch.joined(parts) if parts else None
 
 
 def _keeps_calls(state: InformedState) -> bool:

@@ -1,0 +1,1 @@
+"""How solver calls are made: kept in the journal, and shared out among the ranks."""
