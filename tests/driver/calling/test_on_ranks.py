@@ -1,0 +1,75 @@
+"""The journal and the queue under a real launcher."""
+
+import pytest
+
+import fes_mpi as fes
+from fes_mpi.driver.repeats import REPEATED_CALLS
+from support import toy
+from support.jobs import finish
+from support.launch import run_python, started
+from support.paid import SHARED, Paid, arguments, unbroken
+
+pytestmark = pytest.mark.slow
+
+BUDGET = {"method": "informed", "walkers": 50, "max_calls": 260}
+
+
+def digest(home):
+    return toy.digest(fes.open_run(home / "out"))
+
+
+@pytest.mark.each_mpi
+@pytest.mark.parametrize("options", [{}, BUDGET], ids=["fes", "budget"])
+def test_kill_9_costs_only_the_running_calls_on_any_ranks(tmp_path, options):
+    for ranks, call in ((3, 7), (2, 110)):
+        troubles = {"nap": SHARED, "stop": "SIGKILL", "stop_at": call}
+        assert run_python(ranks, *arguments(tmp_path, troubles, **options), check=False).returncode
+    run_python(4, *arguments(tmp_path, {"nap": SHARED}, **options))
+    whole, once = unbroken(tmp_path, **options)
+    assert digest(tmp_path) == whole
+    # A call may end in the instant between the solver's own log and the journal.
+    assert Paid(tmp_path).calls <= once.calls + (1 + REPEATED_CALLS) + (2 + 1)
+
+
+@pytest.mark.hosts
+@pytest.mark.each_mpi
+def test_so_does_the_loss_of_a_rank_on_another_host(hosts, tmp_path):
+    troubles = {"nap": SHARED, "stop": "SIGKILL", "stop_at": 100, "on": hosts.nodes[1]}
+    with started(hosts.python_on((1, 2), *arguments(tmp_path, troubles))) as job:
+        job.communicate(timeout=120)
+    assert job.returncode and not fes.open_run(tmp_path / "out").iterations
+    with started(hosts.python_on((2, 1), *arguments(tmp_path, {"nap": SHARED, "slow": 2}))) as job:
+        finish(job, 0)
+    whole, once = unbroken(tmp_path)
+    assert digest(tmp_path) == whole
+    assert Paid(tmp_path).calls <= once.calls + 9 + 2
+
+
+@pytest.mark.each_mpi
+@pytest.mark.parametrize("troubles", [{}, {"fails_above": 1.6}], ids=["sound", "failing"])
+def test_idle_ranks_take_a_slow_ranks_calls_and_the_chain_stays(tmp_path, troubles):
+    options = {"walkers": 18, "warmup": 2, "iterations": 4}
+    run_python(3, *arguments(tmp_path, {"nap": SHARED, "slow": 1, **troubles}, **options))
+    assert digest(tmp_path) == unbroken(tmp_path, troubles, **options)[0]
+    solver = Paid(tmp_path)
+    made = solver.by_worker()
+    assert made[1] < 0.8 * solver.calls / 3
+    assert solver.repeated <= 1 + 2 * sum(fes.open_run(tmp_path / "out").failures.values())
+    assert not (tmp_path / "out" / ".queue").exists()
+
+
+def test_a_broken_rank_passes_no_failure_to_the_others(tmp_path):
+    options = {"walkers": 18, "warmup": 2, "iterations": 4}
+    troubles = {"nap": SHARED, "slow": 0, "out": 2, "out_at": 130}
+    job = run_python(3, *arguments(tmp_path, troubles, **options), check=False)
+    assert job.returncode and "has an outage" in job.stderr
+    assert not fes.open_run(tmp_path / "out").failures
+    run_python(2, *arguments(tmp_path, {}, **options))
+    assert digest(tmp_path) == unbroken(tmp_path, **options)[0]
+
+
+def test_the_first_rank_trains_while_others_make_its_calls(tmp_path):
+    options = {"method": "informed", "walkers": 100, "warmup_calls": 1100, "iterations": 1}
+    run_python(8, *arguments(tmp_path, {"nap": SHARED}, **options), timeout=280)
+    assert digest(tmp_path) == unbroken(tmp_path, **options)[0]
+    assert Paid(tmp_path).repeated == 1
