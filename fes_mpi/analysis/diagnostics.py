@@ -38,6 +38,7 @@ class RunFacts:
     ranks: int
     writer: str
     seconds: float
+    call_seconds: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -77,9 +77,8 @@ def _so_far(summary: Diagnostics, recent: Recent) -> str:
             f"{duration(recent.seconds / recent.calls)} each ({duration(recent.shortest)} to "
             f"{duration(recent.longest)}), and {sum(recent.failures.values()) or 'none'} failed"
         )
-    elif summary.time_shares:
-        seconds = summary.time_shares["solver"] * summary.run.seconds / summary.run.solver_calls
-        text += f", of {duration(seconds)} each"
+    else:
+        text += f", of {duration(summary.run.call_seconds)} each"
     if recent.failures:
         text += f" ({', '.join(f'{cause} {count:,}' for cause, count in recent.failures.items())})"
     if math.isfinite(recent.best_misfit):

@@ -127,6 +127,7 @@ def _facts(stored: StoredRun) -> RunFacts:
         ranks=progress.ranks,
         writer=progress.writer,
         seconds=progress.seconds.get("total", 0.0),
+        call_seconds=progress.call_seconds,
     )
 
 

@@ -2,11 +2,11 @@
 
 import time
 from collections import Counter
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
+from fes_mpi.driver.calling.dispatcher import Dispatcher
 from fes_mpi.driver.preparation import PreparedRun
 from fes_mpi.driver.recorder import Recorder
 from fes_mpi.mcmc.coarse.tuning import split_off
@@ -18,7 +18,7 @@ from fes_mpi.model.evaluation import Evaluator
 from fes_mpi.model.problem import Problem
 from fes_mpi.parallel.shard import Shard
 from fes_mpi.storage import files, segment
-from fes_mpi.storage.journal import Stamp, stamp_of
+from fes_mpi.storage.journal import stamp_of
 from fes_mpi.storage.segment import Header, Progress, segment_path
 from fes_mpi.storage.segment_writer import write_draft
 
@@ -57,8 +57,6 @@ def load_state(
 class Checkpoints:
     """Saves the recorder's draws and the state, and keeps account of the time since `begun`.
 
-    It tells `saved` of each checkpoint.
-
     Attributes
     ----------
     longest
@@ -72,13 +70,13 @@ class Checkpoints:
         evaluator: Evaluator,
         recorder: Recorder,
         begun: float,
-        saved: Callable[[Stamp], None],
+        dispatcher: Dispatcher,
     ) -> None:
         self._prepared, self._shard, self._team = prepared, shard, shard.team
         self._evaluator, self._recorder, self._begun = evaluator, recorder, begun
         self._number = prepared.last.number + 1 if prepared.last else 0
         self._earlier = Counter((prepared.last.progress if prepared.last else Progress()).seconds)
-        self._output, self._saved = 0.0, saved
+        self._output, self._dispatcher = 0.0, dispatcher
         ranks = prepared.last.progress.ranks if prepared.last else 1
         self.longest = self._earlier["output"] / (ranks * max(1, self._number - 1))
 
@@ -109,7 +107,7 @@ class Checkpoints:
         store = self._prepared.store
         self._team.on_root(lambda: store.commit(draft, header) if store else None)
         self._number += 1
-        self._saved(self._team.broadcast(stamp_of(progress)))
+        self._dispatcher.checkpointed(self._team.broadcast(stamp_of(progress)))
         self._team.waited = waited
         self._output += (seconds := time.perf_counter() - begun)
         self.longest = max(self.longest, seconds)
@@ -130,7 +128,7 @@ class Checkpoints:
             "total": time.perf_counter() - self._begun,
         }
         warmup_calls = state.warmup_calls if state.warm else state.calls
-        counts = state.coarse_calls, state.coarse_failures
+        counts = state.coarse_calls, state.coarse_failures, self._dispatcher.pace.seconds
         reports = self._team.collect((state.calls, warmup_calls, state.failures, seconds, *counts))
         return Progress(
             iterations=state.sampled,
@@ -147,6 +145,7 @@ class Checkpoints:
             seconds={
                 k: self._earlier[k] + sum(report[3][k] for report in reports) for k in seconds
             },
+            call_seconds=sum(report[6] for report in reports) / self._team.size,
             notes=list(state.notes),
             writer=self._prepared.writer,
             ranks=self._prepared.ranks,

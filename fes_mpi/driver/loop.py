@@ -91,7 +91,7 @@ class Loop:
             self._ensemble.evaluator,
             recorder,
             self._begun,
-            self._dispatcher.checkpointed,
+            self._dispatcher,
         )
         if prepared.last is None:
             checkpoints.save(state)

@@ -16,6 +16,7 @@ from fes_mpi.mcmc.settings import Settings
 from fes_mpi.mcmc.state import AnyState
 from fes_mpi.parallel.shard import Shard
 from fes_mpi.storage import ledger
+from fes_mpi.storage.journal import START
 
 SPENT = "at max_calls"
 
@@ -34,6 +35,7 @@ class Spending:
         self.allowance = Allowance(settings.max_calls, prepared.problem, shard)
         self._prepared, self._team = prepared, shard.team
         self._ensemble, self._control = ensemble, control
+        self._stamp = self._last_kept = START
 
     @contextlib.contextmanager
     def metered(self) -> Iterator[None]:
@@ -72,7 +74,11 @@ class Spending:
 
     def next_round(self, method: AnyMethod, state: AnyState, dispatcher: Dispatcher) -> int:
         """Get ready for the next closing round, and return its calls; 0 for none."""
-        dispatcher.begin((state.iteration, self.allowance.renew(state)))
+        stamp = state.iteration, self.allowance.renew(state)
+        if stamp == self._last_kept:  # The same round would come again for ever.
+            return 0
+        dispatcher.begin(stamp)
+        self._stamp = stamp
         return _closing_round(method, state, self.allowance.left or 0)
 
     def close_round(self, method: AnyMethod, state: AnyState) -> tuple[AnyState, str]:
@@ -88,6 +94,7 @@ class Spending:
         reasons, outages = zip(*self._team.share(own), strict=True)
         if any(reasons) or any(outages):
             return state, max(reasons) or OUTAGE
+        self._last_kept = self._stamp
         return latest, ""
 
 

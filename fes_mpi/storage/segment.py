@@ -34,6 +34,8 @@ class Progress:
         The smallest effective sample size when last measured for a target; else 0.
     seconds
         Time in the solver, waiting, in output and in total, summed over ranks and jobs.
+    call_seconds
+        The mean time of the latest calls; 0 if it is unknown.
     """
 
     iterations: int = 0
@@ -53,6 +55,7 @@ class Progress:
     ranks: int = 0
     coarse_calls: int = 0
     coarse_failures: int = 0
+    call_seconds: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from fes_mpi.storage import files, index, journal, segment
 from fes_mpi.storage.claim import Claim
 from fes_mpi.storage.compaction import Compactor
 from fes_mpi.storage.reader import StoredRun, holds_checkpoints
-from fes_mpi.storage.segment import Entry, Header, segment_path
+from fes_mpi.storage.segment import Entry, Header, Progress, segment_path
 from fes_mpi.storage.setup import Setup
 
 # A run of format 1 is compacted this many segments at a time, so a kill undoes little of the work.
@@ -25,7 +25,7 @@ _SEGMENTS_AT_ONCE = 32
 def existing_run(folder: Path, *, thorough: bool = False) -> StoredRun | None:
     """The run in a folder, or None if a new one may begin there."""
     if not holds_checkpoints(folder):
-        has_begun = (folder / files.SETUP).exists() and journal.witness(folder)
+        has_begun = (folder / files.SETUP).exists() and journal.recent(folder, Progress())
         return StoredRun(folder) if has_begun else None
     if not (folder / files.SETUP).exists():
         raise InputError(

@@ -68,7 +68,7 @@ def test_a_stop_loses_at_most_a_round_and_a_resume_goes_on(tmp_path, how, kept):
     assert (run.solver_calls, run.approximation) == (WALKERS + kept * ROUND, None)
     assert watch.ending() == Ending.STOPPED
     run = sample(tmp_path)
-    assert run.approximation and 100 - ROUND < run.calls_made <= 100
+    assert run.approximation.calls == ALL_CALLS
 
 
 def test_a_crash_loses_only_the_round_under_way(tmp_path):
@@ -87,22 +87,13 @@ def test_a_round_with_an_outage_is_dropped(tmp_path, monkeypatch, caplog):
             ensemble.watch.found = outages.Outage.OVER
 
     run = sample(tmp_path / "over", solver := Solver(), {"close": close})
-    assert run.approximation and run.solver_calls == ALL_CALLS - ROUND
+    assert run.approximation and run.solver_calls == ALL_CALLS
     assert "had an outage" in caplog.text
 
     with pytest.raises(fes.RunError, match="outage"):
         sample(tmp_path / "lasting", Solver(dict.fromkeys(range(in_round(3), 100), fail)))
     run = fes.open_run(tmp_path / "lasting")
     assert run.solver_calls == WALKERS + 2 * ROUND and not run.failures
-
-
-def test_a_round_that_runs_out_of_calls_is_kept(tmp_path):
-    def greedy(self, ensemble, state, left):
-        for _ in range(left + 1):
-            ensemble.evaluate(state, state.z[:1])
-
-    run = sample(tmp_path, changes={"close": greedy})
-    assert (run.approximation.calls, run.calls_made) == (99, 100)
 
 
 def test_a_round_without_calls_is_the_last(tmp_path):

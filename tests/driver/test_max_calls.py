@@ -1,4 +1,4 @@
-"""No run makes more than `max_calls` solver calls. Run as a script, this is the MPI job."""
+"""What counts against `max_calls`. Run as a script, this is the MPI job."""
 
 import os
 import signal
@@ -10,6 +10,7 @@ import pytest
 
 import fes_mpi as fes
 from fes_mpi.cluster.ending import Ending, EndingWatch
+from fes_mpi.driver.repeats import REPEATED_CALLS
 from support import toy
 from support.launch import run_python
 from support.project import invoke, write_project
@@ -64,12 +65,14 @@ def test_it_only_stops_the_other_methods(tmp_path, solver, method, caplog):
     assert np.array_equal(toy.joined(carried_on), toy.joined(unbroken))
 
 
-def test_the_calls_that_resumes_repeat_are_counted(tmp_path, solver):
+def test_the_calls_that_resumes_repeat_are_written_down_and_cost_no_draws(tmp_path, solver):
     for limit in (100, 100, 60, 190, 250, 333, 334, 700, 700):
         before = solver.calls
         run = sample(tmp_path / "out", solver, max_calls=limit)
-        assert run.calls_made == solver.calls <= max(limit, before)
-    assert run.solver_calls < run.calls_made > 700 - 80
+        assert run.calls_made == solver.calls
+        assert limit > run.solver_calls or solver.calls == before
+    assert run.solver_calls + 1 < run.calls_made
+    assert toy.digest(run) == toy.digest(sample(tmp_path / "once", solver, max_calls=700))
 
 
 def test_a_finished_run_makes_no_call_that_it_cannot_count(tmp_path, solver):
@@ -82,15 +85,15 @@ def test_a_finished_run_makes_no_call_that_it_cannot_count(tmp_path, solver):
 def test_a_limit_on_an_older_run_counts_its_calls(tmp_path, solver):
     made = sample(tmp_path / "out", solver, iterations=5).solver_calls
     run = sample(tmp_path / "out", solver, max_calls=made + 100)
-    assert made < run.solver_calls <= run.calls_made <= made + 100
+    assert made < run.solver_calls == run.calls_made - REPEATED_CALLS <= made + 100
 
 
 @pytest.mark.parametrize("vectorized", [False, True])
 @pytest.mark.parametrize("method", ["fes", "informed"])
-def test_the_calls_that_failures_cause_are_counted(tmp_path, method, vectorized):
+def test_the_calls_that_failures_cause_are_written_down(tmp_path, method, vectorized):
     solver = Counting(tmp_path / "count", fails=True)
     run = sample(tmp_path / "out", solver, vectorized=vectorized, method=method, max_calls=500)
-    assert run.solver_calls + 1 < run.calls_made == solver.calls <= 500
+    assert run.solver_calls + 1 < run.calls_made == solver.calls and run.solver_calls < 500
     assert (run.approximation is not None) == (method == "informed")
 
 
@@ -99,7 +102,7 @@ def test_the_flag_overrides_the_key_and_asks_for_no_further_job(tmp_path):
     for flags, limit in (((), 100), (("--max-calls", 800), 800)):
         result = invoke("run", config, *flags)
         assert result.exit_code == 0 and "Stopped at max_calls" in result.stdout
-        assert limit - 60 < fes.open_run(config.parent / "out").calls_made <= limit
+        assert limit - 60 < fes.open_run(config.parent / "out").solver_calls < limit
 
 
 def test_too_few_calls_are_refused_before_any_is_made(tmp_path, solver):
@@ -117,7 +120,7 @@ def test_a_budget_can_end_while_the_walkers_are_placed(tmp_path, caplog):
 
     problem = fes.Problem(toy.priors(), log_likelihood=log_likelihood)
     run = fes.sample(problem, tmp_path, walkers=20, modes=2, seed=1, max_calls=50)
-    assert len(calls) == run.calls_made == 50
+    assert 50 - 20 < len(calls) == run.calls_made <= 50
     assert "stopped at max_calls, before all walkers had a start" in caplog.text
 
 
@@ -129,11 +132,11 @@ def test_a_changed_solver_is_still_refused(tmp_path, solver):
 
 
 @pytest.mark.slow
-def test_the_calls_of_a_killed_job_are_counted(tmp_path, solver):
+def test_the_calls_of_a_killed_job_are_written_down(tmp_path, solver):
     job = run_python(0, __file__, tmp_path, "out", "fes", 1000, 0, 600, check=False)
     assert job.returncode == -signal.SIGKILL
     run = sample(tmp_path / "out", solver, max_calls=1000)
-    assert run.solver_calls < 500 and run.calls_made == solver.calls <= 1000
+    assert 1000 - 40 <= run.solver_calls < 1000 and run.calls_made == solver.calls
 
 
 @pytest.mark.slow
@@ -141,7 +144,8 @@ def test_the_calls_of_a_killed_job_are_counted(tmp_path, solver):
 def test_the_limit_holds_on_several_ranks_with_failures(tmp_path, solver, method):
     for ranks, limit in ((3, 470), (2, 1230)):
         run_python(ranks, __file__, tmp_path, "out", method, limit, 1, 0)
-        assert limit - 100 < fes.open_run(tmp_path / "out").calls_made == solver.calls <= limit
+        run = fes.open_run(tmp_path / "out")
+        assert limit - 100 < run.solver_calls < limit and run.calls_made == solver.calls
 
 
 @pytest.mark.slow

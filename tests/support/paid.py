@@ -39,7 +39,10 @@ class Paid:
 
     def __call__(self, p):
         trouble, number = self._troubles.get, len(self.lines()) + 1
-        if number >= trouble("stop_at", sys.maxsize) and trouble("on") in (None, socket.gethostname()):
+        if number >= trouble("stop_at", sys.maxsize) and trouble("on") in (
+            None,
+            socket.gethostname(),
+        ):
             os.kill(os.getpid(), getattr(signal, trouble("stop", "SIGTERM")))
         if self._worker == trouble("out") and number >= trouble("out_at"):
             raise fes.SolverError("no licence")
@@ -57,10 +60,6 @@ class Paid:
     @property
     def calls(self):
         return len(self.lines())
-
-    @property
-    def repeated(self):
-        return self.calls - len({name for name, _ in self.lines()})
 
     def by_worker(self):
         return Counter(int(worker) for _, worker in self.lines())

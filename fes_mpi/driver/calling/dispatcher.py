@@ -35,7 +35,7 @@ class Dispatcher:
         self._reached = journal.stamp_of(done)
         self.journal = Journal(prepared.folder, prepared.job, team.rank)
         self.pace = Pace(team.size)
-        self.pace.expected = done.seconds["solver"] / max(done.solver_calls, 1)
+        self.pace.expected = done.call_seconds
         self.fine = Journaling(evaluator, "fine", self.journal, self.pace, control)
         self._levels = [self.fine]
         if coarse := evaluator.coarse:
@@ -60,8 +60,9 @@ class Dispatcher:
             self.journal.distrust_failures()
             raise
         else:
-            with contextlib.suppress(Interrupted):
-                self.fine.believe_repeated_failures()
+            if not self._control.signalled():
+                with contextlib.suppress(Interrupted):
+                    self.fine.believe_repeated_failures()
         finally:
             self._team.meanwhile = None
             self.journal.close()

@@ -50,7 +50,7 @@ class Journaling:
         self.stamp = START
         self.error: RunError | None = None
         self._doubtful: list[Call] = []
-        self._streak = 0
+        self._streak, self._has_answered = 0, False
 
     def __call__(self, z: Floats) -> Batch:
         """Call the solver at coordinates (n, size)."""
@@ -116,8 +116,9 @@ class Journaling:
 
     def believe_failures(self) -> None:
         """Say in the journal that the solver was working when the latest calls failed."""
-        self._believe(self._doubtful)
-        self.forget_failures()
+        if self._has_answered:
+            self._believe(self._doubtful)
+            self.forget_failures()
 
     def believe_repeated_failures(self) -> None:
         """Likewise for those that failed in an earlier job too, as no job may have time to tell."""
@@ -165,7 +166,7 @@ class Journaling:
         if 0 < self._streak <= _BELIEVED_STREAK:
             self._believe(self._doubtful[-self._streak :])
             del self._doubtful[-self._streak :]
-        self._streak = 0
+        self._streak, self._has_answered = 0, True
 
     def _believe(self, calls: list[Call]) -> None:
         for call in calls:

@@ -62,7 +62,7 @@ class SolverCheck:
             return walkers.rows(slice(min(max(rows, 1), math.ceil(REPEATED_CALLS / team.size))))
         if witness := team.on_root(lambda: journal.witness(self._prepared.folder)):
             calls = (job - witness.checked) * max(left / seconds, 1)
-            if witness.checked and calls < _CALLS_PER_CHECK and not self._repeats.accepts_change:
+            if 0 < witness.checked < job and calls < _CALLS_PER_CHECK and not self._repeats.accepts_change:
                 return None
             walkers = self._dispatcher.fine.filled(witness.z[np.newaxis], {0: witness.call})[0]
         self._is_witness, pace.longest = True, pace.expected  # The job has that much less time.

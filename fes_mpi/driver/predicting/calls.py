@@ -1,52 +1,27 @@
-"""One worker's share of a prediction. Workers need nothing of each other, so none waits."""
+"""Calling a scenario at the draws of a prediction, once it is known to be the same as before."""
 
 import time
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from fes_mpi.analysis.prediction import Prediction
-from fes_mpi.cluster.stopping import StopFile, StopSignals
 from fes_mpi.core.errors import InputError, Interrupted, RunError, SolverError
 from fes_mpi.core.messages import log
 from fes_mpi.driver.predicting.changes import Watch
 from fes_mpi.driver.predicting.folder import REMEDY, Job, Request
-from fes_mpi.mcmc.settings import Settings
+from fes_mpi.driver.predicting.worker import Limits, Worker
 from fes_mpi.model.agreement import HARMLESS
 from fes_mpi.model.forecasts import slices_of
-from fes_mpi.storage.prediction import Answer, write_piece
+from fes_mpi.parallel import Team
+from fes_mpi.storage.prediction import Answer
 
 #: A worker gives up on a solver that has never answered, after so many calls.
 HOPELESS_CALLS = 20
-# Kept free at the end of a job, to store the last answers.
-_EXIT_SECONDS, _EXIT_SHARE = 10.0, 0.1
 _SECONDS_BETWEEN_LINES = 30.0
-
-
-@dataclass
-class Limits:
-    """What ends a worker's calls early."""
-
-    signals: StopSignals
-    stop_file: StopFile
-    deadline: float
-    settings: Settings
-    _longest_call: float = field(default=0.0, init=False)
-
-    def __post_init__(self) -> None:
-        self.deadline -= min(_EXIT_SECONDS, _EXIT_SHARE * max(0, self.deadline - time.monotonic()))
-
-    def interrupted(self) -> bool:
-        """Whether the call at hand must be given up."""
-        return self.signals.reason is not None or time.monotonic() > self.deadline
-
-    def allow_call(self, seconds_of_last: float) -> bool:
-        """Whether to begin another call."""
-        self._longest_call = max(self._longest_call, seconds_of_last)
-        fits = time.monotonic() + self._longest_call < self.deadline
-        return fits and not self.interrupted() and not self.stop_file.requested()
+# A job that has time for fewer calls in a row leaves it to the survey to find a change.
+_CALLS_PER_CHECK = 10
 
 
 class Caller:
@@ -67,8 +42,10 @@ class Caller:
     def confirm_solver(self) -> None:
         """On rank 0, before any new call: note the solver as the folder's, or refuse it."""
         assert self._watch
-        if self._job.known and not self._request.accept_changes:
-            self._repeat(self._job.known)
+        if (known := self._job.known) and not self._request.accept_changes:
+            left = self._limits.deadline - time.monotonic()
+            if not self._job.pending or left >= _CALLS_PER_CHECK * known.seconds:
+                self._repeat(known)
         self._watch.confirm()
 
     def _repeat(self, known: Answer) -> None:
@@ -97,31 +74,27 @@ class Caller:
             f"the one with which {folder} was begun."
         )
 
-    def make_calls(self, worker: int, workers: int) -> None:
-        """Make this worker's calls, until they are done or it has to stop."""
-        own, settings = self._job.pending[worker::workers], self._limits.settings
-        held: list[Answer] = []
-        has_answered, pieces, seconds = self._job.known is not None, 0, 0.0
-        saved = said = time.monotonic()
+    def make_calls(self, team: Team) -> None:
+        """Make this worker's calls, and then others', until all are done or it has to stop."""
+        job, settings = self._job, self._limits.settings
+        worker = Worker(job, team, self._limits, self._answer)
+        own, said = job.pending[team.rank :: team.size], time.monotonic()
         try:
-            for done, number in enumerate(own, 1):
-                begun = time.monotonic()
-                if not self._limits.allow_call(seconds) or not (answer := self._answer(number)):
+            for done, number in enumerate(worker.claimed(own), 1):
+                if not worker.call(number) or (done >= HOPELESS_CALLS and not worker.has_answered):
                     break
-                held.append(answer)
-                now = time.monotonic()
-                seconds, has_answered = now - begun, has_answered or not answer.cause
-                if done >= HOPELESS_CALLS and not has_answered:
-                    break
-                if now - saved >= settings.checkpoint_every:
-                    piece, held, pieces, saved = held, [], pieces + 1, now
-                    write_piece(self._job.folder, (self._job.number, worker, pieces), piece)
-                if settings.progress and not worker and now - said >= _SECONDS_BETWEEN_LINES:
+                if (
+                    settings.progress
+                    and team.is_root
+                    and time.monotonic() > said + _SECONDS_BETWEEN_LINES
+                ):
                     log.info(f"predict: {done:,} of the first rank's {len(own):,} calls")
-                    said = now
+                    said = time.monotonic()
+            team.meanwhile = worker.help
+            team.barrier()
         finally:  # Also after a bug in the solver.
-            if held:
-                write_piece(self._job.folder, (self._job.number, worker, pieces + 1), held)
+            team.meanwhile = None
+            worker.close()
             if self._watch:
                 self._watch.store()
 

@@ -21,9 +21,10 @@ from fes_mpi.driver.predicting.fixing import Fixing
 from fes_mpi.model.scenario import Scenario
 from fes_mpi.model.survey import array_digest
 from fes_mpi.storage import files
+from fes_mpi.storage.call_queue import clear_queue
 from fes_mpi.storage.claim import Claim
 from fes_mpi.storage.fingerprint import Fingerprint, differences, fingerprint
-from fes_mpi.storage.prediction import PLAN, TABLE, Answer, Plan, read_answers
+from fes_mpi.storage.prediction import PLAN, TABLE, Answer, Plan, fold_pages, read_answers
 from fes_mpi.storage.reader import StoredRun
 
 DEFAULT_DRAWS = 200
@@ -81,6 +82,7 @@ def open_folder(request: Request, watch: Watch, stack: contextlib.ExitStack) -> 
             f"The solver has changed since {folder} was begun, in {listed(changes)}. {REMEDY}"
         )
     plan.write(folder)
+    tidy(folder)
     if plan.approximation:
         log.warning(f"Warning: The run's draws are {plan.approximation}.")
     StopFile(folder).clear()
@@ -93,8 +95,15 @@ def open_folder(request: Request, watch: Watch, stack: contextlib.ExitStack) -> 
     return Job(folder, plan, claim.number, pending, _most_telling(good))
 
 
+def tidy(folder: Path) -> None:
+    """Make one file of all that the workers have left."""
+    clear_queue(folder)
+    fold_pages(folder)
+
+
 def conclude(found: Prediction, progress: bool) -> bool:
     """Say what failed or is left. If it is finished, write its table and return True."""
+    tidy(found.path)
     failed = [answer for answer in found.answers.values() if answer.cause]
     if failed and len(failed) == len(found.answers):
         raise RunError(

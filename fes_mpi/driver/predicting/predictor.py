@@ -19,10 +19,11 @@ from fes_mpi.cluster.threads import BlasThreads, own_cpus
 from fes_mpi.cluster.wall_time import seconds_left
 from fes_mpi.core.arrays import Parameters
 from fes_mpi.core.errors import InputError
-from fes_mpi.driver.predicting.calls import Caller, Limits
+from fes_mpi.driver.predicting.calls import Caller
 from fes_mpi.driver.predicting.changes import Watch
 from fes_mpi.driver.predicting.fixing import Fixing
 from fes_mpi.driver.predicting.folder import Request, conclude, open_folder
+from fes_mpi.driver.predicting.worker import Limits
 from fes_mpi.driver.roles import Role, check_solver_ranks
 from fes_mpi.driver.sampler import checked_folder
 from fes_mpi.mcmc.settings import Settings
@@ -153,4 +154,4 @@ def _work(role: Role, scenario: Scenario, caller: Caller) -> None:
         return
     with role.leading(scenario):
         role.holders.on_root(caller.confirm_solver)
-        caller.make_calls(role.holders.rank, role.holders.size)
+        caller.make_calls(role.holders)

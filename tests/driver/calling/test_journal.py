@@ -69,8 +69,9 @@ def test_a_torn_end_loses_only_its_call(tmp_path):
         page.write_bytes(damaged)
         assert fes.open_run(tmp_path / "out").stored.recent.calls == 5
     solver = Paid(tmp_path)
-    assert toy.digest(sample(tmp_path, solver)) == unbroken(tmp_path)[0]
-    assert solver.repeated == 3  # With the checks at the resume and at the start.
+    whole, once = unbroken(tmp_path)
+    assert toy.digest(sample(tmp_path, solver)) == whole
+    assert solver.calls == once.calls + 2  # With the check at the resume.
 
 
 def test_the_first_answers_need_not_be_new_to_tell_the_shapes_of_forecasts(tmp_path):
@@ -86,7 +87,7 @@ def test_the_first_answers_need_not_be_new_to_tell_the_shapes_of_forecasts(tmp_p
     toy.sample(tmp_path / "out", problem(Paid(tmp_path, stop_at=15)), iterations=2, warmup=2)
     solver = Paid(tmp_path)
     run = toy.sample(tmp_path / "out", problem(solver), iterations=2, warmup=2)
-    assert solver.repeated == 2
+    assert solver.calls == run.solver_calls + 2
     again = toy.sample(tmp_path / "again", problem(toy.forward), iterations=2, warmup=2)
     assert toy.digest(run) == toy.digest(again)
 
@@ -101,7 +102,7 @@ def test_a_vectorized_solver_keeps_its_finished_batches(tmp_path):
     options = {"iterations": 2, "warmup": 2}
     toy.sample(tmp_path / "out", problem(Paid(tmp_path, stop_at=14 + 2 + 22)), **options)
     run = toy.sample(tmp_path / "out", problem(solver := Paid(tmp_path)), **options)
-    assert solver.repeated <= 2 + REPEATED_CALLS + 14 // 2
+    assert solver.calls <= run.solver_calls + 2 + REPEATED_CALLS + 14 // 2
     assert toy.digest(run) == toy.digest(toy.sample(tmp_path / "again", **options))
 
 
@@ -142,7 +143,9 @@ def test_jobs_that_fit_one_call_finish_the_run_and_seldom_check(tmp_path, monkey
     options = {"walkers": 4, "modes": 0, "warmup": 0, "iterations": 2}
     whole, once = unbroken(tmp_path, troubles, **options)
     solver, jobs, begun_at = Paid(tmp_path, SHARED, **troubles), 0, [0]
-    monkeypatch.setattr(Control, "seconds_left", lambda _: SHARED * (solver.calls == begun_at[0]) - 1e-9)
+    monkeypatch.setattr(
+        Control, "seconds_left", lambda _: SHARED * (solver.calls == begun_at[0]) - 1e-9
+    )
     while not (run := sample(tmp_path, solver, **options)).finished:
         jobs, begun_at[0] = jobs + 1, solver.calls
         assert jobs < 3 * once.calls
@@ -182,7 +185,9 @@ class TestAChangedSolver:
         assert toy.digest(runs[0]) == toy.digest(runs[1])
 
 
-def test_an_outage_leaves_its_answers_in_the_journal_but_none_of_its_failures(tmp_path, monkeypatch):
+def test_an_outage_leaves_its_answers_in_the_journal_but_none_of_its_failures(
+    tmp_path, monkeypatch
+):
     monkeypatch.setattr("fes_mpi.mcmc.outages.PAUSES", (0,))
     with pytest.raises(fes.RunError, match="outage"):
         sample(tmp_path, Paid(tmp_path, out=0, out_at=100))

@@ -54,7 +54,8 @@ def test_idle_ranks_take_a_slow_ranks_calls_and_the_chain_stays(tmp_path, troubl
     solver = Paid(tmp_path)
     made = solver.by_worker()
     assert made[1] < 0.8 * solver.calls / 3
-    assert solver.repeated <= 1 + 2 * sum(fes.open_run(tmp_path / "out").failures.values())
+    run = fes.open_run(tmp_path / "out")
+    assert solver.calls <= run.solver_calls + 1 + 2 * sum(run.failures.values())
     assert not (tmp_path / "out" / ".queue").exists()
 
 
@@ -72,4 +73,4 @@ def test_the_first_rank_trains_while_others_make_its_calls(tmp_path):
     options = {"method": "informed", "walkers": 100, "warmup_calls": 1100, "iterations": 1}
     run_python(8, *arguments(tmp_path, {"nap": SHARED}, **options), timeout=280)
     assert digest(tmp_path) == unbroken(tmp_path, **options)[0]
-    assert Paid(tmp_path).repeated == 1
+    assert Paid(tmp_path).calls <= fes.open_run(tmp_path / "out").solver_calls + 1
