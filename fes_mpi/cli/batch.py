@@ -80,7 +80,11 @@ def _work_done(output: Path) -> tuple[int, int, int]:
     except FesError:
         return 0, 0, 0
     witness, spent = journal.witness(output), Spent.on(stored)
-    return journal.stamp_of(spent.progress)[0], spent.calls, witness.checked if witness else 0
+    return (
+        journal.Stamp.after(spent.progress).iteration,
+        spent.calls,
+        witness.checked if witness else 0,
+    )
 
 
 def _requeue(on_request: bool, most: int, pbs_script: Path | None) -> str:

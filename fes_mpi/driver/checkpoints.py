@@ -18,7 +18,7 @@ from fes_mpi.model.evaluation import Evaluator
 from fes_mpi.model.problem import Problem
 from fes_mpi.parallel.shard import Shard
 from fes_mpi.storage import files, segment
-from fes_mpi.storage.journal import stamp_of
+from fes_mpi.storage.journal import Stamp
 from fes_mpi.storage.segment import Header, Progress, segment_path
 from fes_mpi.storage.segment_writer import write_draft
 
@@ -107,7 +107,7 @@ class Checkpoints:
         store = self._prepared.store
         self._team.on_root(lambda: store.commit(draft, header) if store else None)
         self._number += 1
-        self._dispatcher.checkpointed(self._team.broadcast(stamp_of(progress)))
+        self._dispatcher.journal.forget_before(self._team.broadcast(Stamp.after(progress)))
         self._team.waited = waited
         self._output += (seconds := time.perf_counter() - begun)
         self.longest = max(self.longest, seconds)
@@ -127,6 +127,11 @@ class Checkpoints:
             "output": self._output,
             "total": time.perf_counter() - self._begun,
         }
+        if helpers := self._dispatcher.pace.workers - self._team.size:
+            solving, total = self._dispatcher.helped_seconds, helpers * seconds["total"]
+            seconds["solver"] += solving
+            seconds["waiting"] += max(total - solving, 0.0)
+            seconds["total"] += total
         warmup_calls = state.warmup_calls if state.warm else state.calls
         counts = state.coarse_calls, state.coarse_failures, self._dispatcher.pace.seconds
         reports = self._team.collect((state.calls, warmup_calls, state.failures, seconds, *counts))

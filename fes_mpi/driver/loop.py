@@ -30,7 +30,7 @@ from fes_mpi.mcmc.state import AnyState
 from fes_mpi.mcmc.warmup.start import first_state
 from fes_mpi.model.forecasts import shapes_in
 from fes_mpi.parallel.shard import Shard
-from fes_mpi.storage.journal import IN_ITERATION
+from fes_mpi.storage.journal import Stamp
 from fes_mpi.storage.reader import StoredRun
 
 # Measuring the ESS reads the whole run, so it is done at lengths that grow geometrically. They
@@ -66,23 +66,19 @@ class Loop:
         self._check = SolverCheck(prepared, shard.team, dispatcher, control, self._repeats)
         self._spending = Spending(self._settings, prepared, shard, ensemble, control)
 
-    def run(self) -> None:
-        """Sample. Collective."""
-        with self._spending.metered(), self._dispatcher.dispatching():
-            self._run()
-
-    def _run(self) -> None:
+    def run(self) -> bool:
+        """Sample. Return whether warm-up has ended on a rank that has helpers. Collective."""
         state = self._first_state()
         while state is None and self._carries_on_after_outage(0):
             state = self._first_state()
         if state is None:
             self._end_without_a_start()
-            return
+            return False
         prepared, shard = self._prepared, self._shard
         if prepared.finished:
             if self._settings.progress and self._team.is_root:
                 log.info(f"{prepared.folder} is finished already: {state.sampled} iterations.")
-            return
+            return False
         forecasts = self._ensemble.evaluator.forecast_shapes
         recorder = Recorder(self._method, prepared.setup, state, shard.largest, forecasts)
         checkpoints = Checkpoints(
@@ -116,9 +112,10 @@ class Loop:
             raise self._error.everywhere()
         if stop == SPENT:
             self._answer(state)
-            return
-        self._record(Ending.FINISHED if finished else Ending.STOPPED)
-        self._report(state, "" if finished else stop)
+        elif stop or finished:
+            self._record(Ending.FINISHED if finished else Ending.STOPPED)
+            self._report(state, "" if finished else stop)
+        return not (stop or finished)
 
     def _end_without_a_start(self) -> None:
         if error := self._error or self._unkept_call():
@@ -140,11 +137,13 @@ class Loop:
         display, stop = self._display(state), ""
         next_ess = self._measure_ess_if_due(state)
         while not stop and not self._is_finished(state):
+            if state.warm and self._dispatcher.has_helpers:
+                break
             if not self._spending.allowance.affords(self._method, state):
                 stop = SPENT
                 break
             self._control.checkpoint_seconds = checkpoints.longest
-            self._dispatcher.begin((state.iteration, IN_ITERATION))
+            self._dispatcher.begin(Stamp(state.iteration))
             latest = state.fork()
             self._method.advance(self._ensemble, latest)
             latest.iteration += 1

@@ -26,7 +26,7 @@ from fes_mpi.parallel.window import node_shared
 from fes_mpi.storage.claim import Claim
 from fes_mpi.storage.fingerprint import change, differences
 from fes_mpi.storage.reader import StoredRun
-from fes_mpi.storage.segment import Header
+from fes_mpi.storage.segment import Header, Progress
 from fes_mpi.storage.segment_writer import choose_writer
 from fes_mpi.storage.setup import Setup, library_versions
 from fes_mpi.storage.store import Store
@@ -64,6 +64,11 @@ class PreparedRun:
     ranks: int
     job: int
     store: Store | None
+
+    @property
+    def progress(self) -> Progress:
+        """That of the segment to go on from."""
+        return self.last.progress if self.last else Progress()
 
 
 def prepare_run(team: Team, request: Request, stack: contextlib.ExitStack) -> PreparedRun:
@@ -172,7 +177,7 @@ class _RootPreparation:
         sizing.check_memory(problem, settings, self._ranks, ranks_on_node)
         passing = sizing.check_output(problem, settings, spent, self._request.folder, self._ranks)
         solvers = self._ranks // settings.ranks_per_solver
-        if solvers > settings.walkers:
+        if solvers > settings.walkers and (spent.progress.warm or not settings.overlap):
             passing.append(
                 f"{settings.walkers} walkers keep only {settings.walkers} of {solvers} solvers "
                 "busy. Use fewer ranks, or more walkers."

@@ -25,6 +25,11 @@ from fes_mpi.storage.files import FAILURES
 def check_ranks(problem: Problem, settings: Settings, ranks: int) -> None:
     """Refuse a rank count that the settings cannot use."""
     check_solver_ranks(problem.solver, settings.ranks_per_solver, ranks)
+    if settings.overlap and (problem.vectorized or problem.coarse):
+        raise InputError(
+            "overlap hands out single calls of one solver, so it suits neither a vectorized nor a "
+            "coarse one. Leave it out."
+        )
     if settings.order == "sequential" and ranks > settings.ranks_per_solver:
         raise InputError(
             "order = 'sequential' moves one walker at a time, so it runs on a single rank. "
@@ -60,23 +65,40 @@ class Solving(Protocol):
 class Role:
     """This rank's place among the solvers. Building it is collective.
 
+    Parameters
+    ----------
+    overlaps
+        The first rank holds all walkers, and every solver makes their calls. Collectives would
+        wait for each rank's call, and so end any overlap of rounds.
+
     Attributes
     ----------
+    workers
+        The first rank of each solver, if it `is_worker`.
     holders
-        The ranks that hold walkers, if `holds_walkers`.
+        Those of them that hold walkers, if `holds_walkers`.
     ballot
         Their votes.
     """
 
     def __init__(
-        self, team: Team, settings: Settings, stack: contextlib.ExitStack, signals: StopSignals
+        self,
+        team: Team,
+        settings: Settings,
+        stack: contextlib.ExitStack,
+        signals: StopSignals,
+        *,
+        overlaps: bool = False,
     ) -> None:
         self._signals = signals
         self._worker = team.rank // settings.ranks_per_solver
-        self._workers = min(team.size // settings.ranks_per_solver, settings.walkers)
+        solvers = team.size // settings.ranks_per_solver
+        self._workers = solvers if overlaps else min(solvers, settings.walkers)
         self._group = stack.enter_context(team.split(self._worker))
         self.is_idle = self._worker >= self._workers
-        self.holds_walkers = self._group.is_root and not self.is_idle
+        self.is_worker = self._group.is_root and not self.is_idle
+        self.holds_walkers = team.is_root if overlaps else self.is_worker
+        self.workers = stack.enter_context(team.split(self.is_worker))
         self.holders = stack.enter_context(team.split(self.holds_walkers))
         voters = stack.enter_context(team.split(self.holds_walkers))
         self.ballot = Ballot(self.holders, voters.comm)

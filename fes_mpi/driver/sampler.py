@@ -24,6 +24,7 @@ from fes_mpi.driver.loop import Loop
 from fes_mpi.driver.preparation import prepare_run
 from fes_mpi.driver.request import Request
 from fes_mpi.driver.roles import Role, check_ranks
+from fes_mpi.driver.spending import metered
 from fes_mpi.mcmc.ensemble import Ensemble
 from fes_mpi.mcmc.registry import METHODS, parse_settings
 from fes_mpi.mcmc.settings import Settings
@@ -95,9 +96,12 @@ def sample(
             )
             # Ranks may differ in their working directory; rank 0's is the one that counts.
             request = replace(request, folder=team.broadcast(request.folder))
-            # Abort before cleaning up, since a solver's close() may wait for the other ranks.
-            with contextlib.ExitStack() as stack, team.abort_on_error():
-                _sample(team, request, signals, stack)
+            left = team.on_root(lambda: seconds_left(request.settings.wall_time))
+            deadline, goes_on = time.monotonic() + (math.inf if left is None else left), True
+            while goes_on:
+                # Abort before cleaning up, since a solver's close() may wait for the other ranks.
+                with contextlib.ExitStack() as stack, team.abort_on_error():
+                    goes_on = _sample(team, request, signals, deadline, stack)
             return Run(team.on_root(lambda: StoredRun(request.folder)))
 
 
@@ -127,11 +131,10 @@ def checked_folder(output: Any) -> Path:
 
 
 def _sample(
-    team: Team, request: Request, signals: StopSignals, stack: contextlib.ExitStack
-) -> None:
+    team: Team, request: Request, signals: StopSignals, deadline: float, stack: contextlib.ExitStack
+) -> bool:
+    """Return whether the run is to go on at once, with its walkers dealt out anew."""
     settings = request.settings
-    left = team.on_root(lambda: seconds_left(settings.wall_time))
-    deadline = time.monotonic() + (math.inf if left is None else left)
     with team.node() as node:
         threads = stack.enter_context(BlasThreads(node.share(own_cpus()), settings.blas_threads))
         several_nodes = node.size < team.size
@@ -141,22 +144,33 @@ def _sample(
     stop_file = StopFile(request.folder) if team.is_root and not prepared.finished else None
     if stop_file:
         stop_file.clear()
-    role = Role(team, settings, stack, signals)
+    overlaps = bool(settings.overlap) and not prepared.progress.warm
+    role = Role(team, settings, stack, signals, overlaps=overlaps)
     control = Control(role.ballot, signals, stop_file, deadline, settings.checkpoint_every)
     evaluator = role.evaluator(prepared, threads, control.interrupted)
     if not role.is_idle:
         stack.callback(evaluator.close)
     team.together(lambda: None if role.is_idle else evaluator.setup())
 
+    goes_on = False
+
+    def lead(dispatcher: Dispatcher) -> None:
+        nonlocal goes_on
+        shard, seed = Shard(role.holders, settings.walkers), prepared.setup.settings["seed"]
+        ensemble = Ensemble(shard, seed, evaluator, dispatcher, control.signalled)
+        goes_on = Loop(request, prepared, shard, ensemble, dispatcher, control).run()
+
     def work() -> None:
-        if role.holds_walkers:
-            shard = Shard(role.holders, settings.walkers)
-            seed = prepared.setup.settings["seed"]
-            dispatcher = Dispatcher(prepared, role.holders, evaluator, control)
-            ensemble = Ensemble(shard, seed, evaluator, dispatcher, control.signalled)
-            with role.leading(evaluator):
-                Loop(request, prepared, shard, ensemble, dispatcher, control).run()
+        if role.is_worker:
+            dispatcher = Dispatcher(prepared, role.holders, role.workers, evaluator, control)
+            with role.leading(evaluator), metered(prepared, settings, role.workers, evaluator):
+                if role.holds_walkers:
+                    with dispatcher.dispatching():
+                        lead(dispatcher)
+                else:
+                    dispatcher.help()
         elif not role.is_idle:
             role.follow(evaluator)
 
     team.run_and_share_errors(work)
+    return bool(team.broadcast(goes_on))

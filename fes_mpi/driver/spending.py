@@ -14,9 +14,11 @@ from fes_mpi.mcmc.ensemble import Ensemble
 from fes_mpi.mcmc.method import AnyMethod
 from fes_mpi.mcmc.settings import Settings
 from fes_mpi.mcmc.state import AnyState
+from fes_mpi.model.evaluation import Evaluator
 from fes_mpi.parallel.shard import Shard
+from fes_mpi.parallel.team import Team
 from fes_mpi.storage import ledger
-from fes_mpi.storage.journal import START
+from fes_mpi.storage.journal import Stamp
 
 SPENT = "at max_calls"
 
@@ -35,31 +37,7 @@ class Spending:
         self.allowance = Allowance(settings.max_calls, prepared.problem, shard)
         self._prepared, self._team = prepared, shard.team
         self._ensemble, self._control = ensemble, control
-        self._stamp = self._last_kept = START
-
-    @contextlib.contextmanager
-    def metered(self) -> Iterator[None]:
-        """Write down each call that is begun inside, if this job or an earlier one has a limit."""
-        prepared, team, evaluator = self._prepared, self._team, self._ensemble.evaluator
-        folder, solve = prepared.folder, evaluator.solve
-
-        def keeps_ledger() -> bool:
-            if self.allowance.left is not None and ledger.calls_made(folder) is None:
-                ledger.begin_ledger(
-                    folder, prepared.last.progress.solver_calls if prepared.last else 0
-                )
-            return ledger.calls_made(folder) is not None
-
-        def metered(parameters: Parameters) -> Any:
-            page.add(len(next(iter(parameters.values()))) if prepared.problem.vectorized else 1)
-            return solve(parameters)
-
-        with contextlib.ExitStack() as stack:
-            if not prepared.finished and team.on_root(keeps_ledger):
-                own = ledger.LedgerPage(folder, team.rank)
-                page = team.together(lambda: stack.enter_context(own))
-                evaluator.solve = metered
-            yield
+        self._made = self._before_last_round = 0
 
     def allows_calls(self, method: AnyMethod, state: AnyState) -> bool:
         """Whether the limit leaves a stored state any."""
@@ -74,11 +52,10 @@ class Spending:
 
     def next_round(self, method: AnyMethod, state: AnyState, dispatcher: Dispatcher) -> int:
         """Get ready for the next closing round, and return its calls; 0 for none."""
-        stamp = state.iteration, self.allowance.renew(state)
-        if stamp == self._last_kept:  # The same round would come again for ever.
+        self._made = self.allowance.renew(state)
+        if self._made == self._before_last_round:  # The same round would come again for ever.
             return 0
-        dispatcher.begin(stamp)
-        self._stamp = stamp
+        dispatcher.begin(Stamp(number=self._made))
         return _closing_round(method, state, self.allowance.left or 0)
 
     def close_round(self, method: AnyMethod, state: AnyState) -> tuple[AnyState, str]:
@@ -94,7 +71,7 @@ class Spending:
         reasons, outages = zip(*self._team.share(own), strict=True)
         if any(reasons) or any(outages):
             return state, max(reasons) or OUTAGE
-        self._last_kept = self._stamp
+        self._before_last_round = self._made
         return latest, ""
 
 
@@ -102,3 +79,27 @@ def _closing_round(method: AnyMethod, state: AnyState, left: int) -> int:
     if left <= 0 or not isinstance(method, Approximating):
         return 0
     return min(method.closing_round(state, left), left)
+
+
+@contextlib.contextmanager
+def metered(
+    prepared: PreparedRun, settings: Settings, workers: Team, evaluator: Evaluator
+) -> Iterator[None]:
+    """Write down each call that is begun, if this job or an earlier one has a limit. Collective."""
+    folder, solve = prepared.folder, evaluator.solve
+
+    def keeps_ledger() -> bool:
+        if settings.max_calls and ledger.calls_made(folder) is None:
+            ledger.begin_ledger(folder, prepared.progress.solver_calls)
+        return ledger.calls_made(folder) is not None
+
+    def counted(parameters: Parameters) -> Any:
+        page.add(len(next(iter(parameters.values()))) if prepared.problem.vectorized else 1)
+        return solve(parameters)
+
+    with contextlib.ExitStack() as stack:
+        if not prepared.finished and workers.on_root(keeps_ledger):
+            own = ledger.LedgerPage(folder, workers.rank)
+            page = workers.together(lambda: stack.enter_context(own))
+            evaluator.solve = counted
+        yield

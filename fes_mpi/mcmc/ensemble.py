@@ -49,8 +49,8 @@ class Caller(Protocol):
     def evaluate_coarse(self, z: Floats) -> tuple[Batch, Counter[str]]:
         """The same for the coarse solver."""
 
-    def expect(self, z: Floats) -> None:
-        """Let idle ranks begin on calls that this iteration will ask for."""
+    def expect(self, z: Floats, first: int | None = None) -> None:
+        """See `Ensemble`."""
 
     def settle(self, walkers: Batch) -> None:
         """See `OutageWatch`."""
@@ -125,10 +125,13 @@ class Ensemble:
         state.coarse_failures += answer[1].total()
         return answer[0]
 
-    def expect(self, z: Floats) -> None:
-        """Let idle ranks begin on points, (n, size), that this iteration will evaluate."""
+    def expect(self, z: Floats, first: int | None = None) -> None:
+        """Let idle ranks begin on points, (n, size), that will be evaluated.
+
+        That is in this iteration, or else as the run's calls from the number `first` on.
+        """
         if not (self.halted or self.judge):
-            self._caller.expect(z)
+            self._caller.expect(z, first)
 
     def step(
         self,

@@ -84,6 +84,9 @@ class Method(ABC, Generic[Tuning, Records]):
         """The tuning of a new run."""
         return self.tuning_type()
 
+    def look_ahead(self, ensemble: Ensemble) -> None:
+        """Say which calls to `expect` beside those of the first walkers."""
+
     def migrated(self, tuning: NamedArrays, problem: Problem, forecasts: int) -> NamedArrays:
         """Return a stored tuning in today's form. A walker has so many values of forecasts."""
         return tuning

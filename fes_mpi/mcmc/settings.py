@@ -122,6 +122,14 @@ class Settings(BaseModel):
             fixed=True,
         ),
     ] = True
+    overlap: Annotated[
+        Count,
+        Option(
+            'How many calls go on running while "informed" learns from the others and plans the '
+            "next. That keeps ranks busy, more of them than walkers too. `check` advises on it.",
+            fixed=True,
+        ),
+    ] = 0
     checkpoint_every: Annotated[float, Field(ge=0), Option("Seconds between checkpoints.")] = 60.0
     wall_time: Annotated[
         float | str | None,

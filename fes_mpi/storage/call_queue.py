@@ -54,12 +54,15 @@ class CallQueue:
         with contextlib.suppress(OSError):
             self._held(ticket).unlink()
 
+    def put_back(self, ticket: str) -> None:
+        """Let any worker have a call that this one has taken."""
+        self._release(ticket, _WAITING)
+
     def deliver(self, ticket: str, answer: Record | None) -> None:
         """Answer a call that this worker has taken. None leaves it to the one that posted it."""
         with contextlib.suppress(OSError):  # A torn answer is none.
             self._held(ticket).write_bytes(answer.encoded() if answer else b"")
-        with files.writing(self._folder.parent):
-            self._held(ticket).rename(self._folder / (ticket + _DONE))
+        self._release(ticket, _DONE)
 
     def collect(self, ticket: str) -> Record | None:
         """Return what was delivered for a call that is done."""
@@ -68,6 +71,11 @@ class CallQueue:
         with contextlib.suppress(OSError):
             path.unlink()
         return answer
+
+    def _release(self, ticket: str, state: str) -> None:
+        # The queue is gone if the run is over.
+        with files.writing(self._folder.parent), contextlib.suppress(FileNotFoundError):
+            self._held(ticket).rename(self._folder / (ticket + state))
 
     def _held(self, ticket: str) -> Path:
         return self._folder / f"{ticket}.{self._worker}"

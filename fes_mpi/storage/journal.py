@@ -8,12 +8,12 @@ import contextlib
 import hashlib
 import math
 import shutil
-import sys
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import reduce
 from pathlib import Path
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -22,25 +22,33 @@ from fes_mpi.storage import files
 from fes_mpi.storage.pages import Page, Record, read_records
 from fes_mpi.storage.segment import Progress
 
-#: The iterations and the solver calls that the run had when a call was asked for.
-Stamp: TypeAlias = tuple[int, int]
-#: Stands for the calls in an iteration, which comes after any round that closes a budget.
-IN_ITERATION = sys.maxsize
-START: Stamp = (-1, IN_ITERATION)
-_BEFORE_START: Stamp = (-1, 0)
 _PAGES, _EARLIER, _WITNESS, _DISTRUST = "*.calls", "0-0.calls", "witness", "distrust"
+
+
+class Stamp(NamedTuple):
+    """Where a call stands in its run: in an iteration, -1 for the start, or else at a number."""
+
+    iteration: int = -2
+    number: int = -1
+
+    @classmethod
+    def after(cls, progress: Progress) -> Self:
+        """Return how far a checkpoint reaches."""
+        iterations = progress.warmup_iterations + progress.iterations
+        return cls(iterations if progress.solver_calls else -1, progress.solver_calls)
+
+    def is_beyond(self, reached: "Stamp") -> bool:
+        """Whether a checkpoint lacks the call."""
+        return self.iteration >= reached.iteration or self.number >= reached.number
+
+    def joined(self, other: "Stamp") -> "Stamp":
+        """Return one that is beyond all that either is."""
+        return Stamp(*map(max, self, other))
 
 
 def key_of(z: Floats, level: str) -> str:
     """Return the name of the call at a point, (size,), of the "fine" or the "coarse" solver."""
     return f"{level}-{hashlib.blake2b(z.tobytes(), digest_size=16).hexdigest()}"
-
-
-def stamp_of(progress: Progress) -> Stamp:
-    """Return the earliest stamp of a call that a checkpoint does not hold."""
-    if not progress.solver_calls:
-        return START
-    return progress.warmup_iterations + progress.iterations, progress.solver_calls
 
 
 @dataclass(frozen=True)
@@ -82,7 +90,7 @@ class Call:
     @classmethod
     def of(cls, record: Record) -> Self:
         """Invert `record`."""
-        header: dict[str, Any] = record.header | {"stamp": tuple(record.header["stamp"])}
+        header: dict[str, Any] = record.header | {"stamp": Stamp(*record.header["stamp"])}
         return cls(values=record.values, **header)
 
 
@@ -110,7 +118,7 @@ class Earlier:
 
     offsets: dict[str, int] = field(default_factory=dict)
     doubtful: frozenset[str] = frozenset()
-    newest: Stamp = _BEFORE_START
+    newest: Stamp = field(default_factory=Stamp)
     seconds: float = 0.0
 
 
@@ -135,20 +143,21 @@ class Recent:
 
 
 class Journal:
-    """One worker's view of a run's journal."""
+    """One worker's view of a run's journal, whose last checkpoint has `reached` a stamp."""
 
-    def __init__(self, run: Path, job: int, worker: int) -> None:
+    def __init__(self, run: Path, job: int, worker: int, reached: Stamp) -> None:
+        self.reached = reached
         self._run, self._folder = run, run / files.JOURNAL
         self._page = Page(self._folder / f"{job}-{worker}.calls")
         self.earlier = Earlier()
-        self._newest = _BEFORE_START
+        self._newest = Stamp()
         self._best: Call | None = None
         self._has_witness = False
 
     def append(self, call: Call) -> None:
         """Keep a call."""
         self._page.append(call.record(), call.seconds)
-        self._newest = max(self._newest, call.stamp)
+        self._newest = self._newest.joined(call.stamp)
         if call.misfit < (self._best.misfit if self._best else math.inf):
             self._best = call
 
@@ -161,13 +170,18 @@ class Journal:
 
     def forget_before(self, reached: Stamp) -> None:
         """Drop this worker's calls, if a checkpoint now holds them all."""
-        if _BEFORE_START < self._newest < reached:
+        self.reached = reached
+        if self._newest != Stamp() and not self._newest.is_beyond(reached):
             self._page.remove()
-            self._newest = _BEFORE_START
+            self._newest = Stamp()
             if self._best:
                 self._page.append(self._best.record())
-        if self.earlier.newest < reached:
+        if not self.earlier.newest.is_beyond(reached):
             self.earlier = Earlier()
+
+    def witness(self) -> Witness | None:
+        """See `witness`."""
+        return witness(self._run)
 
     def offer_witness(self, witness: Witness) -> None:
         """Keep it, if it has been checked or the journal has none."""
@@ -189,7 +203,7 @@ class Journal:
     def close(self) -> None:
         """Let go of the page, which `merge` or `clear` may then remove."""
         self._page.close()
-        self._newest, self._has_witness = _BEFORE_START, False
+        self._newest, self._has_witness = Stamp(), False
 
 
 def merge(run: Path, reached: Stamp) -> Earlier:
@@ -215,7 +229,7 @@ def merge(run: Path, reached: Stamp) -> Earlier:
     return Earlier(
         {key: offset for key, offset in offsets.items() if key not in doubtful},
         doubtful,
-        max((call.stamp for call in calls.values()), default=_BEFORE_START),
+        reduce(Stamp.joined, (call.stamp for call in calls.values()), Stamp()),
         float(np.mean(seconds or 0.0)),
     )
 
@@ -235,7 +249,7 @@ def witness(run: Path) -> Witness | None:
 
 def recent(run: Path, progress: Progress) -> Recent | None:
     """Sum up the calls since a checkpoint; None if the run has no journal. A job may be running."""
-    calls, best = _read(run, stamp_of(progress))
+    calls, best = _read(run, Stamp.after(progress))
     fine = [call for call in calls.values() if call.is_fine]
     if not fine and not best:
         return None
@@ -252,7 +266,7 @@ def _read(run: Path, reached: Stamp) -> tuple[dict[str, Call], Call | None]:
     for call in _calls_in(run / files.JOURNAL):
         if call.misfit < (best.misfit if best else math.inf):
             best = call
-        if call.stamp >= reached and _doubt(call) <= _doubt(calls.get(call.key, call)):
+        if call.stamp.is_beyond(reached) and _doubt(call) <= _doubt(calls.get(call.key, call)):
             calls[call.key] = call
     return calls, best
 

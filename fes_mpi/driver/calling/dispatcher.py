@@ -1,6 +1,8 @@
 """Where a rank's answers come from: an earlier job, another rank, or its own solver."""
 
 import contextlib
+import socket
+import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 
@@ -8,6 +10,7 @@ import numpy as np
 
 from fes_mpi.core.arrays import Floats
 from fes_mpi.core.errors import FesError, Interrupted, RunError
+from fes_mpi.core.messages import log
 from fes_mpi.driver.calling.journaling import Journaling
 from fes_mpi.driver.calling.pace import Pace, shared_from
 from fes_mpi.driver.calling.sharing import Sharing
@@ -20,33 +23,63 @@ from fes_mpi.parallel.team import Team
 from fes_mpi.storage import journal
 from fes_mpi.storage.call_queue import CallQueue, clear_queue
 from fes_mpi.storage.journal import Journal, Stamp
-from fes_mpi.storage.segment import Progress
+
+_REST_SECONDS = 60.0  # of a helper after an outage
 
 
 class Dispatcher:
-    """The `Caller` of a rank that holds walkers."""
+    """A worker's `Caller`, in the `team` of those that hold walkers, or of those that only help.
+
+    If there are more `workers` than that, the first holds all walkers and the others help it.
+    """
 
     def __init__(
-        self, prepared: PreparedRun, team: Team, evaluator: Evaluator, control: Control
+        self,
+        prepared: PreparedRun,
+        team: Team,
+        workers: Team,
+        evaluator: Evaluator,
+        control: Control,
     ) -> None:
         self._folder, self._team, self._control = prepared.folder, team, control
-        self._may_write = not prepared.finished
-        done = prepared.last.progress if prepared.last else Progress()
-        self._reached = journal.stamp_of(done)
-        self.journal = Journal(prepared.folder, prepared.job, team.rank)
-        self.pace = Pace(team.size)
-        self.pace.expected = done.call_seconds
+        self._may_write, self.has_helpers = not prepared.finished, team.size < workers.size
+        self._workers = workers
+        place = prepared.folder, prepared.job, workers.rank
+        self.journal = Journal(*place, Stamp.after(prepared.progress))
+        self.pace = Pace(workers.size, always_shares=self.has_helpers)
+        self.pace.expected = prepared.progress.call_seconds
         self.fine = Journaling(evaluator, "fine", self.journal, self.pace, control)
         self._levels = [self.fine]
         if coarse := evaluator.coarse:
-            self._levels.append(
-                Journaling(coarse, "coarse", self.journal, Pace(team.size), control)
-            )
+            pace = Pace(workers.size)
+            self._levels.append(Journaling(coarse, "coarse", self.journal, pace, control))
         self.watch = OutageWatch(evaluator, self.fine)
-        queue = CallQueue(prepared.folder, prepared.job, team.rank)
-        self._sharing = Sharing(queue, self.fine, self.watch, control.has_time)
+        self._sharing = Sharing(
+            CallQueue(*place), self.fine, self.watch, control.has_time, mends=self.has_helpers
+        )
         # A vectorized solver wants its batches whole.
-        self._may_share = team.size > 1 and not evaluator.problem.vectorized
+        self._may_share = workers.size > 1 and not evaluator.problem.vectorized
+
+    def help(self) -> None:
+        """Make the first worker's calls, for as long as that is `dispatching`."""
+        workers, rests_until = self._workers, 0.0
+
+        def meanwhile() -> None:
+            nonlocal rests_until
+            if self.watch.found:
+                log.warning(
+                    f"The solver has an outage on {socket.gethostname()}, so other ranks make this "
+                    f"one's calls. The last failure: {self.fine.evaluator.last_failure}"
+                )
+                rests_until = time.monotonic() + max(_REST_SECONDS, self.pace.seconds)
+                self.watch.reset()
+            if time.monotonic() > rests_until:
+                self._sharing.meanwhile()
+
+        workers.meanwhile = meanwhile
+        workers.barrier()
+        workers.meanwhile = None
+        self.journal.close()
 
     @contextlib.contextmanager
     def dispatching(self) -> Iterator[None]:
@@ -56,13 +89,16 @@ class Dispatcher:
         self._team.meanwhile = self._sharing.meanwhile if self._may_share else None
         try:
             yield
-        except FesError:
+        except FesError as error:
             self.journal.distrust_failures()
+            if error.on_all_ranks:
+                self._dismiss_helpers()
             raise
         else:
             if not self._control.signalled():
                 with contextlib.suppress(Interrupted):
                     self.fine.believe_repeated_failures()
+            self._dismiss_helpers()
         finally:
             self._team.meanwhile = None
             self.journal.close()
@@ -71,6 +107,11 @@ class Dispatcher:
     def error(self) -> RunError | None:
         """Why this rank could not keep a call, and has halted."""
         return next((level.error for level in self._levels if level.error), None)
+
+    @property
+    def helped_seconds(self) -> float:
+        """The time that other workers have spent on this one's calls."""
+        return self._sharing.helped_seconds
 
     @property
     def is_slow(self) -> bool:
@@ -82,18 +123,16 @@ class Dispatcher:
         for level in self._levels:
             level.stamp = stamp
 
-    def checkpointed(self, reached: Stamp) -> None:
-        """Forget the calls that a checkpoint now holds."""
-        self._reached = reached
-        self.journal.forget_before(reached)
-
     def clear(self) -> None:
         """Remove the journal, for a run that is over or whose solver has changed. Collective."""
         self._merge(lambda: journal.clear(self._folder))
 
     def after_outage(self) -> None:
         """Keep the answers since the last checkpoint, but none of the failures. Collective."""
-        self._merge(self.journal.distrust_failures)
+        if self.has_helpers:  # They are writing. This outage lasts, so the next job merges.
+            self.journal.distrust_failures()
+        else:
+            self._merge(self.journal.distrust_failures)
         self.watch.reset()
 
     def evaluate(self, z: Floats, walkers: Batch) -> tuple[Batch, Counter[str]]:
@@ -120,10 +159,13 @@ class Dispatcher:
     def _is_sharing(self) -> bool:
         return self._may_share and self.pace.is_worth_sharing
 
-    def expect(self, z: Floats) -> None:
+    def expect(self, z: Floats, first: int | None = None) -> None:
         """See `Caller`."""
         if self._is_sharing:
-            self._sharing.post(np.delete(z, list(self.fine.known(z)), axis=0), is_urgent=False)
+            known = self.fine.known(z)
+            for row in (row for row in range(len(z)) if row not in known):
+                stamp = self.fine.stamp if first is None else Stamp(number=first + row)
+                self._sharing.post(z[row], stamp, is_urgent=False)
 
     def settle(self, walkers: Batch) -> None:
         """See `Caller`."""
@@ -136,23 +178,30 @@ class Dispatcher:
 
     def _fresh(self, z: Floats, walkers: Batch) -> tuple[Batch, Counter[str]]:
         sharing = self._sharing
-        sharing.walkers = walkers
-        if self._may_share and len(z) > 1 and not (self.pace.seconds or self.pace.calls):
+        if self._may_share and not sharing.knows_a_point:
+            sharing.known = walkers
+        is_unknown = not (self.pace.seconds or self.pace.calls or self.has_helpers)
+        if self._may_share and len(z) > 1 and is_unknown:
             # The first call tells whether the others are worth sharing.
             first, failures = self._fresh(z[:1], walkers)
             rest, more = self._fresh(z[1:], walkers)
             return self.fine.joined([first, rest]), failures + more
-        if sharing.has_posted or (len(z) > 1 and self._is_sharing):
+        if self.has_helpers or sharing.has_posted or (len(z) > 1 and self._is_sharing):
             return self.fine.filled(z, dict(enumerate(sharing.evaluate(z))))
         answer = self.watch.evaluate(z, walkers)
         sharing.pass_on()
         return answer
 
+    def _dismiss_helpers(self) -> None:
+        if self.has_helpers:
+            self._sharing.withdraw()
+            self._workers.barrier()
+
     def _merge(self, first: Callable[[], None] = lambda: None) -> None:
         def merged() -> journal.Earlier:
             first()
             clear_queue(self._folder)
-            return journal.merge(self._folder, self._reached)
+            return journal.merge(self._folder, self.journal.reached)
 
         self._sharing.withdraw()
         self.journal.close()

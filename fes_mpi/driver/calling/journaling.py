@@ -15,7 +15,7 @@ from fes_mpi.mcmc.informed.misfits import outputs_of
 from fes_mpi.model.batch import Batch
 from fes_mpi.model.evaluation import Evaluator
 from fes_mpi.model.likelihoods import Likelihood
-from fes_mpi.storage.journal import START, Call, Journal, Witness, key_of
+from fes_mpi.storage.journal import Call, Journal, Stamp, Witness, key_of
 
 # So many failures in a row are believed once an answer follows. More may have been an outage.
 _BELIEVED_STREAK = 2
@@ -46,8 +46,8 @@ class Journaling:
         control: Control,
     ) -> None:
         self.evaluator, self.pace = evaluator, pace
-        self._level, self._journal, self._control = level, journal, control
-        self.stamp = START
+        self._level, self.journal, self._control = level, journal, control
+        self.stamp = Stamp(-1)
         self.error: RunError | None = None
         self._doubtful: list[Call] = []
         self._streak, self._has_answered = 0, False
@@ -70,9 +70,9 @@ class Journaling:
 
     def known(self, z: Floats) -> dict[int, Call]:
         """Return the calls that an earlier job has made, by their rows."""
-        if self.stamp > self._journal.earlier.newest:
+        if not self.journal.earlier.offsets:
             return {}
-        found = (self._journal.find(key_of(point, self._level)) for point in z)
+        found = (self.journal.find(key_of(point, self._level)) for point in z)
         return {row: call for row, call in enumerate(found) if call}
 
     def filled(
@@ -94,6 +94,10 @@ class Journaling:
         if rest:
             batch.put(np.setdiff1d(np.arange(len(z)), list(calls)), self._widened(rest))
         return batch, failures
+
+    def as_batch(self, witness: Witness) -> Batch:
+        """Return it as a batch of one row."""
+        return self.filled(witness.z[np.newaxis], {0: witness.call})[0]
 
     def as_call(self, one: Batch, failures: Counter[str], seconds: float = 0.0) -> Call:
         """Return a batch of one row as the journal has it."""
@@ -122,7 +126,7 @@ class Journaling:
 
     def believe_repeated_failures(self) -> None:
         """Likewise for those that failed in an earlier job too, as no job may have time to tell."""
-        self._believe([c for c in self._doubtful if c.key in self._journal.earlier.doubtful])
+        self._believe([c for c in self._doubtful if c.key in self.journal.earlier.doubtful])
 
     def forget_failures(self) -> None:
         """Leave the latest failures in doubt for good."""
@@ -174,9 +178,9 @@ class Journaling:
 
     def _write(self, call: Call, witnessed: Floats | None = None) -> None:
         try:
-            self._journal.append(call)
+            self.journal.append(call)
             if witnessed is not None:
-                self._journal.offer_witness(Witness(call, witnessed))
+                self.journal.offer_witness(Witness(call, witnessed))
         except RunError as error:
             self.error = error
             raise Interrupted from error

@@ -19,8 +19,8 @@ class Pace:
         About how many of this job's calls the mean is over, and the longest of late.
     """
 
-    def __init__(self, workers: int) -> None:
-        self._workers = workers
+    def __init__(self, workers: int, *, always_shares: bool = False) -> None:
+        self.workers, self._always_shares = workers, always_shares
         self.expected = self.calls = self.longest = self._seconds = 0.0
 
     def note(self, calls: int, seconds: float) -> None:
@@ -36,18 +36,20 @@ class Pace:
 
     def is_worth_recording(self, outputs: int) -> bool:
         """Whether calls with so many numbers in their answers go into the journal."""
-        least = _RECORDED_FROM + self._workers * (1 / _RECORDS + 8 * outputs / _BYTES)
+        least = _RECORDED_FROM + self.workers * (1 / _RECORDS + 8 * outputs / _BYTES)
         return not self.calls or self.seconds >= least
 
     @property
     def is_worth_sharing(self) -> bool:
         """Whether calls go to any idle worker."""
-        return self._workers > 1 and self.seconds >= shared_from(self._workers)
+        return self._always_shares or (
+            self.workers > 1 and self.seconds >= shared_from(self.workers)
+        )
 
     @property
     def seconds_between_looks(self) -> float:
         """How often an idle worker looks at the queue."""
-        return max(min(_LOOK_SHARE * self.seconds, _SLOWEST_LOOK), self._workers / _LOOKS)
+        return max(min(_LOOK_SHARE * self.seconds, _SLOWEST_LOOK), self.workers / _LOOKS)
 
 
 def shared_from(workers: int) -> float:

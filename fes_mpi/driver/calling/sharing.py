@@ -14,10 +14,10 @@ import numpy as np
 from fes_mpi.core.arrays import Floats
 from fes_mpi.core.errors import Interrupted
 from fes_mpi.driver.calling.journaling import Journaling
-from fes_mpi.mcmc.outages import OutageWatch
+from fes_mpi.mcmc.outages import Outage, OutageWatch
 from fes_mpi.model.batch import Batch
 from fes_mpi.storage.call_queue import CallQueue
-from fes_mpi.storage.journal import Call
+from fes_mpi.storage.journal import Call, Stamp
 from fes_mpi.storage.pages import Record
 
 
@@ -27,24 +27,19 @@ class Lookout:
     def __init__(self, queue: CallQueue) -> None:
         self._queue = queue
         self._looked = 0.0
-        self._waiting: list[str] = []
         self._ripe: list[str] = []
+        self.waiting: set[str] = set()
         self.done: set[str] = set()
 
     def look(self, every: float) -> bool:
         """Look, unless it has within so many seconds. Return whether it did."""
         if time.monotonic() < self._looked + every:
             return False
-        seen, self._looked = set(self._waiting), time.monotonic()
-        self._waiting, self.done = self._queue.look()
+        self._looked, (waiting, self.done) = time.monotonic(), self._queue.look()
         # A call that is only just posted may mean that this worker's wait is about to end.
-        self._ripe = [ticket for ticket in self._waiting if ticket in seen]
+        self._ripe = [ticket for ticket in waiting if ticket in self.waiting]
+        self.waiting = set(waiting)
         return True
-
-    @property
-    def is_empty(self) -> bool:
-        """Whether no call was waiting."""
-        return not self._waiting
 
     def take(self) -> tuple[str, Record] | None:
         """Return the oldest call that is still to be had, after its ticket."""
@@ -69,11 +64,15 @@ class Sharing:
     ----------
     has_time
         Whether the job goes on for so many seconds.
+    mends
+        All of its `watch`'s calls pass through here, so an outage that is over spoils nothing.
 
     Attributes
     ----------
-    walkers
+    known
         Where the solver is known to answer, for the `watch`.
+    helped_seconds
+        The time that other workers have spent on this one's calls.
     """
 
     def __init__(
@@ -82,11 +81,14 @@ class Sharing:
         journaling: Journaling,
         watch: OutageWatch,
         has_time: Callable[[float], bool],
+        *,
+        mends: bool,
     ) -> None:
         self._queue, self._lookout = queue, Lookout(queue)
         self._journaling, self._pace, self._watch = journaling, journaling.pace, watch
-        self._has_time = has_time
-        self.walkers = Batch.unanswered(np.zeros((0, 0)), 0)
+        self._has_time, self._mends = has_time, mends
+        self.known = Batch.unanswered(np.zeros((0, 0)), 0)
+        self.helped_seconds = 0.0
         self._tickets: dict[bytes, str] = {}
         self._answers: dict[bytes, Call] = {}
         # A failure is passed on only when the solver has been seen to work after it.
@@ -98,27 +100,33 @@ class Sharing:
         """Whether some of this worker's calls are in the queue, or with other workers."""
         return bool(self._tickets or self._answers)
 
-    def post(self, z: Floats, *, is_urgent: bool) -> None:
-        """Offer calls at coordinates (n, size), which `evaluate` will ask for."""
-        for row in z:
-            if (point := row.tobytes()) not in self._tickets and point not in self._answers:
-                request = Record({"stamp": self._journaling.stamp}, row)
-                if ticket := self._queue.post(request, is_urgent=is_urgent):
-                    self._tickets[point] = ticket
+    @property
+    def knows_a_point(self) -> bool:
+        """Whether it can tell a failure from an outage."""
+        return bool(np.isfinite(self.known.log_likelihood).any())
+
+    def post(self, row: Floats, stamp: Stamp, *, is_urgent: bool) -> None:
+        """Offer a call at coordinates (size,), which `evaluate` will ask for."""
+        if not self._has(point := row.tobytes()):
+            header = {"stamp": stamp, "reached": self._journaling.journal.reached}
+            if ticket := self._queue.post(Record(header, row), is_urgent=is_urgent):
+                self._tickets[point] = ticket
 
     def evaluate(self, z: Floats) -> list[Call]:
         """Return the calls at coordinates (n, size). After an outage it raises `Interrupted`."""
-        points = [row.tobytes() for row in z]
-        self.post(z[1:], is_urgent=True)
+        points, every = [row.tobytes() for row in z], self._pace.seconds_between_looks
+        for row in z[1:]:
+            self.post(row, self._journaling.stamp, is_urgent=True)
         for point in points:
             self._make_own(point)
         while missing := [point for point in points if point not in self._answers]:
             if self._watch.found or not self._has_time(0.0):
                 raise Interrupted
-            if not self._lookout.look(self._pace.seconds_between_looks):
-                time.sleep(self._pace.seconds_between_looks / 4)
-            elif not self._collect(missing):
-                self._help()
+            if not self._lookout.look(every):
+                time.sleep(every / 4)
+            elif not self._attend_to(missing):
+                # The others depend on a worker that holds all walkers, so it stays free to plan.
+                self._help(may_take=not self._mends)
         calls = [self._answers[point] for point in points]
         for point in points:
             self._answers.pop(point, None)
@@ -140,7 +148,7 @@ class Sharing:
         for ticket in self._tickets.values():
             if self._queue.take(ticket):
                 self._queue.drop(ticket)
-        self._hand_back()
+        self._put_back()
 
     def reset(self) -> None:
         """Start afresh, with an empty queue."""
@@ -148,8 +156,11 @@ class Sharing:
 
     def pass_on(self) -> None:
         """Pass on the calls that were held, if the `watch` has no doubt of them."""
-        if self._watch.found:
-            self._hand_back()
+        if found := self._watch.found:
+            self._put_back()
+            self._journaling.forget_failures()
+            if self._mends and found == Outage.OVER:
+                self._watch.reset()
         elif not self._watch.in_doubt:
             self._journaling.believe_failures()
             for call, point, ticket in self._held:
@@ -159,53 +170,75 @@ class Sharing:
                     self._answers[point] = call
             self._held.clear()
 
+    def _has(self, point: bytes) -> bool:
+        """Whether a call of its own is posted or made."""
+        is_held = any(point == made.point and not made.ticket for made in self._held)
+        return point in self._tickets or point in self._answers or is_held
+
     def _make_own(self, point: bytes) -> None:
-        if point in self._answers or any(point == made.point for made in self._held):
-            return
-        if ticket := self._tickets.get(point):
-            if not self._queue.take(ticket):
-                return
+        ticket = self._tickets.get(point)
+        is_held = any(ticket == made.ticket for made in self._held)
+        if ticket and not is_held and self._queue.take(ticket):
             self._queue.drop(self._tickets.pop(point))
-        self._make(np.frombuffer(point), None)
+        if not self._has(point):
+            self._make(np.frombuffer(point), None)
 
-    def _collect(self, points: Iterable[bytes]) -> bool:
-        done = [point for point in points if self._tickets.get(point) in self._lookout.done]
-        for point in done:
-            if answer := self._queue.collect(self._tickets.pop(point)):
-                self._answers[point] = Call.of(answer)
-            else:
+    def _attend_to(self, points: Iterable[bytes]) -> bool:
+        """Collect the answers that have come, or make a call that has come back; say if any had."""
+        lookout, has_news = self._lookout, False
+        for point in points:
+            if self._tickets.get(point) in lookout.done:
+                has_news = True
+                if answer := self._queue.collect(self._tickets.pop(point)):
+                    self._answers[point] = Call.of(answer)
+                    self.helped_seconds += self._answers[point].seconds
+            if not self._has(point) or self._tickets.get(point) in lookout.waiting:
                 self._make_own(point)
-        return bool(done)
+                return True
+        return has_news
 
-    def _help(self) -> None:
-        is_able = self._is_helping and not self._watch.found and self._has_time(self._pace.longest)
-        if is_able and (taken := self._lookout.take()):
+    def _help(self, *, may_take: bool = True) -> None:
+        may_take = may_take and self._is_helping and not self._watch.found
+        if not self.knows_a_point and (witness := self._journaling.journal.witness()):
+            self.known = self._journaling.as_batch(witness)
+        # A worker that is broken from the start would spoil all calls in no time.
+        may_take = may_take and (self.knows_a_point or not self._pace.calls)
+        may_take = may_take and self._has_time(self._pace.longest)
+        if may_take and (taken := self._lookout.take()):
             self._make_taken(*taken)
-        elif self._held and (self._lookout.is_empty or not is_able):
-            self._watch.settle(self.walkers)
+        elif self._held and not (may_take and self._lookout.waiting):
+            self._watch.settle(self.known)
             self.pass_on()
 
     def _make_taken(self, ticket: str, request: Record) -> None:
-        own = self._journaling.stamp
-        self._journaling.stamp = tuple(request.header["stamp"])
+        journaling, own = self._journaling, self._journaling.stamp
         try:
+            reached = journaling.journal.reached.joined(Stamp(*request.header["reached"]))
+            journaling.journal.forget_before(reached)
+            journaling.stamp = Stamp(*request.header["stamp"])
             self._make(request.values, ticket)
-        except (Exception, Interrupted, SystemExit):
+        except (Exception, Interrupted):
             # Whatever went wrong is for the call's owner to meet, which knows what to do.
             self._is_helping = False
             self._queue.deliver(ticket, None)
         finally:
-            self._journaling.stamp = own
+            journaling.stamp = own
 
     def _make(self, z: Floats, ticket: str | None) -> None:
         if self._watch.found:
             raise Interrupted
-        call = self._journaling.as_call(*self._watch.evaluate(z[np.newaxis].copy(), self.walkers))
+        before = (evaluator := self._journaling.evaluator).seconds
+        answer, failures = self._watch.evaluate(z[np.newaxis].copy(), self.known)
+        if np.isfinite(answer.log_likelihood[0]):
+            self.known = answer
+        call = self._journaling.as_call(answer, failures, evaluator.seconds - before)
         self._held.append(_Made(call, z.tobytes(), ticket))
+        if ticket and failures and not self.knows_a_point:
+            self._put_back()
         self.pass_on()
 
-    def _hand_back(self) -> None:
-        for made in self._held:
+    def _put_back(self) -> None:
+        held, self._held = self._held, []
+        for made in held:
             if made.ticket:
-                self._queue.deliver(made.ticket, None)
-        self._held.clear()
+                self._queue.put_back(made.ticket)

@@ -3,8 +3,6 @@
 import math
 from collections import Counter
 
-import numpy as np
-
 from fes_mpi.driver.calling.dispatcher import Dispatcher
 from fes_mpi.driver.control import Control
 from fes_mpi.driver.preparation import PreparedRun
@@ -12,7 +10,6 @@ from fes_mpi.driver.repeats import REPEATED_CALLS, Repeats
 from fes_mpi.mcmc.state import AnyState
 from fes_mpi.model.batch import Batch
 from fes_mpi.parallel.team import Team
-from fes_mpi.storage import journal
 from fes_mpi.storage.journal import Witness
 
 # Repeated walkers take this share of the job, or of so many seconds.
@@ -60,11 +57,15 @@ class SolverCheck:
         rows = math.floor(_SHARE * min(left, _SECONDS) / seconds)
         if walkers and (rows >= 1 or not self._dispatcher.is_slow):
             return walkers.rows(slice(min(max(rows, 1), math.ceil(REPEATED_CALLS / team.size))))
-        if witness := team.on_root(lambda: journal.witness(self._prepared.folder)):
+        if witness := team.on_root(self._dispatcher.journal.witness):
             calls = (job - witness.checked) * max(left / seconds, 1)
-            if 0 < witness.checked < job and calls < _CALLS_PER_CHECK and not self._repeats.accepts_change:
+            if (
+                0 < witness.checked < job
+                and calls < _CALLS_PER_CHECK
+                and not self._repeats.accepts_change
+            ):
                 return None
-            walkers = self._dispatcher.fine.filled(witness.z[np.newaxis], {0: witness.call})[0]
+            walkers = self._dispatcher.fine.as_batch(witness)
         self._is_witness, pace.longest = True, pace.expected  # The job has that much less time.
         return walkers and walkers.rows(slice(int(team.is_root)))
 

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from fes_mpi.core.arrays import Floats, Integers, NamedArrays
-from fes_mpi.core.errors import RunError
+from fes_mpi.core.errors import InputError, RunError
 from fes_mpi.mcmc.approximation import Answer
 from fes_mpi.mcmc.ensemble import Ensemble
 from fes_mpi.mcmc.informed import move_mix, tails
@@ -25,6 +25,7 @@ from fes_mpi.mcmc.informed.sweeps import Sweeps, may_skip_surrogate
 from fes_mpi.mcmc.informed.thrift import closing, course
 from fes_mpi.mcmc.informed.thrift.choice import best_answer
 from fes_mpi.mcmc.informed.thrift.closing import Timetable
+from fes_mpi.mcmc.informed.thrift.overlap import drained, first_ahead
 from fes_mpi.mcmc.informed.tuning import (
     InformedRecords,
     InformedState,
@@ -62,7 +63,7 @@ class Informed(Method[InformedTuning, InformedRecords]):
     """
 
     tuning_type, records_type = InformedTuning, InformedRecords
-    own_options = ("warmup_calls", "surrogate")
+    own_options = ("warmup_calls", "surrogate", "overlap")
     stretches = uses_modes = learns = True
     needs_hull = False  # Every other move leaves it.
     paces = (Pace.OVERLAPPED, *[Pace.TWO_CALLS] * 31)  # with a good mixture
@@ -70,7 +71,7 @@ class Informed(Method[InformedTuning, InformedRecords]):
     def __init__(self, settings: Settings, space: Space, *, tempered: bool = True) -> None:
         super().__init__(settings, space, tempered=tempered)
         self._budget, self._timetable = Budget(settings), Timetable(settings, space)
-        self._sweeps = Sweeps()
+        self._sweeps, self._is_thrifty = Sweeps(), course.is_thrifty(settings, tempered=tempered)
         self._lay_out(np.zeros(0, int))
         self._omega = StepSize.of_pcn("pcn", settings.omega)
         self._step_size = StepSize("step", first=1.0, target=_STEP_ACCEPTANCE)
@@ -104,6 +105,22 @@ class Informed(Method[InformedTuning, InformedRecords]):
             leading=self._layout.leading,
         )
 
+    def check(self) -> list[str]:
+        """See `Method`."""
+        overlap, limit = self.settings.overlap, self.settings.max_calls
+        if limit is not None and 4 * overlap > limit:
+            raise InputError(
+                f"overlap = {overlap} would plan too many of max_calls = {limit} calls blindly. "
+                f"Use at most {limit // 4}."
+            )
+        return super().check()
+
+    def look_ahead(self, ensemble: Ensemble) -> None:
+        """See `Method`."""
+        if self._can_learn(ensemble.problem) and self._is_thrifty:
+            # Their numbers depend on how many walkers are redrawn, and had better be too high.
+            ensemble.expect(first_ahead(ensemble, self.settings.overlap), 2 * self.settings.walkers)
+
     def migrated(self, tuning: NamedArrays, problem: Problem, forecasts: int) -> NamedArrays:
         """See `Method`."""
         return with_raw_calls(tuning, problem, forecasts)
@@ -114,6 +131,8 @@ class Informed(Method[InformedTuning, InformedRecords]):
         if state.tuning.closing:  # A larger budget carries on, and only the calls remain.
             standby = None if state.tuning.learning else state.tuning.standby
             state.retune(closing=None, members=None, standby=standby)
+        if len(state.tuning.ahead) and not state.tuning.thrift:
+            self._learner_of(ensemble).planner.keep(ensemble, state, drained(ensemble, state), 0)
         tuning = state.tuning
         if tuning.learning:
             self._learner_of(ensemble).advance(ensemble, state)
@@ -194,7 +213,7 @@ class Informed(Method[InformedTuning, InformedRecords]):
 
     def _closer(self, ensemble: Ensemble) -> closing.Closer:
         planner = self._learner_of(ensemble).planner
-        return closing.Closer(ensemble, planner, self.settings.max_calls or 0)
+        return closing.Closer(ensemble, planner, self.settings)
 
     def _settling_moves(self, state: InformedState) -> int:
         """How many to make after the search, if a better move takes over from learning's own.
@@ -211,13 +230,13 @@ class Informed(Method[InformedTuning, InformedRecords]):
         ensemble, state, _ = feedback
         if self._can_learn(ensemble.problem) and self._budget.allows_learning(feedback):
             state.retune(learning=Learning(trusted=state.tuning.power.beta))
-            is_thrifty = course.is_thrifty(self.settings, tempered=self.tempered)
-            if is_thrifty or Layout.promotable(self.space).any():
+            if self._is_thrifty or Layout.promotable(self.space).any():
                 self._learner_of(ensemble).planner.screen(ensemble, state)
                 self._follow(state)
-            if is_thrifty:
+            if self._is_thrifty:
                 thrift = Thrift(np.zeros(0), is_smoothing=not state.tuning.is_bent)
-                state.retune(thrift=thrift, is_frugal=True)
+                ahead = first_ahead(ensemble, self.settings.overlap)
+                state.retune(thrift=thrift, is_frugal=True, ahead=ahead)
             state.record(origin=state.walkers.map(np.ndarray.copy))
         else:
             self._schedule.begin(feedback)
@@ -266,7 +285,7 @@ class Informed(Method[InformedTuning, InformedRecords]):
         state, fresh = feedback.state, self.initial_tuning()
         assert state.records.origin is not None
         state.walkers, state.records = state.records.origin, InformedRecords()
-        names = "learned", "standby", "calls", "promoted", "is_bent"
+        names = "learned", "standby", "calls", "promoted", "is_bent", "ahead"
         kept = {name: getattr(state.tuning, name) for name in names}
         state.tuning = restarted(replace(fresh, search=Search(), **kept))
         self._schedule.begin(feedback)

@@ -198,6 +198,8 @@ class InformedTuning:
     is_frugal
         Whether it began with `thrift`. Its first calls then favour the tails, and its first
         proposals after warm-up are balanced.
+    ahead : (n, size)
+        Under `overlap`, the calls that are running. Only the first rank holds them.
     """
 
     modes: int
@@ -223,6 +225,7 @@ class InformedTuning:
     thrift: Thrift | None = None
     standby: Gauged | None = None
     is_frugal: bool = False
+    ahead: Annotated[Floats, Key("archive_ahead")] = field(default_factory=lambda: np.zeros((0, 0)))
 
     @property
     def is_straight(self) -> bool:

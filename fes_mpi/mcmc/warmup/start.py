@@ -104,6 +104,7 @@ def first_state(
     state = State(
         Batch.unanswered(center.copy(), 0), method.initial_tuning(), method.records_type()
     )
+    method.look_ahead(ensemble)
     for attempt in range(_MOST_REDRAWS):
         rows = np.flatnonzero(state.walkers.log_likelihood == -np.inf)
         # Given walkers are tried as they are, and then redrawn in ever wider balls.

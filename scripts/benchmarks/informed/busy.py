@@ -1,8 +1,9 @@
-"""Measure how busy the informed method keeps the ranks over a whole run, warm-up included.
+"""Measure how busy the ranks are over a whole run, warm-up included.
 
-It samples an example from the prior, with default settings, to an ESS of 1,000. The solver
-sleeps out the rest of each call, and so stands for one with a core of its own. The sampler's own
-work does share this machine's cores, so keep the machine quiet.
+It samples an example from the prior: with the informed method and default settings to an ESS of
+1,000, unless OPTIONS of `sample` say otherwise, as in max_calls=600 overlap=40. The solver sleeps
+out the rest of each call, and so stands for one with a core of its own. The sampler's own work does
+share this machine's cores, so keep the machine quiet.
 """
 
 import json
@@ -23,6 +24,7 @@ def job(
     ranks: int,
     seconds: float,
     *,
+    sigma: float = 0.0,
     example: str = "pumping",
     timeout: float | None = None,
     **options: Any,
@@ -30,7 +32,13 @@ def job(
     """Run `fes_mpi.sample` with these options under mpiexec, and return its measurements."""
     with tempfile.TemporaryDirectory() as folder:
         case = json.dumps(
-            {"folder": folder, "example": example, "seconds": seconds, "options": options}
+            {
+                "folder": folder,
+                "example": example,
+                "seconds": seconds,
+                "sigma": sigma,
+                "options": options,
+            }
         )
         program = [sys.executable, "-m", "benchmarks.informed.busy_job", case]
         begun = time.monotonic()
@@ -45,11 +53,13 @@ def job(
     return json.loads(done.stdout.splitlines()[-1]) | {"job_seconds": launched}
 
 
-@click.command("busy", help=__doc__, short_help="How busy the informed method keeps the ranks.")
+@click.command("busy", help=__doc__, short_help="How busy the ranks are in a whole run.")
+@click.argument("options", nargs=-1)
 @click.option("--ranks", type=click.IntRange(1), default=16, show_default=True)
 @click.option(
     "--seconds", type=click.FloatRange(0), default=1.0, show_default=True, help="Of one call."
 )
+@click.option("--sigma", type=click.FloatRange(0), default=0.0, help="Of the log of a call's time.")
 @click.option("--seed", type=click.IntRange(0), default=501, show_default=True)
 @click.option(
     "--example",
@@ -57,8 +67,13 @@ def job(
     default="pumping",
     show_default=True,
 )
-def main(ranks: int, seconds: float, seed: int, example: str) -> None:
-    print(describe(job(ranks, seconds, example=example, seed=seed, target_ess=ESS)))
+def main(
+    options: tuple[str, ...], ranks: int, seconds: float, sigma: float, seed: int, example: str
+) -> None:
+    given: dict[str, Any] = {"seed": seed, "target_ess": ESS}
+    for name, _, value in (option.partition("=") for option in options):
+        given[name] = int(value) if value.isdecimal() else value
+    print(describe(job(ranks, seconds, sigma=sigma, example=example, **given)))
 
 
 def describe(result: Result) -> str:

@@ -74,3 +74,25 @@ def test_the_first_rank_trains_while_others_make_its_calls(tmp_path):
     run_python(8, *arguments(tmp_path, {"nap": SHARED}, **options), timeout=280)
     assert digest(tmp_path) == unbroken(tmp_path, **options)[0]
     assert Paid(tmp_path).calls <= fes.open_run(tmp_path / "out").solver_calls + 1
+
+
+@pytest.mark.each_mpi
+def test_overlapping_rounds_use_more_ranks_than_walkers_and_survive_a_kill(tmp_path):
+    options = {"method": "informed", "walkers": 4, "max_calls": 200, "overlap": 12}
+    troubles = {"nap": SHARED, "stop": "SIGKILL", "stop_at": 90}
+    assert run_python(6, *arguments(tmp_path, troubles, **options), check=False).returncode
+    assert len(Paid(tmp_path).by_worker()) == 6
+    run_python(3, *arguments(tmp_path, {"nap": SHARED}, **options))
+    whole, once = unbroken(tmp_path, **options)
+    assert digest(tmp_path) == whole and once.calls <= 200
+    assert Paid(tmp_path).calls <= once.calls + REPEATED_CALLS + 5
+
+
+def test_after_an_overlapping_warm_up_the_walkers_are_dealt_out(tmp_path):
+    options = {"method": "informed", "walkers": 50, "overlap": 20, "iterations": 3}
+    job = run_python(3, *arguments(tmp_path, {"out": 2, "out_at": 0}, **options), check=False)
+    assert "so other ranks make this one's calls" in job.stderr
+    run = fes.open_run(tmp_path / "out")
+    assert run.stored.progress.warm and not run.failures
+    run_python(3, *arguments(tmp_path, {}, **options))
+    assert digest(tmp_path) == unbroken(tmp_path, **options)[0]

@@ -65,6 +65,16 @@ class Members:
         """Return them after their first calls."""
         return cls(calls, perturbations, np.ones(len(calls)), since, np.arange(len(calls)))
 
+    def with_rows(self, other: "Members", rows: Integers) -> Self:
+        """Return them with some taken from `other`, which may have redrawn those."""
+        assert self.perturbations and other.perturbations
+        calls, anchors = self.calls.map(np.ndarray.copy), self.perturbations.anchors.copy()
+        calls.put(rows, other.calls, rows)
+        anchors[rows] = other.perturbations.anchors[rows]
+        return replace(
+            self, calls=calls, perturbations=replace(self.perturbations, anchors=anchors)
+        )
+
     def arrays(self) -> NamedArrays:
         """Return what a checkpoint stores."""
         arrays = vars(self.calls) | (vars(self.perturbations) if self.perturbations else {})

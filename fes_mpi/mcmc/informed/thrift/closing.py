@@ -2,17 +2,19 @@
 
 import contextlib
 import math
+from collections import deque
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from fes_mpi.core.arrays import Floats
+from fes_mpi.core.arrays import Floats, Integers
 from fes_mpi.mcmc.approximation import FEWEST_DRAWS, most_draws, share_of
 from fes_mpi.mcmc.ensemble import Ensemble
-from fes_mpi.mcmc.informed.smoother.members import ROUND_CALLS, Members
+from fes_mpi.mcmc.informed.smoother.members import ROUND_CALLS, Correction, Members
 from fes_mpi.mcmc.informed.surrogate.gauged import Gauged, over_sd
 from fes_mpi.mcmc.informed.thrift.outputs import fitted_outputs
+from fes_mpi.mcmc.informed.thrift.overlap import drained, next_in_line
 from fes_mpi.mcmc.informed.thrift.planner import Planner, power_of, unseen_calls
 from fes_mpi.mcmc.informed.tuning import Closing, InformedState, Phase, Round
 from fes_mpi.mcmc.settings import Settings
@@ -26,6 +28,7 @@ _CALLS_PER_MEMBER, _MOST_MEMBERS = 10, 300
 _FASTEST_FALL, _JUDGED_ROUNDS = 4.0, 5
 _SPARE = 1.1  # times the members, if the solver fails at times
 _FEWEST_CALLS = 10  # that are worth a round
+_GROUPS = 4  # of members whose steps overlap
 _OUTPUT_CALLS = 5000  # the latest, from which forecasts are learned
 
 
@@ -52,7 +55,7 @@ class Timetable:
     """How a budget's last calls are spent. It is the same on all ranks, and not collective."""
 
     def __init__(self, settings: Settings, space: Space) -> None:
-        self._limit = settings.max_calls or 0
+        self._limit, self._overlaps = settings.max_calls or 0, settings.overlap > 0
         self._beyond_warmup = max(self._limit - (settings.warmup_calls or self._limit), 0)
         self._most = min(_MOST_MEMBERS, most_draws(space, 0))
 
@@ -60,15 +63,16 @@ class Timetable:
         """Return how many calls to keep back."""
         tuning = state.tuning
         if not _keeps_calls(state):
-            return 0
+            return len(tuning.ahead)
         if tuning.closing and tuning.closing.limit == self._limit:
             return self._limit
-        return math.prod(self._ensemble(state))
+        return math.prod(self._ensemble(state)) + len(tuning.ahead)
 
     def plan(self, state: InformedState, left: int) -> Plan:
         """Return the next round, if so many calls are `left`."""
         closing = state.tuning.closing or Closing(self._limit, 0, self._is_promising(state))
         left -= self._beyond_warmup  # These calls are warm-up's, and keep to its limit too.
+        left -= len(state.tuning.ahead)
         if left < _FEWEST_CALLS or not _keeps_calls(state):
             return Plan(0, "")
         if closing.is_checking or (closing.checked and left < 1.5 * ROUND_CALLS):
@@ -76,7 +80,7 @@ class Timetable:
             lot = max(left - ROUND_CALLS, ROUND_CALLS) if closing.checked else ROUND_CALLS
             return Plan(left if left < 2 * ROUND_CALLS else lot, "checks")
         if closing.members:
-            return Plan(min(left, closing.members), "steps")
+            return Plan(left if self._overlaps else min(left, closing.members), "steps")
         members, rounds = self._ensemble(state)
         if (spare := left - members * rounds) >= ROUND_CALLS / 2:
             return Plan(math.ceil(spare / max(round(spare / members), 1)), "probes")
@@ -108,18 +112,25 @@ class Timetable:
 class Closer:
     """Makes the rounds of a `Timetable`. Its methods are collective, unless they say otherwise."""
 
-    def __init__(self, ensemble: Ensemble, planner: Planner, limit: int) -> None:
-        self._ensemble, self._planner, self._limit = ensemble, planner, limit
+    def __init__(self, ensemble: Ensemble, planner: Planner, settings: Settings) -> None:
+        self._ensemble, self._planner = ensemble, planner
+        self._limit, self._overlaps = settings.max_calls or 0, settings.overlap > 0
         self._smoother, self._is_root = planner.smoother, ensemble.peers.own.start == 0
 
     def make(self, state: InformedState, plan: Plan, left: int) -> None:
         """Make a round. The walkers stay where they are."""
         made = self._ensemble.peers.on_root(lambda: state.tuning.calls.made)
         if thrift := state.tuning.thrift:  # The rest of its round is planned anew.
-            first = (thrift.drawn_from or made) if plan.kind == "checks" else None
+            first = (
+                (thrift.drawn_from or made + len(state.tuning.ahead))
+                if plan.kind == "checks"
+                else None
+            )
             state.retune(thrift=replace(thrift, places=np.zeros(0), drawn_from=first))
         rng = self._ensemble.random.shared("closing", made)
-        if plan.kind == "steps":
+        if plan.kind == "steps" and self._overlaps:
+            self._step_in_turns(state, plan.calls, rng)
+        elif plan.kind == "steps":
             self._step(state, plan.calls, left, rng)
         else:
             self._draw(state, plan, left, rng)
@@ -169,6 +180,9 @@ class Closer:
                 planner.note(state, fit)
             else:
                 z, drawn = self._smoother.draws(fit, plan.calls, rng)
+        if z is not None and plan.kind != "probes" and len(state.tuning.ahead):
+            left -= len(earlier := drained(self._ensemble, state, z))
+            planner.keep(self._ensemble, state, earlier, len(earlier))
         since, calls = state.tuning.calls.made, self._call(state, z)
         if calls is None or plan.kind == "probes":
             return
@@ -201,27 +215,64 @@ class Closer:
 
     def _step(self, state: InformedState, count: int, left: int, rng: np.random.Generator) -> None:
         """Correct the members; the worst, if the calls do not suffice for all."""
-        members, correction, chosen, z = state.tuning.members, None, np.arange(count), None
+        members, z = state.tuning.members, None
         if members:  # Only the first rank has them.
-            tuning, size = state.tuning, len(members.calls)
-            fit = self._smoother.fit(tuning.calls, members, is_straight=tuning.is_straight)
-            correction = self._smoother.correction(fit, members, round(left / size), rng)
-            chosen = np.sort(np.argsort(members.calls.log_likelihood, kind="stable")[:count])
-            z = correction.z[chosen]
-        if (calls := self._call(state, z)) and correction:
+            everyone = np.arange(len(members.calls))
+            correction = self._correction(state, round(left / len(everyone)), rng)
+            z = correction.z[chosen := _worst(members, everyone, count)]
+        if calls := self._call(state, z):
             state.retune(members=correction.taken(calls, chosen))
+
+    def _step_in_turns(self, state: InformedState, count: int, rng: np.random.Generator) -> None:
+        """Make all steps that are left. Each group's is planned while the others' are running."""
+        assert state.tuning.members is not None
+        size = len(state.tuning.members.calls)
+        groups = np.array_split(np.arange(size), min(_GROUPS, size))
+        edges = np.cumsum([0, *map(len, groups)]) * count // size
+        running: deque[tuple[Correction, Integers, Integers, int]] = deque()
+
+        def begin(correction: Correction, group: Integers, left: int) -> None:
+            chosen = _worst(correction.members, group, left)
+            running.append((correction, chosen, group, left - len(chosen)))
+            line = np.vstack([each.z[rows] for each, rows, _, _ in running])
+            self._ensemble.expect(line, state.calls)
+
+        first = self._correction(state, round(count / size), rng)
+        for group, left in zip(groups, np.diff(edges).tolist(), strict=True):
+            if left:
+                begin(first, group, left)
+        while running:
+            correction, chosen, group, left = running.popleft()
+            if (calls := self._call(state, correction.z[chosen])) is None:
+                return
+            members = state.tuning.members.with_rows(correction.members, chosen)
+            state.retune(members=correction._replace(members=members).taken(calls, chosen))
+            if left:
+                begin(self._correction(state, round(left / len(group)), rng), group, left)
+
+    def _correction(
+        self, state: InformedState, rounds: int, rng: np.random.Generator
+    ) -> Correction:
+        tuning = state.tuning
+        assert tuning.members is not None
+        fit = self._smoother.fit(tuning.calls, tuning.members, is_straight=tuning.is_straight)
+        return self._smoother.correction(fit, tuning.members, rounds, rng)
 
     def _call(self, state: InformedState, z: Floats | None) -> Batch | None:
         """Call the solver at the first rank's points. Return the calls there, unless spoilt."""
         ensemble, peers = self._ensemble, self._ensemble.peers
         places = peers.on_root(lambda: z)
         assert places is not None
-        own = ensemble.evaluate(state, places[share_of(len(places), peers)])
+        own = next_in_line(ensemble, state, places[share_of(len(places), peers)])
         if peers.sum([int(ensemble.halted or ensemble.signalled())])[0]:
             return None
         self._planner.keep(ensemble, state, own, len(places))
         parts = peers.collect(own)
         return Batch.joined(parts) if parts else None
+
+
+def _worst(members: Members, among: Integers, count: int) -> Integers:
+    return np.sort(among[np.argsort(members.calls.log_likelihood[among], kind="stable")[:count]])
 
 
 def _keeps_calls(state: InformedState) -> bool:

@@ -19,7 +19,7 @@ _HANDOVER_SPREAD = learning_curve.TRUSTED_SPREAD
 def is_thrifty(settings: Settings, *, tempered: bool) -> bool:
     """Whether to begin so. It takes walkers from the prior, and a warm-up that ends by itself."""
     is_free = tempered and settings.warmup is None and settings.warmup_calls is None
-    return is_free and (settings.max_calls or AMPLE_CALLS) < AMPLE_CALLS
+    return is_free and (settings.overlap > 0 or (settings.max_calls or AMPLE_CALLS) < AMPLE_CALLS)
 
 
 def end_round(state: InformedState, calls: int, typical: float, *, rushed: bool) -> Outcome:

@@ -19,6 +19,7 @@ from fes_mpi.mcmc.informed.surrogate.gauged import Gauged
 from fes_mpi.mcmc.informed.surrogate.particles import FEWEST_PARTICLES
 from fes_mpi.mcmc.informed.surrogate.trainer import NEGLIGIBLE, Learned
 from fes_mpi.mcmc.informed.thrift.gauging import gauged
+from fes_mpi.mcmc.informed.thrift.overlap import next_in_line
 from fes_mpi.mcmc.informed.thrift.widening import placed, widened_particles
 from fes_mpi.mcmc.informed.training_set import TrainingSet
 from fes_mpi.mcmc.informed.tuning import InformedState, Thrift
@@ -68,7 +69,7 @@ class Planner:
             if not is_smoothing:
                 x, z = z, ensemble.random.normals("plan", state.iteration, state.z.shape[1])[rows]
                 z[:, self._leading] = x
-            calls.put(rows, lot := ensemble.evaluate(state, z))
+            calls.put(rows, lot := next_in_line(ensemble, state, z))
             self.keep(ensemble, state, lot, _thrift(state).called + len(walkers))
         if (thrift := _thrift(state)).is_last and not len(thrift.places):
             state.retune(thrift=replace(thrift, is_smoothing=False))
@@ -173,7 +174,7 @@ class Planner:
             with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
                 model = self.gauge(ensemble, state, x, power_of(state), refit=refit)
             places = self.draws(model, count, rng)
-            first = (thrift.drawn_from or made) if model else None
+            first = (thrift.drawn_from or made + len(state.tuning.ahead)) if model else None
             state.retune(thrift=replace(thrift, places=places, called=0, drawn_from=first))
         self.share(ensemble, state, "thrift", "learned")
 
