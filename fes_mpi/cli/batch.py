@@ -13,11 +13,12 @@ from fes_mpi.cluster.stopping import STOP_FILE
 from fes_mpi.cluster.supervised import Supervised
 from fes_mpi.core.errors import FesError, RunError
 from fes_mpi.core.messages import log
-from fes_mpi.driver.outlook import Spent
 from fes_mpi.storage import journal
 from fes_mpi.storage.reader import StoredRun
+from fes_mpi.storage.segment import Progress
 
 _CODES = {Ending.STOPPED: STOPPED, Ending.OUTAGE: FAILED, Ending.FAILED: FAILED}
+_NOTHING = journal.Stamp.after(Progress()), None, None
 
 
 @click.command(context_settings={"allow_interspersed_args": False})
@@ -61,7 +62,9 @@ def batch(
         running = facts.get("JobState", "RUNNING") == "RUNNING"
         cancelled = not running or (launcher.terminated and not preempted)
         on_request = cancelled or os.path.lexists(output / STOP_FILE)
-        if not (on_request or preempted) and _work_done(output) == before:
+        after = _work_done(output)
+        is_stuck = after in (before, _NOTHING) and (after or cut_off)
+        if is_stuck and not (on_request or preempted):
             log.warning(
                 "Not requeued, as this job finished no solver call and saved nothing new, and "
                 "neither would the next. Give it time to start and to make the longest call."
@@ -73,18 +76,14 @@ def batch(
     context.exit(STOPPED if cut_off else code if ending is None else _CODES[ending])
 
 
-def _work_done(output: Path) -> tuple[int, int, int]:
-    """Return what grows if a job gets anywhere: iterations, calls, and checks of the solver."""
+def _work_done(output: Path) -> tuple[object, ...]:
+    """Return what changes if a job gets anywhere, if only to check its solver; () without a run."""
     try:
         stored = StoredRun(output)
     except FesError:
-        return 0, 0, 0
-    witness, spent = journal.witness(output), Spent.on(stored)
-    return (
-        journal.Stamp.after(spent.progress).iteration,
-        spent.calls,
-        witness.checked if witness else 0,
-    )
+        return ()
+    witness = journal.witness(output)
+    return journal.Stamp.after(stored.progress), stored.recent, witness and witness.checked
 
 
 def _requeue(on_request: bool, most: int, pbs_script: Path | None) -> str:

@@ -156,10 +156,10 @@ class Settings(BaseModel):
     max_calls: Annotated[
         Positive | None,
         Option(
-            "The most solver calls of the whole run, over all its jobs. If they buy no exact "
+            "The most solver calls that the answer is made of, over all jobs. If they buy no exact "
             'chain, "informed" gives approximate draws. A larger number carries on.',
             kind="count",
-            flag="Make at most N solver calls in all; a larger number carries on.",
+            flag="Spend at most N solver calls on the run; a larger number carries on.",
             commands=("run", "check"),
         ),
     ] = None

@@ -12,7 +12,8 @@ from click.testing import CliRunner
 from fes_mpi.cli import main
 from fes_mpi.cluster.batch_scripts import SCRIPTS, write_batch_script
 from fes_mpi.cluster.stopping import StopSignals
-from support.launch import environment, started
+from support import paid
+from support.launch import environment, python_on, started
 from support.programs import shell_script
 from support.waiting import wait_for
 
@@ -92,6 +93,18 @@ def test_the_runs_own_ending_decides_on_requeueing(tmp_path, line, env, status, 
     with StopSignals():  # It puts this process's handlers back.
         result = CliRunner().invoke(main, ["batch", "--output=out", "sh", "-c", line], env=env)
     assert (result.exit_code, requeued()) == (status, call), result.output
+
+
+@pytest.mark.parametrize(("stop_at", "call"), [(7, None), (8, "requeue 7")])
+def test_a_job_that_finishes_no_call_is_not_requeued(tmp_path, stop_at, call):
+    # The solver's calls are counted over all jobs, and the next job's first one checks it.
+    paid.sample(tmp_path, paid.Paid(tmp_path, stop_at=6))
+    command = python_on(0, *paid.arguments(tmp_path, {"stop_at": stop_at}))
+    env = environment(PATH=f"{tmp_path}:{environment()['PATH']}")
+    with StopSignals():
+        result = CliRunner().invoke(main, ["batch", "--output=out", *command], env=env)
+    assert (result.exit_code, requeued()) == (75, call), result.output
+    assert ("finished no solver call" in result.output) == (call is None)
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,9 @@
 import h5py
 import pytest
 
+import fes_mpi as fes
+from fes_mpi.driver.repeats import REPEATED_CALLS
+from support import paid, toy
 from support.jobs import (
     IN_SAMPLING,
     IN_WARMUP,
@@ -16,8 +19,9 @@ from support.jobs import (
     read_plainly,
     segment_bytes,
 )
-from support.launch import TESTS, run_python, started
+from support.launch import TESTS, python_on, run_python, started
 from support.namespaces import on_another_node, small_disk
+from support.waiting import wait_for
 
 
 @pytest.mark.slow
@@ -102,3 +106,25 @@ def test_readers_see_a_prefix_and_do_not_disturb_the_run(tmp_path, writer, unbro
     assert len(lengths) > 1
     assert lengths == sorted(lengths)
     assert_same_chain(project.output, unbroken)
+
+
+@pytest.mark.slow
+def test_a_disk_that_fills_up_stops_the_calls_that_it_cannot_keep(tmp_path, disk):
+    (tmp_path / "out").symlink_to(disk.folder)
+    options = {"iterations": 40}
+
+    # The sizing at the start would refuse a disk that is full already.
+    command = python_on(0, *paid.arguments(tmp_path, {"hold_at": 40}, **options))
+    (tmp_path / "hold").touch()
+    with started([*disk.prefix, *command]) as process:
+        wait_for(lambda: paid.Paid(tmp_path).calls == 39)
+        ballast = disk.fill(spare=16_000)
+        (tmp_path / "hold").unlink()
+        assert "No space left" in "".join(process.communicate(timeout=120))
+    whole, once = paid.unbroken(tmp_path, **options)
+    assert 50 < paid.Paid(tmp_path).calls < once.calls / 2
+    ballast.unlink()
+    with started([*disk.prefix, *command]) as process:
+        finish(process, 0)
+    assert toy.digest(fes.open_run(disk.view)) == whole
+    assert paid.Paid(tmp_path).calls <= once.calls + REPEATED_CALLS + 1

@@ -26,7 +26,7 @@ class Paid:
     """The toy solver. It fails above `fails_above`, and sends itself `stop` in call `stop_at`.
 
     Calls are counted over all ranks and jobs. Those of the `slow` worker take four times as long,
-    and from call `out_at` on, those of worker `out` fail.
+    and from call `out_at` on, those of worker `out` fail. Call `hold_at` waits for a file to go.
     """
 
     def __init__(self, home, nap=KEPT, **troubles):
@@ -44,6 +44,8 @@ class Paid:
             socket.gethostname(),
         ):
             os.kill(os.getpid(), getattr(signal, trouble("stop", "SIGTERM")))
+        while number == trouble("hold_at") and self._log.with_name("hold").exists():
+            time.sleep(0.01)
         if self._worker == trouble("out") and number >= trouble("out_at"):
             raise fes.SolverError("no licence")
         time.sleep(self._nap * (4 if self._worker == trouble("slow") else 1))
@@ -82,7 +84,7 @@ def unbroken(home, troubles=None, **options):
 
 def arguments(home, troubles, **options):
     """Those of Python that run this script."""
-    return __file__, home, json.dumps(troubles), json.dumps(options)
+    return __file__, str(home), json.dumps(troubles), json.dumps(options)
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ import numpy as np
 from fes_mpi.analysis.words import counted, duration
 from fes_mpi.core.memory import format_bytes
 from fes_mpi.driver import sizing
+from fes_mpi.driver.calling.pace import shared_from
 from fes_mpi.driver.checking import cost_model
 from fes_mpi.driver.checking.trial import Call, Trial
 from fes_mpi.driver.outlook import Outlook, Spent, outlook
@@ -25,6 +26,7 @@ Lines: TypeAlias = Iterator[tuple[str, str]]
 _LABEL_WIDTH, _WIDTH = 12, 100
 # Ranks are worth having while each works at this share of the speed of one alone.
 _GOOD_SCALING = 0.7
+_OVERLAPPING_SOLVERS = (8, 16, 32, 64, 128, 256)
 _CENTRAL_95 = np.array([[-1.959964], [0.0], [1.959964]])
 
 
@@ -105,16 +107,22 @@ def forecast(problem: Problem, settings: Settings, trial: Trial, spent: Spent) -
             f"and {duration(fitting)} of fitting on one rank",
         )
     per_call = trial.seconds + own.move_seconds
-    shares = {
-        ranks: cost_model.efficiency(
+    spread, per_solver = trial.spread * trial.seconds / per_call, settings.ranks_per_solver
+    is_in_rounds = ahead.approximates and calls == ahead.warmup_calls > 0
+
+    def busy(ranks: int) -> float:
+        if is_in_rounds:
+            return cost_model.in_rounds(ranks // per_solver, settings.overlap, calls, spread)
+        return cost_model.efficiency(
             settings,
             ranks,
             block=block,
             seconds=per_call,
-            spread=trial.spread * trial.seconds / per_call,
+            spread=spread,
+            may_share=not problem.vectorized,
         )
-        for ranks in cost_model.suitable_ranks(settings)
-    }
+
+    shares = {ranks: busy(ranks) for ranks in cost_model.suitable_ranks(settings)}
     table = [["ranks", "in solver", "wall time", "disk", "memory per rank"]]
     for ranks, share in shares.items():
         each = calls * settings.ranks_per_solver / ranks
@@ -126,6 +134,25 @@ def forecast(problem: Problem, settings: Settings, trial: Trial, spent: Spent) -
         table.append([str(ranks), f"{share:.0%}", duration(seconds), *sizes])
     yield "Projection", columns(table)
     yield "Advice", _advice(shares)
+    is_slow = trial.seconds >= shared_from(1) and not (problem.vectorized or problem.coarse)
+    if is_in_rounds and is_slow and not spent.calls:
+        yield from _overlaps(settings, calls, spread)
+
+
+def _overlaps(settings: Settings, calls: int, spread: float) -> Lines:
+    """Say which `overlap` suits some rank counts."""
+    table = [["ranks", "overlap", "in solver", "without"]]
+    for solvers in (count for count in _OVERLAPPING_SOLVERS if 4 * count <= calls):
+        if overlap := cost_model.suitable_overlap(solvers, calls, spread):
+            shares = (cost_model.in_rounds(solvers, each, calls, spread) for each in (overlap, 0))
+            ranks = solvers * settings.ranks_per_solver
+            table.append([str(ranks), str(overlap), *(f"{share:.0%}" for share in shares)])
+    if len(table) > 1:
+        heading = (
+            "Ranks wait for each round's slowest call. If time is scarcer than calls, set overlap: "
+            "the next round is then planned without the last so many."
+        )
+        yield "Overlap", f"{heading}\n{columns(table)}"
 
 
 def _budget(limit: int, spent: Spent, ahead: Outlook) -> Lines:

@@ -1,7 +1,7 @@
 """A model of how busy ranks are, for advice and for rank counts beyond those measured.
 
 It plays the sampler's schedule of solver calls, exchanges and votes on one clock per rank, with
-log-normal solver times. It covers sampling, and leaves out warm-up and output.
+log-normal solver times. `efficiency` covers sampling, and `in_rounds` a small budget.
 """
 
 import math
@@ -10,7 +10,9 @@ from collections import deque
 import numpy as np
 
 from fes_mpi.core.arrays import Floats, Integers
+from fes_mpi.driver.calling.pace import shared_from
 from fes_mpi.driver.control import MOST_LAG, affordable_lag
+from fes_mpi.mcmc.informed.smoother.members import ROUND_CALLS
 from fes_mpi.mcmc.method import Pace
 from fes_mpi.mcmc.registry import method_named
 from fes_mpi.mcmc.settings import Settings
@@ -21,12 +23,18 @@ _SECONDS_PER_CALL, _SECONDS_PER_SWEEP = 3e-6, 60e-6
 _SECONDS_PER_MESSAGE = 4e-6
 # An assumed cluster network: each message or round of a vote, and each byte that a rank receives.
 _SECONDS_PER_ROUND, _SECONDS_PER_BYTE = 20e-6, 1e-9
-_ITERATIONS = 128
+_ITERATIONS, _MOST_PLAYED_CALLS = 128, 2000
 _MOST_SUGGESTIONS = 8
 
 
 def efficiency(
-    settings: Settings, ranks: int, *, block: int, seconds: float, spread: float = 0.0
+    settings: Settings,
+    ranks: int,
+    *,
+    block: int,
+    seconds: float,
+    spread: float = 0.0,
+    may_share: bool = False,
 ) -> float:
     """The share of the ranks' time that is spent in the solver.
 
@@ -36,9 +44,13 @@ def efficiency(
         The number of stretched coordinates.
     seconds, spread
         The mean time of a solver call, and its standard deviation as a share of that.
+    may_share
+        Idle ranks take others' calls, if the solver is slow.
     """
     solvers = ranks // settings.ranks_per_solver
-    clocks = _Clocks(min(solvers, settings.walkers), settings.walkers, block, seconds, spread)
+    holders = min(solvers, settings.walkers)
+    kind = _SharingClocks if may_share and seconds >= shared_from(holders) else _Clocks
+    clocks = kind(holders, settings.walkers, block, seconds, spread)
     votes: deque[float] = deque()
     paces = method_named(settings.method).paces if block else (Pace.ONE_CALL,)
     for iteration in range(_ITERATIONS):
@@ -49,6 +61,26 @@ def efficiency(
         while len(votes) > lag:
             clocks.read_vote(votes.popleft())
     return clocks.solving / (solvers * float(clocks.now.max()))
+
+
+def in_rounds(solvers: int, overlap: int, calls: int, spread: float) -> float:
+    """That share if each round is planned from all earlier calls but the last `overlap`."""
+    times, free = _times(np.random.default_rng(0), 1.0, spread, calls), np.zeros(solvers)
+    ends, planned = np.zeros(calls), 0.0
+    for call, time in enumerate(times):
+        if call > overlap and (call - overlap) % ROUND_CALLS == 0:
+            planned = ends[: call - overlap].max()
+        solver = free.argmin()
+        free[solver] = ends[call] = max(free[solver], planned) + time
+    return float(times.sum() / (solvers * free.max()))
+
+
+def suitable_overlap(solvers: int, calls: int, spread: float) -> int:
+    """The least that keeps the solvers nearly as busy as any that a budget of `calls` allows."""
+    choices = np.unique(np.linspace(0, min(4 * solvers, calls // 4), 9, dtype=int))
+    played = min(calls, _MOST_PLAYED_CALLS)
+    shares = np.array([in_rounds(solvers, each, played, spread) for each in choices])
+    return int(choices[np.argmax(shares >= 0.95 * shares.max())])
 
 
 def suitable_ranks(settings: Settings) -> list[int]:
@@ -70,10 +102,8 @@ class _Clocks:
         self._even = np.diff((edges + 1) // 2)
         self._odd = self._all - self._even
         self._gathered_bytes = 8 * block * walkers // 2
-        self._sigma = math.sqrt(math.log1p(spread**2))
-        self._mu = math.log(max(seconds, 1e-9)) - self._sigma**2 / 2
         self._rng = np.random.default_rng(0)
-        self._seconds = seconds
+        self._seconds, self._spread = seconds, spread
         self._odd_arrive = 0.0
         self.now: Floats = np.zeros(ranks)
         self.solving = 0.0
@@ -115,8 +145,35 @@ class _Clocks:
         self._solve(self._even)
 
     def _solve(self, calls: Integers, after: float = 0.0) -> None:
-        times = self._rng.lognormal(self._mu, self._sigma, calls.sum())
+        times = _times(self._rng, self._seconds, self._spread, calls.sum())
         solving = np.bincount(np.repeat(np.arange(len(calls)), calls), times, len(calls))
         overhead = _SECONDS_PER_SWEEP + calls * _SECONDS_PER_CALL
         self.now = np.where(calls, np.maximum(self.now, after) + solving + overhead, self.now)
         self.solving += float(times.sum())
+
+
+class _SharingClocks(_Clocks):
+    """The first rank that is free takes the next walker that is ready."""
+
+    def __init__(self, ranks: int, walkers: int, block: int, seconds: float, spread: float) -> None:
+        super().__init__(ranks, walkers, block, seconds, spread)
+        self._ready = np.zeros(walkers)
+
+    def _exchange(self, senders: Integers, readers: Integers) -> float:
+        return float(self._ready_times(senders).max(initial=0.0))
+
+    def _solve(self, calls: Integers, after: float = 0.0) -> None:
+        ready = self._ready_times(calls)
+        times = _times(self._rng, self._seconds, self._spread, len(ready))
+        for walker, time in zip(ready.argsort(), times, strict=True):
+            rank = self.now.argmin()
+            self.now[rank] = ready[walker] = max(self.now[rank], ready[walker], after) + time
+        self.solving += float(times.sum())
+
+    def _ready_times(self, group: Integers) -> Floats:
+        return self._ready if group is self._all else self._ready[int(group is self._odd) :: 2]
+
+
+def _times(rng: np.random.Generator, mean: float, spread: float, count: int) -> Floats:
+    variance = math.log1p(spread**2)
+    return rng.lognormal(math.log(max(mean, 1e-9)) - variance / 2, math.sqrt(variance), count)

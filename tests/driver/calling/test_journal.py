@@ -74,7 +74,7 @@ def test_a_torn_end_loses_only_its_call(tmp_path):
     assert solver.calls == once.calls + 2  # With the check at the resume.
 
 
-def test_the_first_answers_need_not_be_new_to_tell_the_shapes_of_forecasts(tmp_path):
+def test_forecasts_and_an_own_likelihoods_predictions_come_back_in_their_shapes(tmp_path):
     def problem(solver):
         def both(p):
             return {"heads": solver(p), "flow": np.outer(p["v"], p["u"][:2])}
@@ -84,7 +84,7 @@ def test_the_first_answers_need_not_be_new_to_tell_the_shapes_of_forecasts(tmp_p
 
         return fes.Problem(toy.priors(), both, log_likelihood, forecasts=["flow"])
 
-    toy.sample(tmp_path / "out", problem(Paid(tmp_path, stop_at=15)), iterations=2, warmup=2)
+    toy.sample(tmp_path / "out", problem(Paid(tmp_path, stop_at=14)), iterations=2, warmup=2)
     solver = Paid(tmp_path)
     run = toy.sample(tmp_path / "out", problem(solver), iterations=2, warmup=2)
     assert solver.calls == run.solver_calls + 2
@@ -212,3 +212,11 @@ def test_the_summary_shows_the_first_round_as_it_goes(tmp_path):
     text = " ".join(invoke("summary", tmp_path / "out").stdout.split())
     assert "30 calls done" in text and f"{30 - len(answered)} failed (large" in text
     assert f"residuals are {best:.3g} times" in text
+
+
+def test_a_stop_among_overlapping_rounds_changes_no_answer(tmp_path):
+    options = BUDGET | {"overlap": 20}
+    run, solver = broken_at(tmp_path, [30, 85, 140, 235], **options)
+    whole, once = unbroken(tmp_path, **options)
+    assert toy.digest(run) == whole and once.calls == 260
+    assert solver.calls <= once.calls + 1 + 3 * REPEATED_CALLS

@@ -17,6 +17,7 @@ from fes_mpi.driver.outlook import Spent, outlook
 from fes_mpi.mcmc.registry import parse_settings
 from fes_mpi.storage.segment import Progress
 from support import toy
+from support.paid import SHARED, Paid
 
 NEW = Spent.on(None)
 SMALL = {"walkers": 14, "modes": 2, "warmup": 20, "iterations": 10**12, "seed": 1}
@@ -138,3 +139,16 @@ def test_too_little_memory_here_is_a_warning(monkeypatch):
     monkeypatch.setattr(memory, "available_bytes", lambda: 10**6)
     (warning,) = fes.check(problem, walkers=4000, max_calls=10**8).warnings
     assert "would be refused" in warning
+
+
+def test_check_advises_on_overlap_for_a_slow_solver_on_a_budget(tmp_path):
+    def text(nap, **options):
+        problem = toy.problem(Paid(tmp_path, nap), vectorized=False)
+        return checked(problem, method="informed", **options)[1]
+
+    assert re.search(r"set overlap.* 64 \d+ \d+% \d+%", text(SHARED, max_calls=600))
+    assert "overlap" not in text(SHARED)
+    with pytest.raises(fes.InputError, match="at most 150"):
+        text(0, max_calls=600, overlap=151)
+    with pytest.raises(fes.InputError, match="vectorized"):
+        fes.check(toy.problem(), method="informed", overlap=10)

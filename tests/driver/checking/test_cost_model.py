@@ -1,6 +1,11 @@
 import pytest
 
-from fes_mpi.driver.checking.cost_model import efficiency, suitable_ranks
+from fes_mpi.driver.checking.cost_model import (
+    efficiency,
+    in_rounds,
+    suitable_overlap,
+    suitable_ranks,
+)
 from fes_mpi.mcmc.settings import Settings
 
 
@@ -41,3 +46,21 @@ def test_an_exchange_costs_a_rank_a_message_for_each_of_the_other_group():
 def test_suggested_ranks_share_the_walkers_evenly():
     assert suitable_ranks(Settings(walkers=12, ranks_per_solver=2)) == [2, 4, 6, 8, 12, 24]
     assert suitable_ranks(Settings(walkers=31)) == [1, 2, 4, 8, 16, 31]
+
+
+def test_a_slow_solvers_calls_go_to_idle_ranks():
+    def share(seconds, **options):
+        settings = Settings(walkers=64)
+        return efficiency(settings, 16, block=5, seconds=seconds, spread=0.5, **options)
+
+    assert share(0.5) < 0.86 and 0.92 < share(0.5, may_share=True) <= 1
+    assert share(0.01, may_share=True) == share(0.01)
+
+
+def test_rounds_wait_for_their_slowest_call_unless_they_overlap():
+    assert in_rounds(16, 0, 600, 0.0) == pytest.approx(50 / 64)
+    assert in_rounds(100, 0, 1000, 0.0) == pytest.approx(0.5)
+    assert in_rounds(100, 50, 1000, 0.0) == pytest.approx(1)
+    assert suitable_overlap(1, 600, 1.0) == suitable_overlap(10, 600, 0) == 0
+    assert 0 < suitable_overlap(16, 600, 0.3) < suitable_overlap(16, 600, 1.0)
+    assert suitable_overlap(256, 600, 1.0) <= 150
