@@ -31,7 +31,7 @@ class SolverCheck:
     ) -> None:
         self._prepared, self._team, self._repeats = prepared, team, repeats
         self._dispatcher, self._control = dispatcher, control
-        self._is_witness = False
+        self._is_short = False
 
     def make(self, state: AnyState | None) -> None:
         """Check it against a stored state, or else against any journal."""
@@ -43,7 +43,7 @@ class SolverCheck:
         repeats = self._repeats
         if not (repeats.before_resuming(state, then) if state else repeats.before_replaying(then)):
             self._dispatcher.clear()
-        elif self._is_witness and not repeats.were_cut_short:
+        elif self._is_short and not repeats.were_cut_short:
             self._team.on_root(lambda: self._note_agreement(then))
 
     def _chosen(self, walkers: Batch | None) -> Batch | None:
@@ -58,16 +58,15 @@ class SolverCheck:
         if walkers and (rows >= 1 or not self._dispatcher.is_slow):
             return walkers.rows(slice(min(max(rows, 1), math.ceil(REPEATED_CALLS / team.size))))
         if witness := team.on_root(self._dispatcher.journal.witness):
-            calls = (job - witness.checked) * max(left / seconds, 1)
-            if (
-                0 < witness.checked < job
-                and calls < _CALLS_PER_CHECK
-                and not self._repeats.accepts_change
-            ):
+            is_due = not 0 < witness.checked < job or self._repeats.accepts_change
+            if not is_due and (job - witness.checked) * max(left / seconds, 1) < _CALLS_PER_CHECK:
                 return None
             walkers = self._dispatcher.fine.as_batch(witness)
-        self._is_witness, pace.longest = True, pace.expected  # The job has that much less time.
-        return walkers and walkers.rows(slice(int(team.is_root)))
+        if walkers is None:
+            return None
+        self._is_short = left < _CALLS_PER_CHECK * seconds
+        pace.longest = pace.expected  # No further call is begun blindly.
+        return walkers.rows(slice(int(team.is_root)))
 
     def _note_agreement(self, repeated: Batch) -> None:
         call = self._dispatcher.fine.as_call(repeated, Counter())
