@@ -8,6 +8,7 @@ from scipy import special
 from fes_mpi.analysis.diagnostics import Diagnostics
 from fes_mpi.analysis.model_verdict import FINDING_CHANCE, model_advice, model_warnings
 from fes_mpi.analysis.words import listing, times
+from fes_mpi.core import doubts
 from fes_mpi.storage.approximation import Approximation
 
 # Errors of means, in sds: below which the model is judged in full, and by its gross faults only;
@@ -40,6 +41,7 @@ def text(facts: Approximation) -> str:
 
 def shortfalls(summary: Diagnostics, facts: Approximation) -> Iterator[str]:
     """Yield the warnings that more calls may cure."""
+    yield from doubts.on_peaks(summary.notes)
     if facts.swallowing:
         yield (
             f"The noise level {listing(facts.swallowing)} seems to have swallowed the signal: it "
@@ -62,7 +64,7 @@ def shortfalls(summary: Diagnostics, facts: Approximation) -> Iterator[str]:
 def sure_model_warnings(summary: Diagnostics, facts: Approximation) -> list[str]:
     """Return those of the `model_warnings` that the draws' errors cannot have caused."""
     if not _is_within(facts, _FAIR):
-        return []
+        return doubts.on_the_solver(summary.notes)
     fit, conflicts, is_fine = summary.fit, summary.prior_conflicts, _is_within(facts, _FINE)
     if fit:
         # One output can hold all of an error that is small in the mean square.

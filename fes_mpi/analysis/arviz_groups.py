@@ -80,7 +80,7 @@ def attributes_of(stored: StoredRun) -> dict[str, str | float]:
         "comment": "Each chain is a walker of one ensemble, so the chains are not independent.",
         "settings": json.dumps(stored.settings),
         "versions": json.dumps(stored.versions),
-        "notes": json.dumps(list(progress.notes)),
+        "notes": json.dumps(stored.notes),
         "solver_failures": json.dumps(dict(progress.failures)),
         "solver_calls": int(progress.solver_calls),
         "warmup_calls": int(progress.warmup_calls),

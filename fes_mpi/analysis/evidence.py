@@ -11,6 +11,7 @@ from fes_mpi.analysis.coverage import Estimates
 from fes_mpi.analysis.fit_report import FitReport
 from fes_mpi.analysis.quantities import method_of
 from fes_mpi.analysis.words import listing, rounded
+from fes_mpi.core import doubts
 from fes_mpi.core.arrays import NamedArrays
 from fes_mpi.mcmc.informed.evidence import passages, tally
 from fes_mpi.storage.reader import StoredRun
@@ -81,7 +82,7 @@ def estimate_evidence(stored: StoredRun, estimates: Estimates, fit: FitReport | 
     # The walkers are nearly independent, and each one's sums hold its own autocorrelation.
     variance = len(influence) * influence.var(ddof=1) if len(influence) > 1 else math.inf
     error = math.sqrt(variance + sum(span.bias**2 for span in spans))
-    warnings = [*_on_bridges(book, spans), *_on_sampling(estimates, fit)]
+    warnings = [*_on_bridges(book, spans), *_on_sampling(estimates, fit), *_on_notes(stored.notes)]
     return Evidence(
         log_z=sum(span.log_ratio for span in spans),
         error=math.inf if math.isnan(error) else error,
@@ -117,6 +118,13 @@ def _on_sampling(estimates: Estimates, fit: FitReport | None) -> Iterator[str]:
         yield "Some walkers are stuck: see the summary's verdict."
     if fit and fit.warnings:
         yield "The learned fit misses a part of the posterior: see the summary's verdict."
+
+
+def _on_notes(notes: list[str]) -> Iterator[str]:
+    if doubts.on_peaks(notes):
+        yield "A peak may be missing, or have the wrong share: see the summary's verdict."
+    if doubts.on_the_solver(notes):
+        yield "The same parameters did not always get the same answer: see the summary's verdict."
 
 
 def _caveats(stored: StoredRun) -> Iterator[str]:

@@ -6,6 +6,7 @@ from fes_mpi.analysis.diagnostics import Diagnostics
 from fes_mpi.analysis.misfit import Fit, Residual
 from fes_mpi.analysis.prior_conflict import PriorConflict
 from fes_mpi.analysis.words import listing, observations, times
+from fes_mpi.core import doubts
 
 # A misfit, or one residual, that the stated noise gives less often than this is a finding.
 FINDING_CHANCE = 2e-3
@@ -44,7 +45,7 @@ def model_warnings(summary: Diagnostics) -> list[str]:
             "the region without it: give a start there, or return -inf or a value that rises "
             "towards it. If not, check that the solver reads the parameters."
         )
-    return warnings
+    return doubts.on_the_solver(summary.notes) + warnings
 
 
 def model_advice(summary: Diagnostics) -> Iterator[str]:

@@ -70,7 +70,7 @@ def summarize(stored: StoredRun) -> Summary:
         observations=None if data is None else len(data),
         observation_names=observation_names(stored),
         missing_observations=[] if data is None else np.flatnonzero(np.isnan(data)).tolist(),
-        notes=[*stored.progress.notes, *([fallback_notice(stored.lost)] if stored.lost else [])],
+        notes=[*stored.notes, *([fallback_notice(stored.lost)] if stored.lost else [])],
         informed=learned,
         fit=measure_fit(stored) if facts.draws else None,
         warmup=warmup_course(stored),

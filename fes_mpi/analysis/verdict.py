@@ -11,6 +11,7 @@ from fes_mpi.analysis.diagnostics import Diagnostics
 from fes_mpi.analysis.estimates import Estimate
 from fes_mpi.analysis.model_verdict import model_advice, model_warnings
 from fes_mpi.analysis.words import listing, rounded
+from fes_mpi.core.doubts import on_peaks
 from fes_mpi.mcmc.registry import method_named
 from fes_mpi.storage.approximation import Approximation
 
@@ -121,6 +122,7 @@ def _warnings(summary: Diagnostics, judged: dict[str, Estimate]) -> Iterator[str
         )
     if summary.informed:
         yield from summary.informed.warnings
+    yield from on_peaks(summary.notes)
 
 
 def _on_length(summary: Diagnostics, judged: dict[str, Estimate]) -> Iterator[str]:

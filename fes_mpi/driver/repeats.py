@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from fes_mpi.core.arrays import Floats
+from fes_mpi.core.doubts import ERRATIC, NOT_DETERMINISTIC, TWO_POSTERIORS
 from fes_mpi.core.errors import FesError, InputError, Interrupted, RunError
 from fes_mpi.core.messages import log
 from fes_mpi.driver.allowance import first_repeats
@@ -20,12 +21,11 @@ from fes_mpi.model.comparison import Finding, compare
 from fes_mpi.model.evaluation import Evaluator
 from fes_mpi.model.forecasts import shapes_in
 from fes_mpi.parallel.team import Team
+from fes_mpi.storage.late_notes import add_late_notes, read_late_notes
 from fes_mpi.storage.reader import StoredRun
 
 #: How many stored calls of a quick solver a resume repeats. With more ranks, each repeats one.
 REPEATED_CALLS = 8
-
-_NOT_DETERMINISTIC = "The solver is not deterministic"
 
 
 def refuse_changed_solver(evaluator: Evaluator, stored: StoredRun) -> None:
@@ -113,7 +113,11 @@ class Repeats:
         elif found.is_changed:
             raise _refusal(found, self._folder)
         else:
+            state.notes += tuple(self._team.on_root(lambda: read_late_notes(self._folder)))
+            known = len(state.notes)
             self._warn_of_chance(state, found)
+            if new := list(state.notes[known:]):
+                self._team.on_root(lambda: add_late_notes(self._folder, new))
 
     def keep_remarks(self, state: AnyState) -> None:
         """Keep with the run what any rank has had to guess about the solver's results."""
@@ -152,39 +156,46 @@ class Repeats:
                 f"{self._folder}, so the run cannot go on with it. Choose another output folder "
                 f"for a new run. The last failure: {found.failure}"
             ).everywhere()
+        gap = largest_gap(self._ensemble.problem, state.walkers, now, HARMLESS)
         # Otherwise a walker whose old answer fitted better than any new one would never move.
         state.walkers = now
-        if state.warm:
-            when = f"after {state.sampled} iterations"
-            effect = "The draws up to there belong to another posterior than the later ones."
+        when = (
+            f"{state.sampled} iterations"
+            if state.warm
+            else f"{state.iteration} iterations of warm-up"
+        )
+        message = f"The solver or the likelihood changed after {when}: {found.change}."
+        if max(self._team.share(gap.size)) <= 1:
+            message += " That hardly affects the posterior."
+        elif state.sampled:
+            message = f"{TWO_POSTERIORS}. {message} Use only the later ones, or start a new run."
         else:
-            when = f"after {state.iteration} iterations of warm-up"
-            effect = "The warm-up up to there served another posterior."
-        self._note(state, f"The solver or the likelihood changed {when}: {found.change}. {effect}")
+            message += " The warm-up up to there served another posterior."
+        self._note(state, message)
 
     def _warn_of_chance(self, state: AnyState, found: Finding) -> None:
         if found.harmful:
             batches = ", whatever else is in the batch" * self._ensemble.problem.vectorized
             message = (
-                f"{_NOT_DETERMINISTIC}: in a repeated call, {found.scatter.words}. The posterior "
+                f"{NOT_DETERMINISTIC}: in a repeated call, {found.scatter.words}. The posterior "
                 f"is right only if the same parameters give the same answer{batches}, and a resume "
                 "can miss a change to the solver. Fix its random seed, and keep no state between "
                 "calls."
             )
-            if any(note.startswith(_NOT_DETERMINISTIC) for note in state.notes):
+            if any(note.startswith(NOT_DETERMINISTIC) for note in state.notes):
                 self._say(message)
             else:
                 self._note(state, message)
         elif found.scatter.size > 1:
             self._say(
-                f"{_NOT_DETERMINISTIC} in its last digits: in a repeated call, "
+                f"{NOT_DETERMINISTIC} in its last digits: in a repeated call, "
                 f"{found.scatter.words}. That hardly affects the posterior."
             )
         if found.erratic:
             self._note(
                 state,
-                "The solver both failed and answered at the same parameters. Failures by chance "
-                "can bias the posterior: find the cause, or set retries.",
+                f"{ERRATIC}. Failures by chance can bias the posterior: find the cause, or set "
+                "retries.",
             )
 
     def _note(self, state: AnyState, message: str) -> None:

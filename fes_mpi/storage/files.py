@@ -18,8 +18,8 @@ from fes_mpi.core.errors import RunError
 
 FORMAT_VERSION = 2
 CHAIN, SETUP, SEGMENTS, FAILURES = "chain.h5", "setup.h5", "segments", "failures"
-APPROXIMATE, LEDGER = "approximate", "calls-made"
 DRAWS, JOURNAL, QUEUE = "draws", "journal", ".queue"
+APPROXIMATE, LEDGER, LATE_NOTES = "approximate", "calls-made", "notes.txt"
 #: Only format 1 has this folder.
 JOINS = "joins"
 DRAFT_SUFFIX = ".partial"

@@ -17,6 +17,7 @@ from fes_mpi.storage import files, journal, ledger, segment
 from fes_mpi.storage.approximation import ApproximateDraws
 from fes_mpi.storage.draws import Draws
 from fes_mpi.storage.index import Listing
+from fes_mpi.storage.late_notes import read_late_notes
 from fes_mpi.storage.segment import Entry, Header, Progress, segment_path
 from fes_mpi.storage.setup import Setup, read_arrays
 from fes_mpi.storage.snapshot import Snapshot
@@ -80,6 +81,7 @@ class StoredRun:
         self.columns: int = held.columns if held else self.settings["walkers"]
         if held:
             self.progress = replace(self.progress, draws=held.facts.draws)
+        self.notes = [*self.progress.notes, *read_late_notes(self.folder)]
         self.calls_made = max(ledger.calls_made(self.folder) or 0, self.progress.solver_calls)
 
     @cached_property

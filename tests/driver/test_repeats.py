@@ -48,6 +48,10 @@ def notes_on(word, run):
     return [note for note in run.summary().notes if word in note]
 
 
+def doubts_on(word, run):
+    return [doubt for doubt in run.summary().verdict.model_warnings if word in doubt]
+
+
 @pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
 def test_a_slight_change_is_refused_and_rounding_is_not(tmp_path, form):
     run = short(tmp_path, form(0))
@@ -147,7 +151,7 @@ def test_a_failure_by_chance_is_no_change(tmp_path):
     calls = []
     run = short(tmp_path / "parts", failing(lambda p: calls.append(p) or len(calls) == 2))
     assert toy.digest(run) == toy.digest(short(tmp_path / "whole"))
-    assert notes_on("both failed and answered", run)
+    assert doubts_on("both failed and answered", run)
 
 
 def test_a_noisy_solver_is_warned_of_and_resumes_unless_it_changed(tmp_path, caplog):
@@ -161,6 +165,41 @@ def test_a_noisy_solver_is_warned_of_and_resumes_unless_it_changed(tmp_path, cap
     assert len(notes_on("not deterministic", short(tmp_path, noisy(0), iterations=6))) == 1
     with pytest.raises(fes.InputError, match=CHANGED):
         short(tmp_path, noisy(1), iterations=8)
+
+
+def jittering(size):
+    random = np.random.default_rng(1)
+    return toy.problem(lambda p: toy.forward(p) + random.normal(0, size, (len(p["a"]), 4)))
+
+
+@pytest.mark.parametrize(("size", "status"), [(1e-9, "ok"), (1e-2, "model in doubt")])
+def test_a_random_solver_loses_its_verdict_and_evidence_unless_by_rounding(tmp_path, size, status):
+    options = {"method": "informed", "walkers": 40, "warmup": None, "iterations": 100}
+    summary = toy.sample(tmp_path, jittering(size), **options).summary()
+    assert summary.verdict.status == status
+    assert summary.evidence.reliable == (status == "ok")
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "informed", "warmup": None, "max_calls": 100}])
+def test_any_verdict_warns_of_a_random_solver(tmp_path, options):
+    verdict = short(tmp_path, jittering(1e-2), **options).summary().verdict
+    assert "not deterministic" in verdict.model_warnings[0]
+
+
+@pytest.mark.parametrize("iterations", [4, 6], ids=["finished", "extended"])
+def test_so_it_does_if_only_a_later_job_sees_that(tmp_path, iterations):
+    assert not doubts_on("deterministic", short(tmp_path))
+    for _ in range(2):
+        short(tmp_path, jittering(1e-2), iterations=iterations)
+        assert len(doubts_on("not deterministic", fes.open_run(tmp_path))) == 1
+
+
+@pytest.mark.parametrize(("by", "doubts"), [(1e-8, 0), (1e-2, 1)])
+def test_an_accepted_change_is_a_doubt_unless_it_is_harmless(tmp_path, by, doubts):
+    short(tmp_path)
+    run = short(tmp_path, toy.problem(shifted(by)), iterations=6, accept_changed_solver=True)
+    assert notes_on("changed after 4", run)
+    assert len(doubts_on("two posteriors", run)) == doubts
 
 
 def test_a_solver_that_starts_from_its_last_solution_resumes(tmp_path, caplog):

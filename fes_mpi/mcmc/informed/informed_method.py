@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from fes_mpi.core import doubts
 from fes_mpi.core.arrays import Floats, Integers, NamedArrays
 from fes_mpi.core.errors import InputError, RunError
 from fes_mpi.mcmc.approximation import Answer
@@ -49,7 +50,7 @@ from fes_mpi.model.space import Space
 _STEP_ACCEPTANCE = 0.35
 _SETTLING_MOVES = 3
 _APART = (
-    "The walkers lie in parts of the posterior that the surrogate's move seldom or never joins. If "
+    f"{doubts.APART} that the surrogate's move seldom or never joins. If "
     "those are separate peaks, their shares of the draws are only as right as warm-up left them. "
     "Compare a run with another seed, or with surrogate = False and a longer warm-up."
 )
@@ -173,6 +174,7 @@ class Informed(Method[InformedTuning, InformedRecords]):
                     "would be wrong. This is a fault in fes_mpi. Start a new run with a longer "
                     "warm-up, and please report it."
                 ).everywhere()
+            self._search.finish(state)
             alone = state.tuning.mix.surrogate_share == 1
             tails.begin(state, self._log_weights(ensemble, state, of_surrogate=alone))
             state.retune(calls=Calls())

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from fes_mpi.core import doubts
 from fes_mpi.core.arrays import Floats
 from fes_mpi.mcmc.ensemble import Ensemble
 from fes_mpi.mcmc.informed import misfits
@@ -33,6 +34,7 @@ _MOST_SLOPES = 2**23  # over all climbers
 _MOST_ROUNDS = 6
 _SPREAD_OF_SCALES, _FARTHEST_START = 0.8, 4.0
 _SETTLING_ITERATIONS = 20
+_LONGER = "Start a new run with a larger warmup or warmup_calls."
 _RAN_OUT = "warm-up ran out (a new run can have a larger warmup or warmup_calls)"
 
 
@@ -113,10 +115,12 @@ class PeakSearch:
             self._end_round(ensemble, state, float(np.median(logs)), ripples())
         elif phase == Phase.SETTLING and _age(state) >= _SETTLING_ITERATIONS:
             _enter(state, Phase.OVER)
-        if (
-            state.tuning.stage.is_over(state.iteration)
-            and state.tuning.search.phase == Phase.CLIMBING
-        ):
+
+    def finish(self, state: InformedState) -> None:
+        """Note what the end of warm-up has cut short."""
+        if state.tuning.search.phase <= Phase.PROBING:
+            state.note(f"{doubts.NO_SEARCH}, so some may be missing. {_LONGER}")
+        elif state.tuning.search.phase == Phase.CLIMBING:
             _warn(state, _RAN_OUT)
 
     def _probe(self, ensemble: Ensemble, state: InformedState) -> None:
