@@ -77,6 +77,9 @@ class CoarseInformed(Informed):
     def _settling_moves(self, state: InformedState) -> int:
         return _SETTLING_JOURNEYS if state.coarse.legs else super()._settling_moves(state)
 
+    def _corrects(self, state: InformedState) -> bool:
+        return bool(state.coarse.legs and state.coarse.corrected) or super()._corrects(state)
+
     def _learner_of(self, ensemble: Ensemble) -> CoarseLearner:
         if not isinstance(self._learner, CoarseLearner):
             parts = self.space, self._layout, SmoothNoise.of(ensemble.problem)

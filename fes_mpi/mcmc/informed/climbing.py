@@ -1,7 +1,7 @@
 """Gauss-Newton ascent of the posterior from many starts at once, one solver call at a time."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,8 +13,9 @@ Measure = Callable[[Floats], Floats]
 # In prior standard deviations: far above the rounding of outputs that are printed as text.
 _DIFFERENCE = 3e-3
 _STEPS_PER_JACOBIAN, _MOST_JACOBIANS = 5, 5
-_CLOSE_ENOUGH = 0.1  # nats below the peak
+CLOSE_ENOUGH = 0.1  # nats below the peak
 _DAMPINGS = np.append(0, np.geomspace(1e-1, 1e14, 46))
+_Searches = TypeVar("_Searches", bound=Any)
 
 
 class Climbers(NamedTuple):
@@ -38,32 +39,17 @@ class Climbers(NamedTuple):
     active: Flags
 
     @classmethod
-    def start(cls, place: Floats, measure: Measure, wanted: Flags | None = None) -> "Climbers":
-        """Make the first call of each search, or of the `wanted` ones."""
-        rows = slice(None) if wanted is None else wanted
-        measured = measure(place[rows])
+    def start(cls, place: Floats, measure: Measure, wanted: Flags) -> "Climbers":
+        """Make the first call of the `wanted` searches."""
+        measured = measure(place[wanted])
         outputs = np.full((len(place), measured.shape[1]), np.nan)
-        outputs[rows] = measured
+        outputs[wanted] = measured
         slopes = np.zeros((*place.shape, outputs.shape[1]))
         return cls(place, outputs, slopes, np.ones(len(place)), _is_finite(outputs))
 
     def advanced(self, call: int, measure: Measure) -> "Climbers":
         """Make one more call of each active search; `call` counts them from 0."""
-        if not self.active.any():
-            return self
-        part = Climbers._make(array[self.active] for array in self)
-        size = self.place.shape[1]
-        jacobians, turn = divmod(call, size + _STEPS_PER_JACOBIAN)
-        if turn < size:
-            part._differentiate(turn, measure)
-        else:
-            part._step(measure)
-        if turn == size - 1:
-            part.active[:] &= (jacobians + 1 < _MOST_JACOBIANS) & (part._rise() > _CLOSE_ENOUGH)
-        whole = Climbers._make(array.copy() for array in self)
-        for array, rows in zip(whole, part, strict=True):
-            array[self.active] = rows
-        return whole
+        return on_active(self, lambda part: part._advance(call, measure))
 
     @property
     def log_likelihood(self) -> Floats:
@@ -71,10 +57,25 @@ class Climbers(NamedTuple):
         return _log_likelihood(self.outputs)
 
     @property
+    def is_top(self) -> Flags:
+        """Which places count as peaks: all, as even on a slope the curvature is a fair one."""
+        return np.ones(len(self.place), dtype=bool)
+
+    @property
     def precision(self) -> Floats:
         """The Gauss-Newton curvature of minus the log posterior, (n, d, d)."""
         jacobian = self.slopes[..., :-1]
         return np.vecdot(jacobian[:, :, None], jacobian[:, None]) + np.eye(self.place.shape[1])
+
+    def _advance(self, call: int, measure: Measure) -> None:
+        size = self.place.shape[1]
+        jacobians, turn = divmod(call, size + _STEPS_PER_JACOBIAN)
+        if turn < size:
+            self._differentiate(turn, measure)
+        else:
+            self._step(measure)
+        if turn == size - 1:
+            self.active[:] &= (jacobians + 1 < _MOST_JACOBIANS) & (self._rise() > CLOSE_ENOUGH)
 
     def _differentiate(self, coordinate: int, measure: Measure) -> None:
         beside = self.place.copy()
@@ -85,10 +86,7 @@ class Climbers(NamedTuple):
         self.outputs[~self.active] = np.nan
 
     def _step(self, measure: Measure) -> None:
-        curvatures, axes, gradient = self._quadratic()
-        trials = gradient[:, None] / (curvatures[:, None] + _DAMPINGS[:, None])
-        too_long = np.vecdot(trials, trials)[:, :-1] > self.radius[:, None] ** 2
-        step = np.matvec(axes, trials[np.arange(len(trials)), too_long.sum(axis=1)])
+        step = bounded_step(*self._quadratic(), self.radius)
         length = np.sqrt(np.vecdot(step, step))
         outputs = measure(self.place + step)
         outputs[~_is_finite(outputs)] = np.nan
@@ -113,6 +111,24 @@ class Climbers(NamedTuple):
         pull = np.vecdot(self.slopes[..., :-1], self.outputs[:, None, :-1])
         gradient = self.slopes[..., -1] - pull - self.place
         return np.maximum(curvatures, 1), axes, np.vecmat(gradient, axes)
+
+
+def on_active(searches: _Searches, change: Callable[[_Searches], None]) -> _Searches:
+    """Return a copy of a named tuple of arrays, whose `active` rows `change` has altered."""
+    if not searches.active.any():
+        return searches
+    change(part := searches._make(array[searches.active] for array in searches))
+    whole: _Searches = searches._make(array.copy() for array in searches)
+    for array, rows in zip(whole, part, strict=True):
+        array[searches.active] = rows
+    return whole
+
+
+def bounded_step(curvatures: Floats, axes: Floats, gradient: Floats, radius: Floats) -> Floats:
+    """Return the Levenberg-Marquardt steps, (n, d), for gradients along the principal axes."""
+    trials = gradient[:, None] / (curvatures[:, None] + _DAMPINGS[:, None])
+    too_long = np.vecdot(trials, trials)[:, :-1] > radius[:, None] ** 2
+    return np.matvec(axes, trials[np.arange(len(trials)), too_long.sum(axis=1)])
 
 
 def _log_likelihood(outputs: Floats) -> Floats:

@@ -137,7 +137,7 @@ class Informed(Method[InformedTuning, InformedRecords]):
         tuning = state.tuning
         if tuning.learning:
             self._learner_of(ensemble).advance(ensemble, state)
-        elif not state.warm and tuning.search.phase in (Phase.PROBING, Phase.CLIMBING):
+        elif not state.warm and tuning.search.phase.holds_walkers:
             self._search.advance(ensemble, state)
         else:
             for repeat, kind in enumerate(move_mix.sweeps_due(state)):
@@ -158,9 +158,7 @@ class Informed(Method[InformedTuning, InformedRecords]):
             self._fit_mixture(feedback)
         else:
             log_weights = partial(self._log_weights, ensemble, state)
-            self._search.learn(
-                ensemble, state, log_weights, partial(self._ripples, ensemble, state)
-            )
+            self._search.learn(ensemble, state, log_weights, corrects=self._corrects(state))
             if state.tuning.search.phase == Phase.NOT_YET:  # The surrogate cannot cross a valley.
                 state.retune(standby=None)
                 self._begin_again(feedback)
@@ -174,7 +172,7 @@ class Informed(Method[InformedTuning, InformedRecords]):
                     "would be wrong. This is a fault in fes_mpi. Start a new run with a longer "
                     "warm-up, and please report it."
                 ).everywhere()
-            self._search.finish(state)
+            self._search.finish(ensemble, state)
             alone = state.tuning.mix.surrogate_share == 1
             tails.begin(state, self._log_weights(ensemble, state, of_surrogate=alone))
             state.retune(calls=Calls())
@@ -205,7 +203,7 @@ class Informed(Method[InformedTuning, InformedRecords]):
         self._promoted, layout = promoted, Layout.of(self.space, promoted)
         self._layout, self._history = layout, History(layout, self.settings.walkers)
         self._schedule = Schedule(self._budget, layout, self._history)
-        self._search = PeakSearch(layout)
+        self._search = PeakSearch(layout, self._sweeps)
         self._learner: Learner | None = None
 
     def _follow(self, state: InformedState) -> None:
@@ -286,7 +284,7 @@ class Informed(Method[InformedTuning, InformedRecords]):
         """Fit the mixture from the first walkers, as the model's errors may have cost a peak."""
         state, fresh = feedback.state, self.initial_tuning()
         assert state.records.origin is not None
-        state.walkers, state.records = state.records.origin, InformedRecords()
+        state.walkers, state.records = state.records.origin, state.records.of_probes()
         names = "learned", "standby", "calls", "promoted", "is_bent", "ahead"
         kept = {name: getattr(state.tuning, name) for name in names}
         state.tuning = restarted(replace(fresh, search=Search(), **kept))
@@ -324,11 +322,9 @@ class Informed(Method[InformedTuning, InformedRecords]):
             self._learner = Learner(ensemble.problem, self._layout, self._sweeps, walkers)
         return self._learner
 
-    def _ripples(self, ensemble: Ensemble, state: InformedState) -> float:
-        """The height, in nats, of what the surrogate has not learned at the walkers. Collective."""
-        if state.tuning.mix.surrogate_share < 1:
-            return 0.0
-        return tails.scatter(self._sweeps.plain_errors(ensemble, state, state.walkers))
+    def _corrects(self, state: InformedState) -> bool:
+        """Whether the surrogate's proposals are shifted onto the true crest."""
+        return state.tuning.corrected
 
     def _log_weights(
         self, ensemble: Ensemble, state: InformedState, *, of_surrogate: bool = False

@@ -122,11 +122,20 @@ class Sweeps:
 
     def modelled_likelihood(self, ensemble: Ensemble, state: InformedState) -> Floats:
         """Return about the log-likelihood that the surrogate's move assumes at the walkers."""
-        plain, z = self.surrogate_move(ensemble, state), state.z
-        if not state.tuning.corrected:
-            return plain.log_likelihood(z)
+        if state.tuning.corrected:
+            return self.corrected_likelihood(ensemble, state)
+        return self.surrogate_move(ensemble, state).log_likelihood(state.z)
+
+    def corrected_likelihood(
+        self, ensemble: Ensemble, state: InformedState, z: Floats | None = None
+    ) -> Floats:
+        """Return the corrected move's: at `z` for a solver call each, or roughly at the walkers."""
+        plain = self.surrogate_move(ensemble, state)
         move = _corrected(ensemble, state, plain)
-        return move.log_likelihood(z, move.rough_shifts(z, _residuals(plain, state.walkers)))
+        if z is not None:
+            return move.log_likelihood(z, move.shifts(z))
+        shifts = move.rough_shifts(state.z, _residuals(plain, state.walkers))
+        return move.log_likelihood(state.z, shifts)
 
     def plain_errors(self, ensemble: Ensemble, state: InformedState, calls: Batch) -> Floats:
         """Return the logs of likelihood / the plain surrogate's at all ranks' calls. Collective."""

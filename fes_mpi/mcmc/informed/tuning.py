@@ -144,13 +144,24 @@ class Closing:
 
 
 class Phase(enum.IntEnum):
-    """How far the search for peaks has come."""
+    """How far the search for peaks has come.
+
+    After a round of CLIMBING, CHECKING tries the corrected move on the tops, and in SHIFTING the
+    walkers move into a heavy new peak before the next round.
+    """
 
     NOT_YET = 0
     PROBING = 1
     CLIMBING = 2
     SETTLING = 3
     OVER = 4
+    CHECKING = 5
+    SHIFTING = 6
+
+    @property
+    def holds_walkers(self) -> bool:
+        """Whether they stay where they are, while the search makes the calls."""
+        return self in (Phase.PROBING, Phase.CLIMBING, Phase.CHECKING)
 
 
 @dataclass(frozen=True)
@@ -167,7 +178,7 @@ class Search:
     @property
     def peaks_found(self) -> int | None:
         """How many peaks it has added, or None if it did not get past its probes."""
-        return self.found if self.phase > Phase.PROBING else None
+        return self.found if self.found or self.phase > Phase.PROBING else None
 
 
 @dataclass(frozen=True)
@@ -243,8 +254,11 @@ class InformedRecords:
         Pages of recent calls and states.
     travel, departure
         The distances moved in this stage, and where it began.
-    valley, climbers
-        What the search for peaks has seen, and where its climbers stand.
+    valley, leads, bulges
+        Whether a walker's probes have seen a valley; the far end, in leading coordinates, of the
+        one that looked least like a single peak; and how much it did.
+    climbers, corrected_errors
+        Where the climbers stand, and the logs of likelihood / the corrected move's there.
     beyond_fit : (walker, 2)
         After warm-up, the learned sweeps, and those of them that found the walker where the
         fit has next to no weight.
@@ -260,11 +274,18 @@ class InformedRecords:
     travel: Floats | None = None
     departure: Floats | None = None
     valley: Flags | None = None
+    leads: Floats | None = None
+    bulges: Floats | None = None
+    corrected_errors: Floats | None = None
     climbers: Annotated[NamedArrays, Key("scout_")] = field(default_factory=dict)
     beyond_fit: Integers | None = None
     largest_errors: Floats | None = None
     shifts: Floats | None = None
     origin: Batch | None = None
+
+    def of_probes(self) -> "InformedRecords":
+        """Return only what the probes for peaks have seen."""
+        return InformedRecords(valley=self.valley, leads=self.leads, bulges=self.bulges)
 
 
 InformedState: TypeAlias = State[InformedTuning, InformedRecords]

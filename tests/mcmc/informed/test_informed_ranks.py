@@ -64,11 +64,23 @@ def ridge(stop_at=None):
     return informed.rough_ridge(stopping(informed.roughened, stop_at))
 
 
+def bare(stop_at=None):
+    """A heavy narrow peak that tempering loses, and no predictions."""
+
+    def log_likelihood(p):
+        broad, narrow = (p["x"] - 1) / 0.4, (p["x"] + 1) / 0.08
+        return np.logaddexp(-np.vecdot(broad, broad) / 2, 7 - np.vecdot(narrow, narrow) / 2)
+
+    priors = {"x": stats.norm(np.zeros(4), 1)}
+    return fes.Problem(priors, log_likelihood=stopping(log_likelihood, stop_at), vectorized=True)
+
+
 # Each problem, with the rank counts of a broken run's jobs and the calls at which they stop.
 CASES = {
     "curved": (curved, [(3, 25), (1, 110), (4, 71)]),
     "smooth": (smooth, [(3, 14), (1, 23), (4, 19)]),
     "squared": (squared, [(3, 25), (1, 31), (4, 17)]),
+    "bare": (bare, [(3, 35), (1, 51), (4, 37)]),
     "ridge": (ridge, [(3, 25), (1, 31), (4, 18)]),
 }
 
@@ -154,6 +166,13 @@ def test_so_it_is_with_a_peak_search(tmp_path):
     alone, places = compare_with_one_rank("squared", tmp_path)
     assert alone.stored.tuning()["found_modes"] > 0
     assert {"CLIMBING", "SETTLING"} <= set(places)
+
+
+@pytest.mark.slow
+def test_so_it_is_with_that_of_a_bare_likelihood(tmp_path):
+    alone, places = compare_with_one_rank("bare", tmp_path)
+    assert alone.stored.tuning()["scout_rounds"] > 0
+    assert {"PROBING", "CLIMBING"} <= set(places)
 
 
 if __name__ == "__main__":

@@ -1,17 +1,22 @@
 """The search for modes that hold less than one walker's share."""
 
 import itertools
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import fes_mpi as fes
-from fes_mpi.mcmc.informed import climbing, peak_search
+from fes_mpi.mcmc.informed import climbing, peak_search, probes
 from fes_mpi.mcmc.informed.climbing import Climbers
 from fes_mpi.mcmc.informed.mixture.density import Gaussian, Mixture
 from fes_mpi.mcmc.informed.mixture.peaks import Peak, cover
 from fes_mpi.mcmc.informed.mixture.shear import Shear
+from fes_mpi.mcmc.informed.newton import NewtonClimbers
+from fes_mpi.mcmc.informed.tuning import InformedRecords, Search
+from fes_mpi.mcmc.state import State
+from fes_mpi.model.batch import Batch
 from support import informed, toy
 from support.informed import sample
 
@@ -59,7 +64,7 @@ def test_the_summary_counts_the_modes_found(tmp_path):
 
 @pytest.mark.slow
 def test_without_the_search_small_modes_are_lost(tmp_path, monkeypatch):
-    monkeypatch.setattr(peak_search, "_VALLEY", np.inf)
+    monkeypatch.setattr(probes, "_VALLEY", np.inf)
     runs = (sample(tmp_path / str(seed), lopsided(), walkers=40, seed=seed) for seed in (1, 2, 3))
     assert max(map(lopsided_error, runs)) > toy.LIMIT
 
@@ -86,49 +91,150 @@ def test_a_linear_problem_pays_for_no_search(tmp_path):
     assert "scout_rounds" not in run.stored.tuning()
 
 
-def test_a_search_that_cannot_be_made_is_reported(tmp_path):
+def test_your_own_likelihood_has_the_search_too(tmp_path):
     problem = lopsided(lambda squares, p: stats.norm(squares[:, 0], SD).logpdf(1.9))
-    (note,) = searches(sample(tmp_path, problem, iterations=10))
-    assert "needs GaussianNoise" in note
+    run = sample(tmp_path, problem, walkers=40)
+    assert lopsided_error(run) < toy.LIMIT
+    assert not searches(run)
+
+
+class Bells:
+    """A weighted sum of normal densities, of which tempering loses the narrow ones."""
+
+    def __init__(self, centres, widths, weights=1.0):
+        self.centres, self.widths = np.array(centres, float), np.array(widths)[:, None]
+        self.log_weights = np.log(weights)
+        masses = stats.norm.logpdf(self.centres, 0, np.hypot(1, self.widths)).sum(axis=1)
+        self.log_z = special.logsumexp(masses + self.log_weights)
+        self.shares = special.softmax(masses + self.log_weights)
+
+    def terms(self, x):
+        each = stats.norm.logpdf(x[..., None, :], self.centres, self.widths)
+        return each.sum(axis=-1) + self.log_weights
+
+    def problem(self, scalars=False):
+        names = [f"x{i}" for i in range(self.centres.shape[1])] if scalars else ["x"]
+        prior = stats.norm() if scalars else stats.norm(0 * self.centres[0], 1)
+
+        def log_likelihood(p):
+            return np.logaddexp.reduce(self.terms(np.column_stack([p[n] for n in names])), axis=1)
+
+        priors = dict.fromkeys(names, prior)
+        return fes.Problem(priors, log_likelihood=log_likelihood, vectorized=True)
+
+    def errors(self, run):
+        """Those of the shares and of the evidence, in standard errors."""
+        x = np.dstack([run.draws(name) for name in run.names])
+        inside = self.terms(x).argmax(axis=-1)[..., None] == np.arange(len(self.shares))
+        found = run.summary().evidence
+        return share_error(inside, self.shares), abs(found.log_z - self.log_z) / found.error
+
+
+def share_error(inside, exact):
+    """Between the walkers' own shares, with a floor for a peak that none of them visits."""
+    each = inside.mean(axis=0)
+    errors = np.maximum(each.std(axis=0) / np.sqrt(len(each)), 1e-3)
+    return (np.abs(each.mean(axis=0) - exact) / errors).max()
+
+
+UP = np.ones(5)
+BELLS = {
+    "equal": Bells([0.9 * UP, -0.9 * UP], [0.35, 0.1]),
+    "the narrow one is heavy": Bells([UP, -UP], [0.35, 0.12], [1, 9]),
+    "three": Bells([[1, 1, 1], [-1, -1, 1], [1, -1, -1]], [0.3, 0.08, 0.06]),
+}
+
+
+@pytest.mark.parametrize("seed", informed.SEEDS)
+@pytest.mark.parametrize(("name", "scalars"), [*((name, False) for name in BELLS), ("three", True)])
+def test_peaks_of_a_bare_likelihood_get_their_shares_and_evidence(tmp_path, name, scalars, seed):
+    run = sample(tmp_path, BELLS[name].problem(scalars), iterations=200, seed=seed)
+    assert max(BELLS[name].errors(run)) < toy.LIMIT
+    assert not searches(run)
+
+
+def test_without_the_search_they_do_not_and_the_verdict_says_so(tmp_path, monkeypatch):
+    monkeypatch.setattr(peak_search, "_obstacle", lambda *_: "it is switched off")
+    bells = BELLS["equal"]
+    runs = [sample(tmp_path / str(s), bells.problem(), iterations=50, seed=s) for s in (1, 2, 3)]
+    worst = max(runs, key=lambda run: min(bells.errors(run)))
+    assert min(bells.errors(worst)) > toy.LIMIT
+    assert_in_doubt(worst, "switched off")
+
+
+def assert_in_doubt(run, words):
+    summary = run.summary()
+    assert summary.verdict.status == "not converged"
+    assert any(words in warning for warning in summary.verdict.warnings)
+    assert any("A peak may be missing" in warning for warning in summary.evidence.warnings)
+
+
+def test_ripples_of_a_bare_likelihood_are_no_peaks(tmp_path):
+    def rippled(p):
+        return (np.sin(90 * p["x"]) - (p["x"] / 0.25) ** 2 / 2).sum(axis=1)
+
+    problem = fes.Problem({"x": stats.norm([0, 0], 1)}, log_likelihood=rippled, vectorized=True)
+    run = sample(tmp_path, problem, iterations=10)
+    assert run.stored.tuning()["scout_rounds"] == 1
+    assert run.summary().informed.small_modes == 0
+
+
+@pytest.mark.parametrize("is_aimed", [True, False])
+def test_an_aimed_probe_sees_the_valley_before_a_narrow_peak(is_aimed):
+    def evaluate(_, z):
+        broad, narrow = -((z[:, 0] / 0.1) ** 2) / 2, -(((z[:, 0] - 2) / 0.01) ** 2) / 2
+        return Batch(z, np.maximum(broad, narrow), z[:, :0], z[:, :0])
+
+    known = Mixture.of([Gaussian(np.zeros(1), np.eye(1), np.array([0.1]))], np.ones(1))
+    tuning = SimpleNamespace(mixture=known, regions=1, leading=np.arange(1), search=Search())
+    state = State(evaluate(None, np.zeros((1, 1))), tuning, InformedRecords())
+    ensemble = SimpleNamespace(evaluate=evaluate)
+    probes.look(ensemble, state, np.array([[2.13]]), np.arange(1), is_aimed=is_aimed)
+    assert state.records.valley[0] == is_aimed
 
 
 def test_a_search_that_the_budget_cuts_short_is_reported(tmp_path, monkeypatch):
-    monkeypatch.setattr(climbing, "_CLOSE_ENOUGH", -1)
+    monkeypatch.setattr(climbing, "CLOSE_ENOUGH", -1)
     monkeypatch.setattr(climbing, "_MOST_JACOBIANS", 10**6)
     run = sample(tmp_path, lopsided(), iterations=10, warmup_calls=30_000)
     assert run.warmup_calls <= 30_000
-    (note,) = searches(run)
-    assert "warm-up ran out" in note
+    assert_in_doubt(run, "warm-up ran out")
 
 
 def test_the_summary_says_when_there_was_no_time_to_look(tmp_path):
-    summary = sample(tmp_path, lopsided(), warmup=10, iterations=10).summary()
+    run = sample(tmp_path, lopsided(), warmup=10, iterations=10)
+    assert_in_doubt(run, "no time to look")
+    summary = run.summary()
     assert summary.informed.small_modes is None
     assert "no time to look for small peaks" in str(summary.informed)
 
 
-def climbed(starts, measure):
-    climbers = Climbers.start(starts, measure)
+def climbed(starts, measure, kind=Climbers):
+    climbers = kind.start(starts, measure, np.ones(len(starts), dtype=bool))
     for call in itertools.count():
         if not climbers.active.any():
             return climbers
         climbers = climbers.advanced(call, measure)
 
 
-def test_climbers_reach_the_peak_of_a_linear_model_and_know_its_precision():
+@pytest.mark.parametrize("kind", [Climbers, NewtonClimbers])
+def test_climbers_reach_the_peak_of_a_linear_model_and_know_its_precision(kind):
     rng = np.random.default_rng(0)
     matrix, data, tilt = 30 * rng.standard_normal((3, 5)), rng.standard_normal(3), np.arange(5.0)
 
     def measure(places):
-        return np.column_stack([np.matvec(matrix, places) - data, np.vecdot(places, tilt)])
+        residuals, rest = np.matvec(matrix, places) - data, np.vecdot(places, tilt)
+        if kind is Climbers:
+            return np.column_stack([residuals, rest])
+        return (rest - np.vecdot(residuals, residuals) / 2)[:, None]
 
     starts = rng.standard_normal((7, 5))
-    climbers = climbed(starts, measure)
+    climbers = climbed(starts, measure, kind)
     precision = np.eye(5) + matrix.T @ matrix
     offsets = climbers.place - np.linalg.solve(precision, matrix.T @ data + tilt)
     assert np.vecdot(offsets, offsets @ precision).max() / 2 <= 0.1
     np.testing.assert_allclose(climbers.precision, [precision] * 7, rtol=1e-6)
-    np.testing.assert_array_equal(climbed(starts[2:3], measure).place, climbers.place[2:3])
+    np.testing.assert_array_equal(climbed(starts[2:3], measure, kind).place, climbers.place[2:3])
 
 
 def test_a_peak_behind_a_shear_is_covered_once():
@@ -136,7 +242,7 @@ def test_a_peak_behind_a_shear_is_covered_once():
     mixture = Mixture.of([Gaussian.standard(2)], np.ones(1), shear)
     peak = Peak(np.array([1.0, -2.0]), np.diag([1e6, 1e4]), log_likelihood=10.0)
     covered, added = cover(mixture, [peak, peak], np.eye(2), usual=0.0)
-    assert added == 1
+    assert len(added) == 1
     # One standard deviation along either axis is as far for the mixture as for the peak.
     points = peak.place + np.array([[0, 0], [1e-3, 0], [0, 1e-2]])
     log_density = covered.weigh(points)[0] - np.vecdot(points, points) / 2
@@ -150,14 +256,36 @@ def test_a_peak_is_covered_whichever_of_mixture_and_subspace_is_wider(width):
     known = Gaussian(np.array([2.0, 0.5, 0.5]), np.eye(3)[:1], np.array([0.01]))
     peak = Peak(-2 * np.eye(width)[0], np.diag([1e4, *[1] * (width - 1)]), log_likelihood=10.0)
     covered, added = cover(Mixture.of([known], np.ones(1)), [peak], np.eye(width), usual=0.0)
-    assert (added, covered.means[-1, 0]) == (1, -2)
+    assert (len(added), covered.means[-1, 0]) == (1, -2)
 
 
 @pytest.mark.parametrize(("ripples", "new"), [(0.0, 1), (8.0, 0)])
 def test_the_top_of_a_ripple_is_no_new_peak(ripples, new):
     mixture = Mixture.of([Gaussian.standard(1)], np.ones(1))
-    peak = Peak(np.zeros(1), np.full((1, 1), 100.0), log_likelihood=5.0)
-    assert cover(mixture, [peak], np.eye(1), 0.0, ripples)[1] == new
+    peak = Peak(np.zeros(1), np.full((1, 1), 100.0), log_likelihood=5.0, ripples=ripples)
+    assert len(cover(mixture, [peak], np.eye(1), 0.0)[1]) == new
+
+
+def test_a_peak_that_outweighs_all_the_walkers_is_covered_once():
+    known = Mixture.of([Gaussian(np.ones(1), np.eye(1), np.array([0.1]))], np.ones(1))
+    peak = Peak(-np.ones(1), np.full((1, 1), 1e4), log_likelihood=30.0)
+    assert cover(known, [peak] * 5, np.eye(1), 0.0)[1] == [pytest.approx(1)]
+
+
+@pytest.mark.parametrize(
+    ("corrected_errors", "allowed"), [(None, [5, 5]), (np.array([1.0, 30.0]), [40, 0])]
+)
+def test_only_a_top_that_the_move_reaches_is_a_ripple(corrected_errors, allowed):
+    """The plain surrogate's errors have a spread of 10 nats."""
+    sweeps = SimpleNamespace(
+        plain_errors=lambda *_: np.repeat([-10.0, 10.0], 50), corrected_likelihood=lambda *_: 0.0
+    )
+    search = peak_search.PeakSearch(SimpleNamespace(scalars=0), sweeps)
+    walkers = Batch(np.zeros((2, 1)), np.zeros(2), np.zeros((2, 0)), np.zeros((2, 0)))
+    tuning = SimpleNamespace(mix=SimpleNamespace(surrogate_share=1))
+    state = State(walkers, tuning, InformedRecords(corrected_errors=corrected_errors))
+    ensemble = SimpleNamespace(peers=SimpleNamespace(gather=lambda rows: rows))
+    assert search._ripples(ensemble, state).tolist() == allowed
 
 
 @pytest.mark.slow

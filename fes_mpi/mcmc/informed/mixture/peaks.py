@@ -9,20 +9,26 @@ from fes_mpi.mcmc.informed.mixture.density import Gaussian, Mixture
 from fes_mpi.mcmc.informed.mixture.samples import resized
 from fes_mpi.mcmc.informed.mixture.shear import Shear
 
-_LEAST_MASS = 1e-5
-_UNCOVERED = 2.5  # nats, in posterior / mixture over its usual value
+_LEAST_MASS, _LEAST_MASS_OF_A_SLOPE = 1e-5, 1e-2
+UNCOVERED = 2.5  # nats, in posterior / mixture over its usual value
 # A small mode is proposed far more often than its mass asks, so that no walker stays in it long.
-_WEIGHT_PER_ROOT_MASS, _MOST_WEIGHT = 0.2, 0.2
+_WEIGHT_PER_ROOT_MASS, _MOST_WEIGHT = 0.2, 0.5
 _WIDENINGS, _WIDENING_SHARES = (1.1, 2.0), np.array([0.6, 0.4])
 _MOST_AT_ONCE = 24
 
 
 class Peak(NamedTuple):
-    """A local maximum of the posterior in a subspace: place (d,) and precision (d, d)."""
+    """A local maximum of the posterior in a subspace: place (d,) and precision (d, d).
+
+    It is part of a known peak if that one's `ripples` reach so far, in nats, above the mixture.
+    Unless it `is_top`, its climber was still on the way up.
+    """
 
     place: Floats
     precision: Floats
     log_likelihood: float
+    ripples: float = 0.0
+    is_top: bool = True
 
     @property
     def log_evidence(self) -> float:
@@ -32,9 +38,9 @@ class Peak(NamedTuple):
 
 
 def cover(
-    mixture: Mixture, peaks: list[Peak], basis: Floats, usual: float, ripples: float = 0.0
-) -> tuple[Mixture, int]:
-    """Return the mixture with components for the peaks that it misses, and how many those are.
+    mixture: Mixture, peaks: list[Peak], basis: Floats, usual: float
+) -> tuple[Mixture, list[float]]:
+    """Return the mixture with components for the peaks that it misses, and their rough masses.
 
     Parameters
     ----------
@@ -43,24 +49,35 @@ def cover(
     usual
         The walkers' median log of likelihood times prior over mixture, which is about the log
         evidence.
-    ripples
-        How far above that the known peak's own roughness reaches.
     """
-    width, added = max(basis.shape[1], mixture.width), 0
+    width = max(basis.shape[1], mixture.width)
+    masses: list[float] = []
     basis = resized(basis, width)
     for peak in sorted(peaks, key=lambda peak: -peak.log_evidence):
-        mass = np.exp(min(peak.log_evidence - usual, 0))
-        if mass < _LEAST_MASS or added == _MOST_AT_ONCE:
+        total = float(np.logaddexp(usual, peak.log_evidence))
+        mass = np.exp(peak.log_evidence - total)
+        if mass < _LEAST_MASS or len(masses) == _MOST_AT_ONCE:
             break
+        if not peak.is_top and mass < _LEAST_MASS_OF_A_SLOPE:
+            continue
         point = peak.place[np.newaxis] @ basis[:, : mixture.width]
-        if peak.log_likelihood - mixture.weigh(point)[0][0] < usual + max(_UNCOVERED, ripples):
+        if peak.log_likelihood - mixture.weigh(point)[0][0] < usual + max(UNCOVERED, peak.ripples):
             continue
         weight = min(mass + _WEIGHT_PER_ROOT_MASS * np.sqrt(mass), _MOST_WEIGHT)
         known = [mixture.component(k, width) for k in range(len(mixture.weights))]
         new = [_component(peak, basis, widening, mixture.shear) for widening in _WIDENINGS]
         weights = np.append((1 - weight) * mixture.weights, weight * _WIDENING_SHARES)
-        mixture, added = Mixture.of(known + new, weights, mixture.shear), added + 1
-    return mixture, added
+        mixture, usual = Mixture.of(known + new, weights, mixture.shear), total
+        masses.append(mass)
+    return mixture, masses
+
+
+def without_guards(mixture: Mixture, regions: int, found: int) -> Mixture:
+    """Return its leading `regions` and the peaks `found` by `cover`, less their wider copies."""
+    count, each = len(mixture.weights), len(_WIDENINGS)
+    kept = [*range(regions), *range(count - each * found, count, each)]
+    components = [mixture.component(k, mixture.width) for k in kept]
+    return Mixture.of(components, mixture.weights[kept], mixture.shear)
 
 
 def _component(peak: Peak, basis: Floats, widening: float, shear: Shear) -> Gaussian:

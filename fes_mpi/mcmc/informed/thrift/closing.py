@@ -16,7 +16,7 @@ from fes_mpi.mcmc.informed.surrogate.gauged import Gauged, over_sd
 from fes_mpi.mcmc.informed.thrift.outputs import fitted_outputs
 from fes_mpi.mcmc.informed.thrift.overlap import drained, next_in_line
 from fes_mpi.mcmc.informed.thrift.planner import Planner, power_of, unseen_calls
-from fes_mpi.mcmc.informed.tuning import Closing, InformedState, Phase, Round
+from fes_mpi.mcmc.informed.tuning import Closing, InformedState, Round
 from fes_mpi.mcmc.settings import Settings
 from fes_mpi.model.batch import Batch
 from fes_mpi.model.space import Space
@@ -37,7 +37,7 @@ def next_calls(state: InformedState) -> int:
     tuning = state.tuning
     if tuning.learning:
         return 2 if tuning.learning.round == Round.TRIAL else 1
-    is_searching = not state.warm and tuning.search.phase in (Phase.PROBING, Phase.CLIMBING)
+    is_searching = not state.warm and tuning.search.phase.holds_walkers
     if is_searching or tuning.mix.surrogate_share < 1:
         return 2
     # The corrected move's first iteration after warm-up has to find the walkers' own shifts.

@@ -1,0 +1,90 @@
+"""Probes for a valley between each walker and a far point, and the leads that climbers follow."""
+
+import numpy as np
+
+from fes_mpi.core.arrays import Flags, Floats, Integers
+from fes_mpi.mcmc.ensemble import Ensemble
+from fes_mpi.mcmc.informed import tails
+from fes_mpi.mcmc.informed.mixture.peaks import UNCOVERED, without_guards
+from fes_mpi.mcmc.informed.mixture.samples import resized
+from fes_mpi.mcmc.informed.tuning import InformedState
+
+_VALLEY = 3.0  # a depth in nats
+_EXPLAINED = 0.7  # a drop over the predicted one
+_WAYS = np.array([0.5, 0.6, 0.7, 0.8, 0.9])  # from the walker to the far point
+
+
+def look(
+    ensemble: Ensemble, state: InformedState, far: Floats, at: Integers, *, is_aimed: bool
+) -> None:
+    """Call the solver at `far` and on the way there. A log-concave likelihood has no dip.
+
+    The second call is halfway, unless it `is_aimed`. A lead keeps the coordinates `at`.
+    """
+    here, end = state.walkers.log_likelihood, ensemble.evaluate(state, far).log_likelihood
+    drops, is_crossing = _predict(state, far)
+    way = np.full(len(far), 0.5)
+    if is_aimed:
+        # A narrow peak's side is lower than the halfway point, so its valley would not show there.
+        way = _WAYS[(drops[:-1] > np.maximum(here - end, 0) + 2 * _VALLEY).argmax(axis=0)]
+    between = (1 - way[:, np.newaxis]) * state.z + way[:, np.newaxis] * far
+    inner = ensemble.evaluate(state, between).log_likelihood
+    valley = np.isfinite(inner) & (inner < np.minimum(here, end) - _VALLEY)
+    with np.errstate(all="ignore"):
+        # That is 1/4 halfway down the side of a normal law, and less if another peak lifts the end.
+        bulges = (inner - here + way * (here - end) + _VALLEY) / (np.abs(here - end) + _VALLEY)
+    bulges = np.where(valley, -np.inf, np.where(np.isfinite(end), bulges, np.inf))
+    if not is_aimed:  # The valleys between known peaks would crowd out the leads to others.
+        bulges[is_crossing & (here - end > _EXPLAINED * drops[-1])] = np.inf
+    _keep_leads(state, far.take(at, axis=1), bulges, valley)
+
+
+def saw_valley(ensemble: Ensemble, state: InformedState) -> bool:
+    """Whether any probe has. Collective."""
+    valley = state.records.valley
+    return valley is not None and bool(ensemble.peers.sum([valley.sum()])[0])
+
+
+def select_leads(ensemble: Ensemble, state: InformedState, count: int) -> None:
+    """Give an infinite bulge to all but the best `count`, and those behind a valley. Collective."""
+    bulges = state.records.bulges
+    assert bulges is not None
+    worst = np.sort(ensemble.peers.gather(bulges))[:count].max(initial=-np.inf)
+    state.record(bulges=np.where(bulges <= worst, bulges, np.inf))
+
+
+def add_outliers(
+    ensemble: Ensemble, state: InformedState, log_weights: Floats, at: Integers
+) -> None:
+    """Make a lead of each walker that stands out among all logs of posterior / mixture."""
+    level = np.median(log_weights) + max(UNCOVERED, tails.scatter(log_weights))
+    sure = np.where(log_weights[ensemble.peers.own] > level, -np.inf, np.inf)
+    _keep_leads(state, state.z.take(at, axis=1), sure, np.zeros(len(sure), dtype=bool))
+
+
+def _predict(state: InformedState, far: Floats) -> tuple[Floats, Flags]:
+    """Predict the probes from the known peaks.
+
+    Returns
+    -------
+    The log-likelihood's drop at each of the ways and at the far end, (ways + 1, n); and whether
+    that end belongs to another peak than the walker does.
+    """
+    tuning = state.tuning
+    known = without_guards(tuning.mixture, max(tuning.regions, 1), tuning.search.found)
+    start, end = (z.take(tuning.leading[: known.width], axis=1) for z in (state.z, far))
+    heights, shares = zip(
+        *(known.weigh(start + way * (end - start)) for way in (0, *_WAYS, 1)), strict=True
+    )
+    return heights[0] - np.array(heights[1:]), shares[0].argmax(axis=1) != shares[-1].argmax(axis=1)
+
+
+def _keep_leads(state: InformedState, leads: Floats, bulges: Floats, valley: Flags) -> None:
+    """Keep each walker's most promising lead, also from a search before warm-up began again."""
+    old = state.records
+    if old.leads is not None:
+        assert old.bulges is not None and old.valley is not None
+        width, stays = max(leads.shape[1], old.leads.shape[1]), old.bulges <= bulges
+        leads = np.where(stays[:, np.newaxis], resized(old.leads, width), resized(leads, width))
+        bulges, valley = np.minimum(old.bulges, bulges), valley | old.valley
+    state.record(leads=leads, bulges=bulges, valley=valley)
