@@ -26,9 +26,10 @@ from fes_mpi.mcmc.informed.tuning import InformedState, Phase
 from fes_mpi.model.likelihoods import Likelihood
 
 _FEWEST_PROBES, _BLIND_PROBES = 200, 1000  # with residuals, and without
+_AMONG_PEAKS = 3  # times as many, since a probe from one known peak to another tells little
 #: The most directions of the fields that climbers search.
 MOST_DIRECTIONS = 32
-_LEAST_STRENGTH = 0.1
+_LEAST_STRENGTH, _FEW_COORDINATES = 0.1, 16
 _MOST_SLOPES = 2**23  # over all climbers
 _MOST_ROUNDS = 6
 _CLIMBERS_ON_RIPPLES = 16  # of which the corrected move must reach every top
@@ -69,7 +70,10 @@ class PeakSearch:
         """
         if held := self._held(ensemble, state):
             state.retune(mixture=held.mixture())
-        basis = ensemble.peers.on_root(partial(self._basis, state, held))
+        if not _has_residuals(ensemble) and (size := len(self._layout.leading)) <= _FEW_COORDINATES:
+            basis = np.eye(size)  # Another peak may be narrow where the known ones are not.
+        else:
+            basis = ensemble.peers.on_root(partial(self._basis, state, held))
         _update(state, basis=basis, may_begin_again=may_begin_again)
         _enter(state, Phase.PROBING)
 
@@ -152,7 +156,11 @@ class PeakSearch:
         else:
             # Nothing has predicted where peaks are, and a narrow one shows a valley to few probes.
             is_late = is_enough and state.tuning.stage.is_over(state.iteration)
-            is_due, is_wanted = made >= _BLIND_PROBES or is_late, True
+            has_parts = state.tuning.regions + state.tuning.search.found > 1
+            is_due, is_wanted = (
+                made >= _BLIND_PROBES * (_AMONG_PEAKS if has_parts else 1) or is_late,
+                True,
+            )
         if not is_due:
             return
         obstacle = _obstacle(ensemble, state)
