@@ -26,7 +26,7 @@ from fes_mpi.mcmc.informed.tuning import InformedState, Phase
 from fes_mpi.model.likelihoods import Likelihood
 
 _FEWEST_PROBES, _BLIND_PROBES = 200, 1000  # with residuals, and without
-_AMONG_PEAKS = 3  # times as many, since a probe from one known peak to another tells little
+_AMONG_PEAKS = 3  # times as many, where the fit has several parts
 #: The most directions of the fields that climbers search.
 MOST_DIRECTIONS = 32
 _LEAST_STRENGTH, _FEW_COORDINATES = 0.1, 16
@@ -274,8 +274,9 @@ class PeakSearch:
         rows = zip(*columns, climbers.is_top, strict=True)
         own = [Peak(*row) for row in rows if np.isfinite(row[2])]
         peaks = [peak for part in ensemble.peers.collect(own) for peak in part]
+        is_newton = not _has_residuals(ensemble)
         mixture, masses = ensemble.peers.on_root(
-            lambda: cover(tuning.mixture, peaks, _subspace(state), float(usual))
+            lambda: cover(tuning.mixture, peaks, _subspace(state), float(usual), by_bulk=is_newton)
         )
         if masses and _is_alone(state):
             if not tuning.search.may_begin_again:

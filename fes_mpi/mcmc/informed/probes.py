@@ -8,9 +8,9 @@ from fes_mpi.mcmc.informed import tails
 from fes_mpi.mcmc.informed.mixture.peaks import UNCOVERED, without_guards
 from fes_mpi.mcmc.informed.mixture.samples import resized
 from fes_mpi.mcmc.informed.tuning import InformedState
+from fes_mpi.model.batch import Batch
 
 _VALLEY = 3.0  # a depth in nats
-_EXPLAINED = 0.7  # a drop over the predicted one
 _WAYS = np.array([0.5, 0.6, 0.7, 0.8, 0.9])  # from the walker to the far point
 
 
@@ -19,23 +19,20 @@ def look(
 ) -> None:
     """Call the solver at `far` and on the way there. A log-concave likelihood has no dip.
 
-    The second call is halfway, unless it `is_aimed`. A lead keeps the coordinates `at`.
+    The second call `is_aimed`, or else halfway from a walker of the same known peak: the valleys
+    between those would crowd out the leads to others. Collective. A lead keeps the
+    coordinates `at`.
     """
-    here, end = state.walkers.log_likelihood, ensemble.evaluate(state, far).log_likelihood
-    drops, is_crossing = _predict(state, far)
-    way = np.full(len(far), 0.5)
-    if is_aimed:
-        # A narrow peak's side is lower than the halfway point, so its valley would not show there.
-        way = _WAYS[(drops[:-1] > np.maximum(here - end, 0) + 2 * _VALLEY).argmax(axis=0)]
-    between = (1 - way[:, np.newaxis]) * state.z + way[:, np.newaxis] * far
+    start = state.walkers if is_aimed else _of_same_peak(ensemble, state, far)
+    here, end = start.log_likelihood, ensemble.evaluate(state, far).log_likelihood
+    way = _aim(state, far, np.maximum(here - end, 0)) if is_aimed else np.full(len(far), 0.5)
+    between = (1 - way[:, np.newaxis]) * start.z + way[:, np.newaxis] * far
     inner = ensemble.evaluate(state, between).log_likelihood
     valley = np.isfinite(inner) & (inner < np.minimum(here, end) - _VALLEY)
     with np.errstate(all="ignore"):
         # That is 1/4 halfway down the side of a normal law, and less if another peak lifts the end.
         bulges = (inner - here + way * (here - end) + _VALLEY) / (np.abs(here - end) + _VALLEY)
     bulges = np.where(valley, -np.inf, np.where(np.isfinite(end), bulges, np.inf))
-    if not is_aimed:  # The valleys between known peaks would crowd out the leads to others.
-        bulges[is_crossing & (here - end > _EXPLAINED * drops[-1])] = np.inf
     _keep_leads(state, far.take(at, axis=1), bulges, valley)
 
 
@@ -62,21 +59,36 @@ def add_outliers(
     _keep_leads(state, state.z.take(at, axis=1), sure, np.zeros(len(sure), dtype=bool))
 
 
-def _predict(state: InformedState, far: Floats) -> tuple[Floats, Flags]:
-    """Predict the probes from the known peaks.
+def _aim(state: InformedState, far: Floats, drop: Floats) -> Floats:
+    """Return the first of the ways at which the known peaks have fallen well beyond a `drop`.
 
-    Returns
-    -------
-    The log-likelihood's drop at each of the ways and at the far end, (ways + 1, n); and whether
-    that end belongs to another peak than the walker does.
+    A narrow peak's side is lower than the halfway point, so its valley would not show there.
     """
+    known = state.tuning.mixture.part(_known(state))
+    start, end = (z.take(state.tuning.leading[: known.width], axis=1) for z in (state.z, far))
+    heights = np.array([known.weigh(start + way * (end - start))[0] for way in (0, *_WAYS)])
+    return _WAYS[(heights[0] - heights[1:] > drop + 2 * _VALLEY).argmax(axis=0)]
+
+
+def _of_same_peak(ensemble: Ensemble, state: InformedState, far: Floats) -> Batch:
+    """Return for each far point a walker of the known peak on whose side it lies. Collective."""
+
+    def nearest(components: Integers, z: Floats) -> Integers:
+        part = state.tuning.mixture.part(components)
+        shares = part.weigh(z.take(state.tuning.leading[: part.width], axis=1))[1]
+        return components[ensemble.peers.gather(shares.argmax(axis=1))]
+
+    own = nearest(_known(state), state.z)
+    wanted, chosen = nearest(np.unique(own), far), np.arange(len(own))
+    for peak in np.unique(own):
+        strays = (wanted == peak) & (own != peak)
+        chosen[strays] = np.resize(np.flatnonzero(own == peak), strays.sum())
+    return state.walkers.map(lambda rows: ensemble.peers.copy_rows(rows, chosen))
+
+
+def _known(state: InformedState) -> Integers:
     tuning = state.tuning
-    known = without_guards(tuning.mixture, max(tuning.regions, 1), tuning.search.found)
-    start, end = (z.take(tuning.leading[: known.width], axis=1) for z in (state.z, far))
-    heights, shares = zip(
-        *(known.weigh(start + way * (end - start)) for way in (0, *_WAYS, 1)), strict=True
-    )
-    return heights[0] - np.array(heights[1:]), shares[0].argmax(axis=1) != shares[-1].argmax(axis=1)
+    return without_guards(tuning.mixture, max(tuning.regions, 1), tuning.search.found)
 
 
 def _keep_leads(state: InformedState, leads: Floats, bulges: Floats, valley: Flags) -> None:

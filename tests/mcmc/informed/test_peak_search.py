@@ -188,7 +188,10 @@ def test_an_aimed_probe_sees_the_valley_before_a_narrow_peak(is_aimed):
     known = Mixture.of([Gaussian(np.zeros(1), np.eye(1), np.array([0.1]))], np.ones(1))
     tuning = SimpleNamespace(mixture=known, regions=1, leading=np.arange(1), search=Search())
     state = State(evaluate(None, np.zeros((1, 1))), tuning, InformedRecords())
-    ensemble = SimpleNamespace(evaluate=evaluate)
+    ensemble = SimpleNamespace(
+        evaluate=evaluate,
+        peers=SimpleNamespace(gather=np.array, copy_rows=lambda rows, chosen: rows[chosen]),
+    )
     probes.look(ensemble, state, np.array([[2.13]]), np.arange(1), is_aimed=is_aimed)
     assert state.records.valley[0] == is_aimed
 
@@ -264,6 +267,13 @@ def test_the_top_of_a_ripple_is_no_new_peak(ripples, new):
     mixture = Mixture.of([Gaussian.standard(1)], np.ones(1))
     peak = Peak(np.zeros(1), np.full((1, 1), 100.0), log_likelihood=5.0, ripples=ripples)
     assert len(cover(mixture, [peak], np.eye(1), 0.0)[1]) == new
+
+
+@pytest.mark.parametrize(("scale", "new"), [(0.1, 0), (0.02, 1)])
+def test_a_component_that_is_too_narrow_does_not_cover_a_peak(scale, new):
+    known = Mixture.of([Gaussian(np.zeros(2), np.eye(2), np.full(2, scale))], np.ones(1))
+    peak = Peak(np.zeros(2), 100 * np.eye(2), log_likelihood=np.log(100))
+    assert len(cover(known, [peak], np.eye(2), 0.0, by_bulk=True)[1]) == new
 
 
 def test_a_peak_that_outweighs_all_the_walkers_is_covered_once():

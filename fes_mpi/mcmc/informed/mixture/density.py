@@ -127,6 +127,11 @@ class Mixture:
         directions = np.pad(self.directions[k, changed], [(0, 0), padding])
         return Gaussian(np.pad(self.means[k], padding), directions, self.scales[k, changed])
 
+    def part(self, components: Integers) -> "Mixture":
+        """Return the mixture of some of the components."""
+        kept = [self.component(k, self.width) for k in components]
+        return Mixture.of(kept, self.weights[components], self.shear)
+
     def informed_axes(self, components: int, skipped: int, least: float) -> Floats:
         """Return the axes of the precision that the leading `components` add to the prior's.
 

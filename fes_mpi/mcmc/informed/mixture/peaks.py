@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fes_mpi.core.arrays import Floats
+from fes_mpi.core.arrays import Floats, Integers
 from fes_mpi.mcmc.informed.mixture.density import Gaussian, Mixture
 from fes_mpi.mcmc.informed.mixture.samples import resized
 from fes_mpi.mcmc.informed.mixture.shear import Shear
@@ -36,9 +36,17 @@ class Peak(NamedTuple):
         volume = -np.log(np.maximum(np.linalg.eigvalsh(self.precision), 1)).sum() / 2
         return float(self.log_likelihood - self.place @ self.place / 2 + volume)
 
+    def bulk(self) -> tuple[Floats, Floats]:
+        """Return the sigma points of that approximation, (2 d, d), and its log-likelihood there."""
+        curvatures, axes = np.linalg.eigh(self.precision)
+        offsets = (axes * np.sqrt(len(axes) / curvatures)).T
+        places = self.place + np.vstack([offsets, -offsets])
+        change = np.vecdot(places, places) - self.place @ self.place - len(axes)
+        return places, self.log_likelihood + change / 2
+
 
 def cover(
-    mixture: Mixture, peaks: list[Peak], basis: Floats, usual: float
+    mixture: Mixture, peaks: list[Peak], basis: Floats, usual: float, *, by_bulk: bool = False
 ) -> tuple[Mixture, list[float]]:
     """Return the mixture with components for the peaks that it misses, and their rough masses.
 
@@ -49,6 +57,9 @@ def cover(
     usual
         The walkers' median log of likelihood times prior over mixture, which is about the log
         evidence.
+    by_bulk
+        Judge the mixture one typical distance from each top. That shows a component which is too
+        narrow, and needs precisions that hold so far out.
     """
     width = max(basis.shape[1], mixture.width)
     masses: list[float] = []
@@ -60,8 +71,9 @@ def cover(
             break
         if not peak.is_top and mass < _LEAST_MASS_OF_A_SLOPE:
             continue
-        point = peak.place[np.newaxis] @ basis[:, : mixture.width]
-        if peak.log_likelihood - mixture.weigh(point)[0][0] < usual + max(UNCOVERED, peak.ripples):
+        places, heights = peak.bulk() if by_bulk else (peak.place[np.newaxis], peak.log_likelihood)
+        excess = np.median(heights - mixture.weigh(places @ basis[:, : mixture.width])[0])
+        if excess < usual + max(UNCOVERED, peak.ripples):
             continue
         weight = min(mass + _WEIGHT_PER_ROOT_MASS * np.sqrt(mass), _MOST_WEIGHT)
         known = [mixture.component(k, width) for k in range(len(mixture.weights))]
@@ -72,12 +84,10 @@ def cover(
     return mixture, masses
 
 
-def without_guards(mixture: Mixture, regions: int, found: int) -> Mixture:
-    """Return its leading `regions` and the peaks `found` by `cover`, less their wider copies."""
+def without_guards(mixture: Mixture, regions: int, found: int) -> Integers:
+    """Return the components of its `regions` and of the peaks `found`, less any wider copies."""
     count, each = len(mixture.weights), len(_WIDENINGS)
-    kept = [*range(regions), *range(count - each * found, count, each)]
-    components = [mixture.component(k, mixture.width) for k in kept]
-    return Mixture.of(components, mixture.weights[kept], mixture.shear)
+    return np.array([*range(regions), *range(count - each * found, count, each)])
 
 
 def _component(peak: Peak, basis: Floats, widening: float, shear: Shear) -> Gaussian:
