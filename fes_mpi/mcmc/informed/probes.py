@@ -4,13 +4,13 @@ import numpy as np
 
 from fes_mpi.core.arrays import Flags, Floats, Integers
 from fes_mpi.mcmc.ensemble import Ensemble
-from fes_mpi.mcmc.informed import tails
 from fes_mpi.mcmc.informed.mixture.peaks import UNCOVERED, without_guards
 from fes_mpi.mcmc.informed.mixture.samples import resized
 from fes_mpi.mcmc.informed.tuning import InformedState
 from fes_mpi.model.batch import Batch
 
 _VALLEY = 3.0  # a depth in nats
+_MOST_OUTLIERS = 0.1  # a share of the walkers
 _WAYS = np.array([0.5, 0.6, 0.7, 0.8, 0.9])  # from the walker to the far point
 
 
@@ -53,10 +53,13 @@ def select_leads(ensemble: Ensemble, state: InformedState, count: int) -> None:
 def add_outliers(
     ensemble: Ensemble, state: InformedState, log_weights: Floats, at: Integers
 ) -> None:
-    """Make a lead of each walker that stands out among all logs of posterior / mixture."""
-    level = np.median(log_weights) + max(UNCOVERED, tails.scatter(log_weights))
-    sure = np.where(log_weights[ensemble.peers.own] > level, -np.inf, np.inf)
-    _keep_leads(state, state.z.take(at, axis=1), sure, np.zeros(len(sure), dtype=bool))
+    """Make leads of the few walkers that stand out most among all logs of posterior / mixture."""
+    leads, bulges = state.records.leads, state.records.bulges
+    assert leads is not None and bulges is not None
+    level = max(np.median(log_weights) + UNCOVERED, np.quantile(log_weights, 1 - _MOST_OUTLIERS))
+    is_out = log_weights[ensemble.peers.own] >= level
+    leads = np.where(is_out[:, np.newaxis], state.z.take(at, axis=1), leads)
+    state.record(leads=leads, bulges=np.where(is_out, -np.inf, bulges))
 
 
 def _aim(state: InformedState, far: Floats, drop: Floats) -> Floats:
