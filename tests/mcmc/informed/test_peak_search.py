@@ -153,13 +153,18 @@ def test_peaks_of_a_bare_likelihood_get_their_shares_and_evidence(tmp_path, name
     assert not searches(run)
 
 
-def test_without_the_search_they_do_not_and_the_verdict_says_so(tmp_path, monkeypatch):
+def test_without_the_search_they_do_not(tmp_path, monkeypatch):
     monkeypatch.setattr(peak_search, "_obstacle", lambda *_: "it is switched off")
     bells = BELLS["equal"]
     runs = [sample(tmp_path / str(s), bells.problem(), iterations=50, seed=s) for s in (1, 2, 3)]
-    worst = max(runs, key=lambda run: min(bells.errors(run)))
-    assert min(bells.errors(worst)) > toy.LIMIT
-    assert_in_doubt(worst, "switched off")
+    assert max(min(bells.errors(run)) for run in runs) > toy.LIMIT
+
+
+def test_a_search_that_cannot_be_made_is_reported(tmp_path, monkeypatch):
+    monkeypatch.setattr(peak_search, "_MOST_SLOPES", 0)
+    assert_in_doubt(
+        informed.by_mixture(tmp_path, lopsided(), iterations=10), "too many observations"
+    )
 
 
 def assert_in_doubt(run, words):
