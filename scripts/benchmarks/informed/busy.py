@@ -79,7 +79,7 @@ def main(
 def describe(result: Result) -> str:
     """Return a job's measurements as text."""
     each = result["solver_seconds"] / result["ranks"]
-    ending = "finished" if result["finished"] else "STOPPED EARLY"
+    ending = "finished" if result["finished"] else "not finished"
     return (
         f"{result['ranks']} ranks, {result['calls']:,} calls ({result['warmup_calls']:,} in "
         f"warm-up), {result['run_seconds']:,.0f} s; {ending}, verdict: {result['verdict']}\n"
