@@ -57,6 +57,7 @@ def _about_run(summary: Diagnostics) -> list[tuple[str, str]]:
     )
     if summary.approximation:
         state, length = "approximate", _approximate_draws(summary, run.draws)
+    writer = _WRITERS.get(run.writer, run.writer)
     failed = f", of which {run.coarse_failures:,} failed" * bool(run.coarse_failures)
     return [
         ("Run", f"{run.folder} ({state})"),
@@ -65,7 +66,7 @@ def _about_run(summary: Diagnostics) -> list[tuple[str, str]]:
         ("Solver calls", f"{run.solver_calls:,}, of which {run.warmup_calls:,} in warm-up"),
         *([("So far", _so_far(summary, summary.recent))] if summary.recent else []),
         *[("Coarse calls", f"{run.coarse_calls:,}{failed}")] * bool(run.coarse_calls),
-        ("Writer", f"{_WRITERS.get(run.writer, run.writer)}; {counted(run.ranks, 'rank')}"),
+        *[("Writer", f"{writer}; {counted(run.ranks, 'rank')}")] * bool(run.ranks),
     ]
 
 

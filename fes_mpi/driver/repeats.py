@@ -15,7 +15,7 @@ from fes_mpi.core.messages import log
 from fes_mpi.driver.allowance import first_repeats
 from fes_mpi.mcmc.ensemble import Ensemble
 from fes_mpi.mcmc.state import AnyState
-from fes_mpi.model.agreement import HARMLESS, largest_gap
+from fes_mpi.model.agreement import HARMLESS, Gap, largest_gap
 from fes_mpi.model.batch import Batch
 from fes_mpi.model.comparison import Finding, compare
 from fes_mpi.model.evaluation import Evaluator
@@ -78,7 +78,17 @@ class Repeats:
 
     def before_replaying(self, then: Batch) -> bool:
         """Return whether a run without a checkpoint can use its journal, which has these calls."""
-        found = self._repeat(then)[1]
+        # Unlike a checkpoint, a journal does not yet bind the shapes of the outputs.
+        now = self._team.together(lambda: self._evaluate(then.z.copy()))
+        if self._is_stopped():
+            return True
+        is_answered, problem = np.isfinite(now.log_likelihood).all(), self._ensemble.problem
+        if self._team.broadcast(is_answered and now.widths != then.widths):
+            found = Finding(Gap(np.inf, "the outputs have other shapes"), points=1)
+        elif self._team.broadcast(is_answered and largest_gap(problem, then, now).size <= 1):
+            return True
+        else:
+            found = self._repeat(then)[1]
         if self._is_stopped() or not (found.is_silent or found.is_changed):
             return True
         is_worth_keeping = self._team.on_root(lambda: StoredRun(self._folder).is_worth_keeping)

@@ -98,6 +98,7 @@ class Role:
         self.is_idle = self._worker >= self._workers
         self.is_worker = self._group.is_root and not self.is_idle
         self.holds_walkers = team.is_root if overlaps else self.is_worker
+        self.has_helpers = overlaps and solvers > 1
         self.workers = stack.enter_context(team.split(self.is_worker))
         self.holders = stack.enter_context(team.split(self.holds_walkers))
         voters = stack.enter_context(team.split(self.holds_walkers))

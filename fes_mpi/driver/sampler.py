@@ -162,7 +162,7 @@ def _sample(
 
     def work() -> None:
         if role.is_worker:
-            dispatcher = Dispatcher(prepared, role.holders, role.workers, evaluator, control)
+            dispatcher = Dispatcher(prepared, role, evaluator, control)
             with role.leading(evaluator), metered(prepared, settings, role.workers, evaluator):
                 if role.holds_walkers:
                     with dispatcher.dispatching():

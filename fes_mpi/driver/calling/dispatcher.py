@@ -16,10 +16,10 @@ from fes_mpi.driver.calling.pace import Pace, shared_from
 from fes_mpi.driver.calling.sharing import Sharing
 from fes_mpi.driver.control import Control
 from fes_mpi.driver.preparation import PreparedRun
+from fes_mpi.driver.roles import Role
 from fes_mpi.mcmc.outages import OutageWatch
 from fes_mpi.model.batch import Batch
 from fes_mpi.model.evaluation import Evaluator
-from fes_mpi.parallel.team import Team
 from fes_mpi.storage import journal
 from fes_mpi.storage.call_queue import CallQueue, clear_queue
 from fes_mpi.storage.journal import Journal, Stamp
@@ -28,22 +28,20 @@ _REST_SECONDS = 60.0  # of a helper after an outage
 
 
 class Dispatcher:
-    """A worker's `Caller`, in the `team` of those that hold walkers, or of those that only help.
+    """A worker's `Caller`.
 
-    If there are more `workers` than that, the first holds all walkers and the others help it.
+    Attributes
+    ----------
+    has_helpers
+        The first worker holds all walkers, and the others `help` it.
     """
 
     def __init__(
-        self,
-        prepared: PreparedRun,
-        team: Team,
-        workers: Team,
-        evaluator: Evaluator,
-        control: Control,
+        self, prepared: PreparedRun, role: Role, evaluator: Evaluator, control: Control
     ) -> None:
-        self._folder, self._team, self._control = prepared.folder, team, control
-        self._may_write, self.has_helpers = not prepared.finished, team.size < workers.size
-        self._workers = workers
+        self._folder, self._team, self._control = prepared.folder, role.holders, control
+        self._may_write, self.has_helpers = not prepared.finished, role.has_helpers
+        self._workers = workers = role.workers
         place = prepared.folder, prepared.job, workers.rank
         self.journal = Journal(*place, Stamp.after(prepared.progress))
         self.pace = Pace(workers.size, always_shares=self.has_helpers)
@@ -177,16 +175,15 @@ class Dispatcher:
         self._sharing.withdraw()
 
     def _fresh(self, z: Floats, walkers: Batch) -> tuple[Batch, Counter[str]]:
-        sharing = self._sharing
-        if self._may_share and not sharing.knows_a_point:
+        sharing, is_sharing = self._sharing, self._is_sharing
+        if is_sharing and not sharing.knows_a_point:
             sharing.known = walkers
-        is_unknown = not (self.pace.seconds or self.pace.calls or self.has_helpers)
-        if self._may_share and len(z) > 1 and is_unknown:
+        if self._may_share and len(z) > 1 and not (is_sharing or self.pace.calls):
             # The first call tells whether the others are worth sharing.
             first, failures = self._fresh(z[:1], walkers)
             rest, more = self._fresh(z[1:], walkers)
             return self.fine.joined([first, rest]), failures + more
-        if self.has_helpers or sharing.has_posted or (len(z) > 1 and self._is_sharing):
+        if self.has_helpers or sharing.has_posted or (len(z) > 1 and is_sharing):
             return self.fine.filled(z, dict(enumerate(sharing.evaluate(z))))
         answer = self.watch.evaluate(z, walkers)
         sharing.pass_on()

@@ -90,14 +90,10 @@ class Journaling:
                 evaluator.forecast_shapes = {n: tuple(shape) for n, shape in call.shapes.items()}
         batch = evaluator.unanswered(z.copy())
         for row, call in calls.items():
-            batch.put(np.array([row]), self._widened(_as_batch(call, z[row])))
+            batch.put(np.array([row]), self._widened(as_batch(call, z[row])))
         if rest:
             batch.put(np.setdiff1d(np.arange(len(z)), list(calls)), self._widened(rest))
         return batch, failures
-
-    def as_batch(self, witness: Witness) -> Batch:
-        """Return it as a batch of one row."""
-        return self.filled(witness.z[np.newaxis], {0: witness.call})[0]
 
     def as_call(self, one: Batch, failures: Counter[str], seconds: float = 0.0) -> Call:
         """Return a batch of one row as the journal has it."""
@@ -191,7 +187,7 @@ class Journaling:
         return part if part.widths == blank.widths else blank
 
 
-def _as_batch(call: Call, z: Floats) -> Batch:
+def as_batch(call: Call, z: Floats) -> Batch:
     """Return a call at the point z, (size,), as a batch of one row."""
     values, predictions, forecasts = np.hsplit(call.values[np.newaxis], [1, 1 + call.predictions])
     return Batch(z[np.newaxis], values[:, 0], predictions, forecasts)

@@ -13,7 +13,7 @@ import numpy as np
 
 from fes_mpi.core.arrays import Floats
 from fes_mpi.core.errors import Interrupted
-from fes_mpi.driver.calling.journaling import Journaling
+from fes_mpi.driver.calling.journaling import Journaling, as_batch
 from fes_mpi.mcmc.outages import Outage, OutageWatch
 from fes_mpi.model.batch import Batch
 from fes_mpi.storage.call_queue import CallQueue
@@ -200,7 +200,7 @@ class Sharing:
     def _help(self, *, may_take: bool = True) -> None:
         may_take = may_take and self._is_helping and not self._watch.found
         if not self.knows_a_point and (witness := self._journaling.journal.witness()):
-            self.known = self._journaling.as_batch(witness)
+            self.known = as_batch(witness.call, witness.z)
         # A worker that is broken from the start would spoil all calls in no time.
         may_take = may_take and (self.knows_a_point or not self._pace.calls)
         may_take = may_take and self._has_time(self._pace.longest)

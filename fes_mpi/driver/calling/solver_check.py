@@ -4,6 +4,7 @@ import math
 from collections import Counter
 
 from fes_mpi.driver.calling.dispatcher import Dispatcher
+from fes_mpi.driver.calling.journaling import as_batch
 from fes_mpi.driver.control import Control
 from fes_mpi.driver.preparation import PreparedRun
 from fes_mpi.driver.repeats import REPEATED_CALLS, Repeats
@@ -61,7 +62,7 @@ class SolverCheck:
             is_due = not 0 < witness.checked < job or self._repeats.accepts_change
             if not is_due and (job - witness.checked) * max(left / seconds, 1) < _CALLS_PER_CHECK:
                 return None
-            walkers = self._dispatcher.fine.as_batch(witness)
+            walkers = as_batch(witness.call, witness.z)
         if walkers is None:
             return None
         self._is_short = left < _CALLS_PER_CHECK * seconds

@@ -220,3 +220,15 @@ def test_a_stop_among_overlapping_rounds_changes_no_answer(tmp_path):
     whole, once = unbroken(tmp_path, **options)
     assert toy.digest(run) == whole and once.calls == 260
     assert solver.calls <= once.calls + 1 + 3 * REPEATED_CALLS
+
+
+def test_a_solver_whose_outputs_change_shape_before_a_checkpoint_begins_anew(tmp_path):
+    def run(solver, count):
+        def log_likelihood(predictions, p):
+            return -np.square(predictions).sum()
+
+        problem = fes.Problem(toy.priors(), lambda p: solver(p)[:count], log_likelihood)
+        return toy.sample(tmp_path / "out", problem, iterations=2, warmup=2)
+
+    run(Paid(tmp_path, stop_at=7), 4)
+    assert run(Paid(tmp_path), 3).predictions().shape == (2, 14, 3)

@@ -96,3 +96,10 @@ def test_after_an_overlapping_warm_up_the_walkers_are_dealt_out(tmp_path):
     assert run.stored.progress.warm and not run.failures
     run_python(3, *arguments(tmp_path, {}, **options))
     assert digest(tmp_path) == unbroken(tmp_path, **options)[0]
+
+
+def test_groups_of_ranks_overlap_too(tmp_path):
+    options = {"method": "informed", "walkers": 20, "max_calls": 120, "overlap": 10}
+    run_python(4, *arguments(tmp_path, {"nap": SHARED}, **options, ranks_per_solver=2))
+    assert digest(tmp_path) == unbroken(tmp_path, **options)[0]
+    assert min(Paid(tmp_path).by_worker()[worker] for worker in (0, 1)) > 20
