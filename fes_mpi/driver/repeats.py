@@ -55,6 +55,7 @@ class Repeats:
     def __init__(self, ensemble: Ensemble, team: Team, folder: Path, accept_change: bool) -> None:
         self._ensemble, self._evaluator = ensemble, ensemble.evaluator
         self._team, self._folder, self.accepts_change = team, folder, accept_change
+        self._seen_in_journal = Finding()
 
     @property
     def were_cut_short(self) -> bool:
@@ -73,7 +74,9 @@ class Repeats:
                 harmful=largest_gap(problem, first, again, HARMLESS).size > 1,
                 erratic=not np.isfinite(again.log_likelihood).all(),
             )
-            self._warn_of_chance(state, self._team.broadcast(found))
+            self._warn_of_chance(
+                state, Finding.joined([self._team.broadcast(found), self._seen_in_journal])
+            )
         self.keep_remarks(state)
 
     def before_replaying(self, then: Batch) -> bool:
@@ -89,7 +92,10 @@ class Repeats:
             return True
         else:
             found = self._repeat(then)[1]
-        if self._is_stopped() or not (found.is_silent or found.is_changed):
+        if self._is_stopped():
+            return True
+        if not (found.is_silent or found.is_changed):
+            self._seen_in_journal = found  # There is no state yet to keep a warning with.
             return True
         is_worth_keeping = self._team.on_root(lambda: StoredRun(self._folder).is_worth_keeping)
         if is_worth_keeping and (found.is_silent or not self.accepts_change):
