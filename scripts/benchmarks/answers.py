@@ -13,10 +13,20 @@ from fes_mpi.model.evaluation import Evaluator
 from fes_mpi.storage.files import APPROXIMATE
 
 
-def informed(problem: fes.Problem, folder: Path, calls: int, seed: int) -> tuple[fes.Run, Result]:
+def informed(
+    problem: fes.Problem, folder: Path, calls: int, seed: int, overlap: int = 0
+) -> tuple[fes.Run, Result]:
     """Return the run, and what it cost and says of itself. A resumed run's time is unknown."""
     resumed, watch, begun = folder.exists(), EndingWatch(folder), time.perf_counter()
-    run = fes.sample(problem, folder, method="informed", max_calls=calls, seed=seed, progress=False)
+    run = fes.sample(
+        problem,
+        folder,
+        method="informed",
+        max_calls=calls,
+        overlap=overlap,
+        seed=seed,
+        progress=False,
+    )
     seconds = time.perf_counter() - begun
     if watch.ending() == Ending.STOPPED:
         raise StoppedError

@@ -100,9 +100,11 @@ def reference(case: Case, problem: fes.Problem, folder: Path) -> Exact:
         return Exact(*(tuple(arrays[name]) for name in Exact._fields))
 
 
-def informed(problem: fes.Problem, exact: Exact, calls: int, seed: int, folder: Path) -> Result:
+def informed(
+    problem: fes.Problem, exact: Exact, calls: int, seed: int, folder: Path, overlap: int = 0
+) -> Result:
     """Carry the seed's run on to so many calls."""
-    run, facts = answers.informed(problem, _run_folder(folder, calls, seed), calls, seed)
+    run, facts = answers.informed(problem, _run_folder(folder, calls, seed), calls, seed, overlap)
     return _judged(problem, Draws.of_run(run), exact) | facts
 
 
@@ -156,6 +158,7 @@ def report(output: Path) -> Iterator[str]:
 @click.option("--output", type=click.Path(path_type=Path), default="results/budget")
 @click.option("--calls", type=int, multiple=True, default=_CALLS, show_default=True)
 @click.option("--seeds", type=int, multiple=True, default=(781, 782, 783), metavar="SEED...")
+@click.option("--overlap", type=click.IntRange(0), default=0, help="Give each its own --output.")
 @click.option("--only", type=click.Choice(["informed", "esmda", "table"]), help="Skip the rest.")
 def main(
     cases: tuple[str, ...],
@@ -163,6 +166,7 @@ def main(
     output: Path,
     calls: tuple[int, ...],
     seeds: tuple[int, ...],
+    overlap: int,
     only: str | None,
 ) -> None:
     for name in () if only == "table" else cases or CASES:
@@ -178,7 +182,7 @@ def main(
             if only != "esmda":
                 measure_once(
                     folder / f"informed-{seed}",
-                    lambda _, given=given, name=name: informed(*given, output / name),
+                    lambda _, given=given, name=name: informed(*given, output / name, overlap),
                 )
             for steps in case.steps if only != "informed" else ():
                 peer = folder / f"esmda-{count // steps}-{seed}"
