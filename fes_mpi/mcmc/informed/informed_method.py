@@ -86,7 +86,7 @@ class Informed(Method[InformedTuning, InformedRecords]):
     def status(self, problem: Problem, state: InformedState) -> list[str]:
         """See `Method`. The misfit is the root mean square residual, in units of the noise."""
         tuning, noise = state.tuning, problem.likelihood
-        phrases = [f"power {tuning.power.beta:.2g}"] * (tuning.power.beta < 1)
+        phrases = [f"power {tuning.power.beta:.2g}"] if tuning.power.beta < 1 else []
         if isinstance(noise, Likelihood):
             residuals = outputs_of(problem, state.z, state.walkers.predictions)
             phrases.append(f"misfit {np.median(np.sqrt(np.square(residuals).mean(axis=1))):.3g}")
@@ -132,7 +132,7 @@ class Informed(Method[InformedTuning, InformedRecords]):
         if state.tuning.closing:  # A larger budget carries on, and only the calls remain.
             standby = None if state.tuning.learning else state.tuning.standby
             state.retune(closing=None, members=None, standby=standby)
-        if len(state.tuning.ahead) and not state.tuning.thrift:
+        if state.tuning.running and not state.tuning.thrift:
             self._learner_of(ensemble).planner.keep(ensemble, state, drained(ensemble, state), 0)
         tuning = state.tuning
         if tuning.learning:
@@ -236,7 +236,7 @@ class Informed(Method[InformedTuning, InformedRecords]):
             if self._is_thrifty:
                 thrift = Thrift(np.zeros(0), is_smoothing=not state.tuning.is_bent)
                 ahead = first_ahead(ensemble, self.settings.overlap)
-                state.retune(thrift=thrift, is_frugal=True, ahead=ahead)
+                state.retune(thrift=thrift, is_frugal=True, ahead=ahead if len(ahead) else None)
             state.record(origin=state.walkers.map(np.ndarray.copy))
         else:
             self._schedule.begin(feedback)

@@ -21,6 +21,7 @@ from fes_mpi.mcmc.informed.mixture.partition import anchored_scalars
 from fes_mpi.mcmc.informed.mixture.peaks import Peak, cover
 from fes_mpi.mcmc.informed.mixture.samples import resized
 from fes_mpi.mcmc.informed.newton import NewtonClimbers, calls_per_hessian
+from fes_mpi.mcmc.informed.surrogate.crest import stiff_axes
 from fes_mpi.mcmc.informed.sweeps import Sweeps
 from fes_mpi.mcmc.informed.tuning import InformedState, Phase
 from fes_mpi.model.likelihoods import Likelihood
@@ -53,6 +54,9 @@ def _enter(state: InformedState, phase: Phase) -> None:
 def _subspace(state: InformedState) -> Floats:
     assert state.tuning.search.basis is not None
     return state.tuning.search.basis
+
+
+_MOST_ROUGH = 10.0  # times the walkers' roughness, for a top that the corrected move reaches
 
 
 class PeakSearch:
@@ -195,15 +199,18 @@ class PeakSearch:
         state.record(climbers=climbers.advanced(call, measure)._asdict())
 
     def _check(self, ensemble: Ensemble, state: InformedState) -> None:
-        climbers = _climbers(ensemble, state)
-        with np.errstate(all="ignore"):
-            heights = climbers.log_likelihood
-        # The surrogate's move takes a row for each walker.
-        tops = self._placed(ensemble, state, climbers.place)
-        z = np.where(np.isfinite(heights)[:, np.newaxis], tops, state.z)
+        z, heights = self._tops(ensemble, state)
         state.record(
             corrected_errors=heights - self._sweeps.corrected_likelihood(ensemble, state, z)
         )
+
+    def _tops(self, ensemble: Ensemble, state: InformedState) -> tuple[Floats, Floats]:
+        """Return where the climbers stand, with a row for each walker, and the log-likelihood."""
+        climbers = _climbers(ensemble, state)
+        with np.errstate(all="ignore"):
+            heights = climbers.log_likelihood
+        tops = self._placed(ensemble, state, climbers.place)
+        return np.where(np.isfinite(heights)[:, np.newaxis], tops, state.z), heights
 
     def _held(self, ensemble: Ensemble, state: InformedState) -> Held | None:
         tuning = state.tuning
@@ -264,7 +271,14 @@ class PeakSearch:
             return np.full(len(state.z), min(roughness, _HIGHEST_RIPPLE))
         modelled = self._sweeps.corrected_likelihood(ensemble, state)
         usual = np.median(ensemble.peers.gather(state.walkers.log_likelihood - modelled))
-        return np.where(errors < usual + _HIGHEST_RIPPLE, roughness, 0.0)
+        # The move shifts a top along the stiff axes, so the normal law's loss there is a ripple.
+        move = self._sweeps.surrogate_move(ensemble, state)
+        law, a = move.dynamics, move.blocks.unpack(move.along(self._tops(ensemble, state)[0]))
+        shifts = ((a - law.mean) * np.sqrt(1 + law.curvatures) * law.frequencies)[
+            :, stiff_axes(law)
+        ]
+        allowed = np.minimum(np.vecdot(shifts, shifts) / 2 + roughness, _MOST_ROUGH * roughness)
+        return np.where(errors < usual + _HIGHEST_RIPPLE, allowed, 0.0)
 
     def _end_round(self, ensemble: Ensemble, state: InformedState, log_weights: Floats) -> None:
         tuning, climbers = state.tuning, _climbers(ensemble, state)

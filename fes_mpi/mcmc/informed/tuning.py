@@ -236,7 +236,12 @@ class InformedTuning:
     thrift: Thrift | None = None
     standby: Gauged | None = None
     is_frugal: bool = False
-    ahead: Annotated[Floats, Key("archive_ahead")] = field(default_factory=lambda: np.zeros((0, 0)))
+    ahead: Annotated[Floats | None, Key("archive_ahead")] = None
+
+    @property
+    def running(self) -> int:
+        """How many calls are `ahead`."""
+        return 0 if self.ahead is None else len(self.ahead)
 
     @property
     def is_straight(self) -> bool:

@@ -10,6 +10,10 @@ import fes_mpi as fes
 from fes_mpi.mcmc.informed.surrogate.gauged import Gauged
 from fes_mpi.mcmc.informed.thrift import answer, widening
 from fes_mpi.mcmc.informed.thrift.closing import Timetable
+from fes_mpi.mcmc.registry import build_method, parse_settings
+from fes_mpi.mcmc.state import State
+from fes_mpi.mcmc.warmup.tempering import Power
+from fes_mpi.model.evaluation import Evaluator
 from fes_mpi.storage.files import DamageError
 from fes_mpi.storage.reader import StoredRun
 from support import hierarchical, informed, toy
@@ -246,7 +250,7 @@ def test_coarse_calls_are_free(tmp_path):
     problem = fes.Problem(toy.priors(), toy.forward, noise, coarse=lambda p: 1.1 * toy.forward(p))
     for calls in (600, 1300):
         run = sample(tmp_path, problem, max_calls=calls)
-        assert run.calls_made <= calls and run.coarse_calls
+        assert run.solver_calls < calls and run.coarse_calls
     of_means, _ = errors(toy.joined(run), *toy.exact_moments(sd=0.15))
     assert of_means < 2 * run.approximation.mean_error
 
@@ -284,3 +288,12 @@ def test_a_prediction_is_marked_and_does_not_go_on_with_other_draws(tmp_path):
     run = sample(tmp_path / "run", max_calls=300)
     with pytest.raises(fes.InputError, match="its draws are approximate"):
         fes.predict(run, lambda p: {"twice": 2 * p["a"]}, output=tmp_path / "p", draws=6)
+
+
+def test_progress_shows_how_far_a_poor_surrogate_is_trusted():
+    problem = toy.problem()
+    method = build_method(parse_settings({"method": "informed"}), problem.space)
+    walkers = Evaluator(problem)(np.zeros((2, problem.space.size)))
+    state = State(walkers, method.initial_tuning(), method.records_type())
+    state.retune(power=Power(np.float64(0.25)))
+    assert method.status(problem, state)[0] == "power 0.25"

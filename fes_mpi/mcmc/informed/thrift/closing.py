@@ -63,16 +63,16 @@ class Timetable:
         """Return how many calls to keep back."""
         tuning = state.tuning
         if not _keeps_calls(state):
-            return len(tuning.ahead)
+            return tuning.running
         if tuning.closing and tuning.closing.limit == self._limit:
             return self._limit
-        return math.prod(self._ensemble(state)) + len(tuning.ahead)
+        return math.prod(self._ensemble(state)) + tuning.running
 
     def plan(self, state: InformedState, left: int) -> Plan:
         """Return the next round, if so many calls are `left`."""
         closing = state.tuning.closing or Closing(self._limit, 0, self._is_promising(state))
         left -= self._beyond_warmup  # These calls are warm-up's, and keep to its limit too.
-        left -= len(state.tuning.ahead)
+        left -= state.tuning.running
         if left < _FEWEST_CALLS or not _keeps_calls(state):
             return Plan(0, "")
         if closing.is_checking or (closing.checked and left < 1.5 * ROUND_CALLS):
@@ -122,7 +122,7 @@ class Closer:
         made = self._ensemble.peers.on_root(lambda: state.tuning.calls.made)
         if thrift := state.tuning.thrift:  # The rest of its round is planned anew.
             first = (
-                (thrift.drawn_from or made + len(state.tuning.ahead))
+                (thrift.drawn_from or made + state.tuning.running)
                 if plan.kind == "checks"
                 else None
             )
@@ -180,7 +180,7 @@ class Closer:
                 planner.note(state, fit)
             else:
                 z, drawn = self._smoother.draws(fit, plan.calls, rng)
-        if z is not None and plan.kind != "probes" and len(state.tuning.ahead):
+        if z is not None and plan.kind != "probes" and state.tuning.running:
             left -= len(earlier := drained(self._ensemble, state, z))
             planner.keep(self._ensemble, state, earlier, len(earlier))
         since, calls = state.tuning.calls.made, self._call(state, z)

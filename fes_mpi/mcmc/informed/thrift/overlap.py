@@ -21,7 +21,7 @@ def first_ahead(ensemble: Ensemble, count: int) -> Floats:
 
 def next_in_line(ensemble: Ensemble, state: InformedState, z: Floats) -> Batch:
     """Begin calls at z, (n, size), and return the n oldest that are running."""
-    if len(ahead := state.tuning.ahead):
+    if (ahead := state.tuning.ahead) is not None:
         line = np.vstack([ahead, z])
         ensemble.expect(line, state.calls)
         state.retune(ahead=line[len(z) :])
@@ -32,6 +32,7 @@ def next_in_line(ensemble: Ensemble, state: InformedState, z: Floats) -> Batch:
 def drained(ensemble: Ensemble, state: InformedState, following: Floats | None = None) -> Batch:
     """Return all calls that are running, once those at the `following` points have begun."""
     ahead = state.tuning.ahead
+    assert ahead is not None
     ensemble.expect(ahead if following is None else np.vstack([ahead, following]), state.calls)
-    state.retune(ahead=ahead[:0])
+    state.retune(ahead=None)
     return ensemble.evaluate(state, ahead)

@@ -174,7 +174,7 @@ class Planner:
             with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
                 model = self.gauge(ensemble, state, x, power_of(state), refit=refit)
             places = self.draws(model, count, rng)
-            first = (thrift.drawn_from or made + len(state.tuning.ahead)) if model else None
+            first = (thrift.drawn_from or made + state.tuning.running) if model else None
             state.retune(thrift=replace(thrift, places=places, called=0, drawn_from=first))
         self.share(ensemble, state, "thrift", "learned")
 

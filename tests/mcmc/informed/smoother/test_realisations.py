@@ -59,8 +59,11 @@ def test_with_the_regressions_own_shrunken_slopes_they_do_not_fit(tmp_path, monk
     assert wide.width(wide.points(run) @ rows.T, wide.posterior(rows, rows, data)) > 1.5
 
 
+@pytest.mark.parametrize("overlap", [0, 30])
 @pytest.mark.parametrize("leaves_out", [True, False])
-def test_members_that_moved_along_their_own_calls_would_collapse(tmp_path, monkeypatch, leaves_out):
+def test_members_that_moved_along_their_own_calls_would_collapse(
+    tmp_path, monkeypatch, leaves_out, overlap
+):
     if not leaves_out:
         landing = members.landing
         monkeypatch.setattr(
@@ -68,7 +71,9 @@ def test_members_that_moved_along_their_own_calls_would_collapse(tmp_path, monke
         )
     rows = wide.matrix(3000, 60)
     data = wide.data_of(rows)
-    run = wide.sample(tmp_path, wide.problem(rows, fes.GaussianNoise(data, sd=1.0)))
+    run = wide.sample(
+        tmp_path, wide.problem(rows, fes.GaussianNoise(data, sd=1.0)), overlap=overlap
+    )
     exact = wide.posterior(np.eye(3000), rows, data)
     assert (wide.width(wide.points(run), exact) > 0.97) == leaves_out
 
@@ -196,14 +201,15 @@ def test_a_limit_binds_only_where_it_is_broken(tmp_path):
     assert_right(run, outputs[:, :DATA], EXACT)
 
 
-def test_failures_cut_the_posterior_off_and_cost_no_realisation(tmp_path):
+@pytest.mark.parametrize("overlap", [0, 30])
+def test_failures_cut_the_posterior_off_and_cost_no_realisation(tmp_path, overlap):
     def solver(p):
         if p["k"][0] > 1:
             raise fes.SolverError("too large")
         return SEEN @ p["k"]
 
-    run = wide.sample(tmp_path, plain(solver), 450)
-    assert run.calls_made <= 450 and wide.points(run)[:, 0].max() <= 1
+    run = wide.sample(tmp_path, plain(solver), 450, overlap=overlap)
+    assert run.solver_calls < 450 and wide.points(run)[:, 0].max() <= 1
     assert_right(run, wide.points(run) @ SEEN.T, EXACT)
 
 
