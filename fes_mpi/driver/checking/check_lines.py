@@ -150,7 +150,8 @@ def _overlaps(settings: Settings, calls: int, spread: float) -> Lines:
     if len(table) > 1:
         heading = (
             "Ranks wait for each round's slowest call. If time is scarcer than calls, set overlap: "
-            "the next round is then planned without the last so many."
+            "the next round is then planned without the last so many, which costs a nonlinear "
+            "solver some accuracy. The shares leave out the run's start and end."
         )
         yield "Overlap", f"{heading}\n{columns(table)}"
 

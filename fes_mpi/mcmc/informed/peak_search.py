@@ -271,14 +271,15 @@ class PeakSearch:
             return np.full(len(state.z), min(roughness, _HIGHEST_RIPPLE))
         modelled = self._sweeps.corrected_likelihood(ensemble, state)
         usual = np.median(ensemble.peers.gather(state.walkers.log_likelihood - modelled))
-        # The move shifts a top along the stiff axes, so the normal law's loss there is a ripple.
+        allowed = np.minimum(self._off_crest(ensemble, state) + roughness, _MOST_ROUGH * roughness)
+        return np.where(errors < usual + _HIGHEST_RIPPLE, allowed, 0.0)
+
+    def _off_crest(self, ensemble: Ensemble, state: InformedState) -> Floats:
+        """The nats that the normal law loses at each top along the axes that the move corrects."""
         move = self._sweeps.surrogate_move(ensemble, state)
         law, a = move.dynamics, move.blocks.unpack(move.along(self._tops(ensemble, state)[0]))
-        shifts = ((a - law.mean) * np.sqrt(1 + law.curvatures) * law.frequencies)[
-            :, stiff_axes(law)
-        ]
-        allowed = np.minimum(np.vecdot(shifts, shifts) / 2 + roughness, _MOST_ROUGH * roughness)
-        return np.where(errors < usual + _HIGHEST_RIPPLE, allowed, 0.0)
+        standard = (a - law.mean) * np.sqrt(1 + law.curvatures) * law.frequencies
+        return np.square(standard[:, stiff_axes(law)]).sum(axis=1) / 2
 
     def _end_round(self, ensemble: Ensemble, state: InformedState, log_weights: Floats) -> None:
         tuning, climbers = state.tuning, _climbers(ensemble, state)

@@ -288,7 +288,7 @@ def test_a_peak_that_outweighs_all_the_walkers_is_covered_once():
 
 
 @pytest.mark.parametrize(
-    ("corrected_errors", "allowed"), [(None, [5, 5]), (np.array([1.0, 30.0]), [40, 0])]
+    ("corrected_errors", "allowed"), [(None, [5, 5, 5]), (np.array([1.0, 30.0, 1.0]), [43, 0, 400])]
 )
 def test_only_a_top_that_the_move_reaches_is_a_ripple(corrected_errors, allowed):
     """The plain surrogate's errors have a spread of 10 nats."""
@@ -296,7 +296,8 @@ def test_only_a_top_that_the_move_reaches_is_a_ripple(corrected_errors, allowed)
         plain_errors=lambda *_: np.repeat([-10.0, 10.0], 50), corrected_likelihood=lambda *_: 0.0
     )
     search = peak_search.PeakSearch(SimpleNamespace(scalars=0), sweeps)
-    walkers = Batch(np.zeros((2, 1)), np.zeros(2), np.zeros((2, 0)), np.zeros((2, 0)))
+    search._off_crest = lambda *_: np.array([3.0, 3.0, 1e4])
+    walkers = Batch(np.zeros((3, 1)), np.zeros(3), np.zeros((3, 0)))
     tuning = SimpleNamespace(mix=SimpleNamespace(surrogate_share=1))
     state = State(walkers, tuning, InformedRecords(corrected_errors=corrected_errors))
     ensemble = SimpleNamespace(peers=SimpleNamespace(gather=lambda rows: rows))
