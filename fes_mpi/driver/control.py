@@ -31,6 +31,11 @@ _EXIT_SECONDS, _EXIT_SHARE = 10.0, 0.1
 _UNUSED_SHARE = 0.1
 
 
+def exit_seconds(deadline: float) -> float:
+    """Return the time to keep free before a job's deadline."""
+    return min(_EXIT_SECONDS, _EXIT_SHARE * max(0, deadline - time.monotonic()))
+
+
 def affordable_lag(checkpoint_every: float, iteration_seconds: float, most: int) -> int:
     """How many votes may stay open. They delay a checkpoint, so slow iterations allow fewer."""
     return math.floor(min(most, checkpoint_every / max(2 * iteration_seconds, 1e-9)))
@@ -74,7 +79,7 @@ class Control:
         self._held: list[Vote] = []
         self._signals, self._stop_file = signals, stop_file
         self._deadline, self._checkpoint_every = deadline, checkpoint_every
-        self._exit_seconds = min(_EXIT_SECONDS, _EXIT_SHARE * max(0, deadline - time.monotonic()))
+        self._exit_seconds = exit_seconds(deadline)
         self._most_unused = _UNUSED_SHARE * max(0, deadline - time.monotonic())
         self.checkpoint_seconds, self.keeps_calls = 0.0, False
         self._is_out_of_time = False
@@ -175,7 +180,7 @@ class Control:
         if not stop and self._stop_file and self._stop_file.requested():
             stop = _STOP_FILE
         # A signal may have hit the solver too, so none of the iteration's answers can be trusted.
-        dropped = ensemble.halted or self._signals.reason is not None
+        dropped = ensemble.halted or self.signalled()
         if dropped and not stop:
             stop = self._why_halted(ensemble)
         return Vote(state.iteration, stop, dropped, self.checkpoint_is_due(), seconds)
@@ -199,6 +204,6 @@ class Control:
         return self._reason_within(min(seconds, self._most_unused) if self.keeps_calls else seconds)
 
     def _reason_within(self, seconds: float) -> int:
-        if self._signals.reason is not None:
+        if self.signalled():
             return _SIGNAL
         return _WALL_TIME if self._is_out_of_time or seconds > self.seconds_left() else 0

@@ -15,8 +15,8 @@ from fes_mpi.storage.journal import Witness
 
 # Repeated walkers take this share of the job, or of so many seconds.
 _SHARE, _SECONDS = 0.05, 20.0
-# The witness is repeated once in the jobs that together have time for so many calls in a row.
-_CALLS_PER_CHECK = 10
+#: The witness is repeated once in the jobs that together have time for so many calls in a row.
+CALLS_PER_CHECK = 10
 
 
 class SolverCheck:
@@ -60,12 +60,12 @@ class SolverCheck:
             return walkers.rows(slice(min(max(rows, 1), math.ceil(REPEATED_CALLS / team.size))))
         if witness := team.on_root(self._dispatcher.journal.witness):
             is_due = not 0 < witness.checked < job or self._repeats.accepts_change
-            if not is_due and (job - witness.checked) * max(left / seconds, 1) < _CALLS_PER_CHECK:
+            if not is_due and (job - witness.checked) * max(left / seconds, 1) < CALLS_PER_CHECK:
                 return None
             walkers = as_batch(witness.call, witness.z)
         if walkers is None:
             return None
-        self._is_short = left < _CALLS_PER_CHECK * seconds
+        self._is_short = left < CALLS_PER_CHECK * seconds
         pace.longest = pace.expected  # No further call is begun blindly.
         return walkers.rows(slice(int(team.is_root)))
 

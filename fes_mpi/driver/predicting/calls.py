@@ -9,6 +9,7 @@ import numpy as np
 from fes_mpi.analysis.prediction import Prediction
 from fes_mpi.core.errors import InputError, Interrupted, RunError, SolverError
 from fes_mpi.core.messages import log
+from fes_mpi.driver.calling.solver_check import CALLS_PER_CHECK
 from fes_mpi.driver.predicting.changes import Watch
 from fes_mpi.driver.predicting.folder import REMEDY, Job, Request
 from fes_mpi.driver.predicting.worker import Limits, Worker
@@ -20,8 +21,6 @@ from fes_mpi.storage.prediction import Answer
 #: A worker gives up on a solver that has never answered, after so many calls.
 HOPELESS_CALLS = 20
 _SECONDS_BETWEEN_LINES = 30.0
-# A job that has time for fewer calls in a row leaves it to the survey to find a change.
-_CALLS_PER_CHECK = 10
 
 
 class Caller:
@@ -44,7 +43,8 @@ class Caller:
         assert self._watch
         if (known := self._job.known) and not self._request.accept_changes:
             left = self._limits.deadline - time.monotonic()
-            if not self._job.pending or left >= _CALLS_PER_CHECK * known.seconds:
+            # A shorter job leaves it to the survey to find a change.
+            if not self._job.pending or left >= CALLS_PER_CHECK * known.seconds:
                 self._repeat(known)
         self._watch.confirm()
 

@@ -9,15 +9,13 @@ import numpy as np
 from fes_mpi.cluster.stopping import StopFile, StopSignals
 from fes_mpi.driver.calling.pace import Pace
 from fes_mpi.driver.calling.sharing import Lookout
+from fes_mpi.driver.control import exit_seconds
 from fes_mpi.driver.predicting.folder import Job
 from fes_mpi.mcmc.settings import Settings
 from fes_mpi.parallel import Team
 from fes_mpi.storage.call_queue import CallQueue
 from fes_mpi.storage.pages import Record
 from fes_mpi.storage.prediction import Answer, page_of
-
-# Kept free at the end of a job, to store the last answers.
-_EXIT_SECONDS, _EXIT_SHARE = 10.0, 0.1
 
 
 @dataclass
@@ -30,7 +28,7 @@ class Limits:
     settings: Settings
 
     def __post_init__(self) -> None:
-        self.deadline -= min(_EXIT_SECONDS, _EXIT_SHARE * max(0, self.deadline - time.monotonic()))
+        self.deadline -= exit_seconds(self.deadline)
 
     def interrupted(self) -> bool:
         """Whether the call at hand must be given up."""
