@@ -38,20 +38,20 @@ def swallowing_levels(problem: Problem, solved: Batch, from_prior: Floats | None
     rows, data = evenly_spaced(len(solved), _MOST_POINTS), likelihood.data
     z, present = solved.z[rows], np.flatnonzero(likelihood.observed)
     levels = {name: problem.space.values_of(name, z) for name in likelihood.scalar_names}
-    ones = np.ones((len(z), len(data)))
     # One over the noise's size. It is zero for a limit, whose residuals are no noise anyway.
-    weights = np.minimum(likelihood.whiten(ones, levels), -likelihood.whiten(-ones, levels))
-    weights = np.median(weights, axis=0)
+    sizes = np.broadcast_to(likelihood.scales(levels), (len(z), len(present)))
+    weights = (likelihood.sides == 0) * likelihood.law.information**0.5 / np.median(sizes, axis=0)
+    deviations = likelihood.deviations(solved.predictions[rows])
     found = []
     for number, name in enumerate(likelihood.scalar_names):
         is_own = (likelihood.level_of == number) & (weights > 0)
         own, weight = present[is_own], weights[is_own]
         if len(own) <= max(_LAGS):
             continue
-        spread = weight * (data[own] - np.average(data[own], weights=weight**2))
-        if _LARGE_SHARE * np.mean(spread**2) >= 1:
+        flat = np.full(len(data), np.average(data[own], weights=weight**2))
+        if _LARGE_SHARE * np.mean(np.square(weight * likelihood.deviations(flat)[own])) >= 1:
             continue
-        residuals = weight * (data[own] - solved.predictions[np.ix_(rows, own)])
+        residuals = -weight * deviations[:, own]
         shapes = np.empty((0, len(own))) if from_prior is None else weight * from_prior[:, own]
         if _have_a_pattern(residuals, _orders(likelihood.observations, own), shapes):
             found.append(name)

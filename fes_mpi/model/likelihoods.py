@@ -3,9 +3,11 @@
 Each row of a batch gets the same bits whatever the batch's size and memory layout.
 """
 
+import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,6 +28,22 @@ _SIDES = {"none": 0.0, "upper": 1.0, "lower": -1.0}
 class Likelihood(ABC):
     """Data, and a model of their noise.
 
+    All that samplers know of it is this. Predictions have `deviations` from the data, which a
+    surrogate learns. Divided by the noise's size, those follow a `law`, exactly or as a stand-in.
+
+    A new noise model calls ``__init__``, and supplies:
+
+    - `law`, `definition`, and as ``_noise`` the size of the deviations. That has the attributes and
+      methods of `Scales`, may read scalars, and standardises linearly.
+    - If another scale suits it better than ``predictions - data``: `deviations`, `predictions_at`
+      and ``_log_jacobians``.
+    - If its data are not independent: `is_correlated`.
+    - If it is not `is_plain`: `slopes`, and ``__call__`` unless the one here is right. Samplers
+      differentiate in its scalars numerically.
+    - Where the ones here are not right for it: `log_densities`, `normal_scores` and `drawn`.
+
+    Predictions have the shape (..., m), and parameters broadcast to (...).
+
     Attributes
     ----------
     data
@@ -35,10 +53,15 @@ class Likelihood(ABC):
     observations
         The data as they were given, with their names, groups, times and coordinates.
     law
-        That of each residual over its noise's scale.
+        That of each deviation over its noise's scale.
+    is_plain
+        Whether that law is exact, and every scalar is a level; see `level_of`.
+    is_correlated
+        Whether standardising mixes the observations.
     """
 
     law: NoiseLaw
+    is_plain, is_correlated = True, False
     _noise: NoiseScales
 
     def __init__(self, observations: Observations, weights: ArrayLike | None, limits: Any) -> None:
@@ -52,7 +75,6 @@ class Likelihood(ABC):
         self.data.flags.writeable = False
         self._columns = None if self.observed.all() else np.flatnonzero(self.observed)
         self._sides = _checked_sides(limits, observations, self.observed)
-        self._log_peak = self.law.log_peak * int(self.observed.sum())
 
     @property
     def scalar_names(self) -> tuple[str, ...]:
@@ -61,7 +83,10 @@ class Likelihood(ABC):
 
     @property
     def level_of(self) -> Integers:
-        """For each present observation, which of `scalar_names` scales its noise; -1 for none."""
+        """For each present observation, which of `scalar_names` is its level; -1 for none.
+
+        A level is a factor of the noise's size, and has no other effect.
+        """
         return self._noise.level_of
 
     @property
@@ -72,30 +97,102 @@ class Likelihood(ABC):
     def __call__(self, predictions: Floats, parameters: Parameters) -> Floats:
         """Return the normalised log-likelihoods, shape (n,), of predictions of shape (n, m)."""
         with np.errstate(all="ignore"):
-            residuals = self._present(predictions - self.data)
+            residuals = self._present(self.deviations(predictions))
             values = self._log_peak - self.law.misfit(
                 self._noise.standardize(residuals, parameters)
             )
             # fmax turns the NaN of an overflow or of a scale below zero into a rejection.
             return np.fmax(values - self._noise.log_determinant(parameters), -np.inf)
 
-    def whiten(self, residuals: Floats, parameters: Parameters) -> Floats:
-        """Scale residuals (n, m) to (n, observed), as Gaussian noise of equal information would."""
-        standardized = self._noise.standardize(self._present(residuals), parameters)
+    def deviations(self, predictions: Floats) -> Floats:
+        """Return how far each prediction lies above its datum, (..., m), on the noise's own scale.
+
+        They rise with the predictions, and may be NaN or infinite where those are impossible.
+        """
+        return predictions - self.data
+
+    def predictions_at(self, deviations: Floats) -> Floats:
+        """Invert `deviations`. Any numbers give possible predictions."""
+        return self.data + deviations
+
+    def slopes(self, deviations: Floats, parameters: Parameters) -> tuple[Floats, Floats]:
+        """Return the log-likelihood, (...), at deviations (..., observed), and its gradient there.
+
+        Only proposals use it. So where the likelihood is zero it is continued, finite and falling.
+        """
+        raise NotImplementedError("Samplers differentiate plain noise by its law.")
+
+    def whiten(self, deviations: Floats, parameters: Parameters) -> Floats:
+        """Scale (..., m) to (..., observed), as Gaussian noise of equal information would."""
+        standardized = self._noise.standardize(self._present(deviations), parameters)
         return standardized * math.sqrt(self.law.information)
 
     def standardize(self, predictions: Floats, parameters: Parameters) -> Floats:
-        """Return residuals (n, observed) over the noise's scale, on both sides of any limit."""
-        residuals = (predictions - self.data).compress(self.observed, axis=-1)
-        return self._noise.standardize(residuals, parameters)
+        """Return deviations (..., observed) over the noise's scale, on both sides of any limit."""
+        with np.errstate(all="ignore"):
+            deviations = self.deviations(predictions).compress(self.observed, axis=-1)
+            return self.over_noise(deviations, parameters)
+
+    def over_noise(self, deviations: Floats, parameters: Parameters) -> Floats:
+        """Do the linear part of that, to deviations (..., observed)."""
+        return self._noise.standardize(deviations, parameters)
 
     def scales(self, parameters: Parameters) -> Floats:
         """Return the noise's size at each present observation; it broadcasts to (n, observed)."""
         return self._noise.scales(parameters)
 
+    def log_densities(self, predictions: Floats, parameters: Parameters) -> Floats:
+        """Return the log-density of each present observation given the others, (n, observed)."""
+        residuals = self.over_noise(self._present(self.deviations(predictions)), parameters)
+        if self.is_correlated:  # and normal
+            rows = self._whitenings(parameters, len(residuals))
+            sizes = np.array([1 / np.linalg.norm(each, axis=1) for each in rows])
+            rows = self._whitenings(parameters, len(residuals))
+            residuals = np.array(list(map(np.matvec, rows, residuals))) * sizes
+        else:
+            sizes = self.scales(parameters)
+        each = self.law.log_peak - self.law.misfit(residuals[..., np.newaxis])
+        return each - np.log(sizes) + self._log_jacobians
+
+    def normal_scores(self, predictions: Floats, parameters: Parameters) -> Floats:
+        """Return data less predictions, (n, observed), as independent standard normal noise."""
+        residuals = self.over_noise(self._present(self.deviations(predictions)), parameters)
+        return -self.law.normal_scores(residuals)
+
+    def drawn(
+        self, predictions: Floats, parameters: Parameters, rng: np.random.Generator
+    ) -> Floats:
+        """Return new data, (n, m), that are NaN where the observation is left out."""
+        noise = self.law.drawn(rng, (len(predictions), int(self.observed.sum())))
+        if self.is_correlated:
+            rows = self._whitenings(parameters, len(noise))
+            noise = np.array([np.linalg.solve(w.T, x) for w, x in zip(rows, noise, strict=True)])
+        else:
+            noise = noise * self.scales(parameters)
+        deviations = self.deviations(predictions)
+        deviations[:, self.observed] += noise
+        return self.predictions_at(deviations)
+
     @abstractmethod
     def definition(self) -> Definition:
         """Return the inputs that define this likelihood."""
+
+    @property
+    def _log_jacobians(self) -> Floats | float:
+        """What each present observation's log-density has beyond that of its deviation."""
+        return 0.0
+
+    @cached_property
+    def _log_peak(self) -> float:
+        return self.law.log_peak * int(self.observed.sum()) + float(np.sum(self._log_jacobians))
+
+    def _whitenings(self, parameters: Parameters, rows: int) -> Iterator[Floats]:
+        """Yield for each row of parameters the matrix W of ``over_noise(x) = x @ W``."""
+        every = np.eye(int(self.observed.sum()))
+        if not self.scalar_names:
+            return itertools.repeat(self.over_noise(every, {}), rows)
+        own = ({name: parameters[name][[row]] for name in self.scalar_names} for row in range(rows))
+        return (self.over_noise(every, each) for each in own)
 
     def _independent(self, value: Any, label: str) -> NoiseScales:
         if value is None and self._weights is None:
@@ -164,6 +261,7 @@ class GaussianNoise(Likelihood):
                 raise InputError("limits need independent noise. Give sd in place of covariance.")
             matrix = matrix_in_order(covariance, self.observations.levels, "covariance")
             self._noise = Covariance(matrix, self.observed, self._weights)
+            self.is_correlated = True
         else:
             raise InputError("Gaussian noise needs exactly one of sd and covariance.")
 

@@ -31,6 +31,12 @@ class NoiseLaw(Protocol):
     def gauss_newton_weights(self, residuals: Floats) -> Floats | float:
         """Return the factors that turn residuals into the gradient of `misfit`."""
 
+    def normal_scores(self, residuals: Floats) -> Floats:
+        """Return the standard normal values at the same quantiles."""
+
+    def drawn(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Floats:
+        """Return draws of it."""
+
 
 class Normal:
     """The standard normal law."""
@@ -44,6 +50,14 @@ class Normal:
     def gauss_newton_weights(self, residuals: Floats) -> float:
         """See `NoiseLaw`."""
         return 1.0
+
+    def normal_scores(self, residuals: Floats) -> Floats:
+        """See `NoiseLaw`."""
+        return residuals
+
+    def drawn(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Floats:
+        """See `NoiseLaw`."""
+        return rng.standard_normal(shape)
 
 
 @dataclass(frozen=True)
@@ -74,3 +88,12 @@ class StudentT:
     def gauss_newton_weights(self, residuals: Floats) -> Floats:
         """See `NoiseLaw`."""
         return (self.dof + 1) / (self.dof + residuals * residuals)
+
+    def normal_scores(self, residuals: Floats) -> Floats:
+        """See `NoiseLaw`."""
+        tails = special.stdtr(self.dof, -np.abs(residuals))
+        return np.copysign(special.ndtri(np.maximum(tails, 1e-300)), residuals)
+
+    def drawn(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Floats:
+        """See `NoiseLaw`."""
+        return rng.standard_t(self.dof, shape)

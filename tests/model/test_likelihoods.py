@@ -136,3 +136,23 @@ def test_a_limit_has_a_residual_only_beyond_it():
     np.testing.assert_allclose(residuals, -noise.whiten(predictions - noise.data, {}))
     with pytest.raises(InputError, match="Did you mean 'upper'"):
         GaussianNoise([1], sd=1, limits=["uper"])
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_drawn_data_have_standard_normal_scores(model):
+    noise, rng = MODELS[model](GAPPY), np.random.default_rng(1)
+    drawn = noise.drawn(PREDICTIONS, PARAMETERS, rng)
+    assert (np.isnan(drawn) == ~noise.observed).all()
+    scores = [
+        MODELS[model](data).normal_scores(PREDICTIONS, PARAMETERS)[row]
+        for row, data in enumerate(drawn)
+    ]
+    assert stats.kstest(np.ravel(scores), "norm").pvalue > 1e-3
+    assert stats.kstest(1.6 * np.ravel(scores), "norm").pvalue < 1e-3
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_a_pointwise_density_is_what_leaving_the_observation_out_takes_away(model):
+    noise, without = (MODELS[model](d) for d in (DATA, np.append(np.nan, DATA[1:])))
+    lost = noise(PREDICTIONS, PARAMETERS) - without(PREDICTIONS, PARAMETERS)
+    np.testing.assert_allclose(noise.log_densities(PREDICTIONS, PARAMETERS)[:, 0], lost)

@@ -51,7 +51,7 @@ def _distance(problem: Problem, both: list[tuple[Call, Call]]) -> str:
     if not both or not isinstance(problem.likelihood, Likelihood):
         return ""
     parameters = problem.space.to_physical(np.array([fine.z for fine, _ in both]))
-    differences = np.array([fine.answer - coarse.answer for fine, coarse in both])
-    whitened = problem.likelihood.whiten(differences, parameters)
+    pairs = problem.likelihood.deviations(np.array([[x.answer for x in pair] for pair in both]))
+    whitened = problem.likelihood.whiten(pairs[:, 0] - pairs[:, 1], parameters)
     usual = np.median(np.sqrt(np.square(whitened).mean(axis=1)))
     return f"; before correction, its predictions are {usual:.2g} noise sds off"

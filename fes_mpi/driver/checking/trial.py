@@ -156,7 +156,8 @@ def _differs_beyond_rounding(evaluator: Evaluator, call: Call, other: Floats) ->
     if not isinstance(problem.likelihood, Likelihood):
         return False
     parameters = problem.space.to_physical(call.z[np.newaxis])
-    whitened = problem.likelihood.whiten((call.answer - other)[np.newaxis], parameters)
+    first, second = problem.likelihood.deviations(np.array([call.answer, other]))
+    whitened = problem.likelihood.whiten((first - second)[np.newaxis], parameters)
     return bool(np.abs(whitened).max() > _NOISE_SHARE)
 
 

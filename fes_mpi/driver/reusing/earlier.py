@@ -176,7 +176,8 @@ class EarlierCalls:
     def _changes(self, now: Batch, then: Floats) -> Floats:
         """Return the differences of the predictions over the noise, (n, observed)."""
         levels = self._levels(now.z)
-        return self._noise.standardize(now.predictions - then + self._noise.data, levels)
+        new, old = (self._noise.standardize(each, levels) for each in (now.predictions, then))
+        return new - old
 
     def _apart(self, now: Batch, then: Floats) -> Floats:
         return np.linalg.norm(self._changes(now, then), axis=1)

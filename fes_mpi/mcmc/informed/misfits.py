@@ -20,7 +20,8 @@ def outputs_of(problem: Problem, z: Floats, predictions: Floats) -> Floats:
     if not isinstance(noise, Likelihood):
         return predictions
     with np.errstate(all="ignore"):
-        residuals = noise.whiten(predictions - noise.data, _noise_scalars(noise, problem.space, z))
+        scalars = _noise_scalars(noise, problem.space, z)
+        residuals = noise.whiten(noise.deviations(predictions), scalars)
         # Signed roots of the deviance, so that an outlier pulls no harder than it should.
         each = (residuals / np.sqrt(noise.law.information))[..., np.newaxis]
         return np.sign(residuals) * np.sqrt(2 * noise.law.misfit(each))

@@ -24,7 +24,12 @@ class Noise:
         self.coordinates = [space.slices[name].start for name in likelihood.scalar_names]
         self._units, self._levels = {}, []
         for name, index in zip(likelihood.scalar_names, self.coordinates, strict=True):
-            levels = np.clip(space.priors[name].to_physical(_GRID[:, np.newaxis]), 1e-100, 1e100)
+            values = space.priors[name].to_physical(_GRID[:, np.newaxis])
+            if len(self._levels) not in likelihood.level_of:
+                self._units[name] = np.interp([np.median(z[:, index])], _GRID, values)
+                self._levels.append(np.ones(len(_GRID)))
+                continue
+            levels = np.clip(values, 1e-100, 1e100)
             unit = max(np.interp(np.median(z[:, index]), _GRID, levels), 1e-6 * np.median(levels))
             self._units[name] = np.full(1, unit)
             self._levels.append(np.clip(levels / unit, 1e-6, 1e6))

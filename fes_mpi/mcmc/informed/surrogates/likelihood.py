@@ -102,12 +102,8 @@ class SurrogateLikelihood:
     def information(self, a: Floats) -> Floats:
         """Return the Gauss-Newton curvature in `inputs`, (k, k), over some of the points (n, k)."""
         a = self._some(a)
-        x = a @ self.axes.T
-        total = self.noise.level_information(x, self._levels)
-        for jacobian, place in zip(self._jacobians(a), x, strict=True):
-            whitened = self.noise.over_noise(jacobian, self.model.basis, place)
-            total += whitened.T @ whitened / len(a)
-        return total
+        points = self._linearised(a)
+        return self.noise.information(points, self.model.basis, a @ self.axes.T, self._levels)
 
     def by_level(self, a: Floats) -> Floats:
         """Return the same from each noise level's data, at a level of 1, (levels + 1, k, k).
@@ -118,7 +114,7 @@ class SurrogateLikelihood:
         # Each factor has no more rows than there are outputs, however many the data.
         factors = [np.linalg.qr(basis[rows], "r") for rows in self.noise.members()]
         total = np.zeros((len(factors), *[a.shape[1]] * 2))
-        for jacobian in self._jacobians(a):
+        for _, jacobian in self._linearised(a):
             total += [each.T @ each for each in (factor @ jacobian for factor in factors)]
         return total / len(a)
 
@@ -134,6 +130,8 @@ class SurrogateLikelihood:
         count = min(len(a), max(_JACOBIAN_ROWS // self.model.basis.shape[1], _FEWEST_JACOBIANS))
         return a[np.linspace(0, len(a) - 1, count).astype(int)]
 
-    def _jacobians(self, a: Floats) -> Iterator[Floats]:
+    def _linearised(self, a: Floats) -> Iterator[tuple[Floats, Floats]]:
+        """Yield the outputs and their Jacobian at each place."""
         every = np.eye(self.model.basis.shape[1])
-        return (self._outputs(point[np.newaxis])[1](every) for point in self.inputs(a))
+        for outputs, pull_back in (self._outputs(point[np.newaxis]) for point in self.inputs(a)):
+            yield outputs[0], pull_back(every)

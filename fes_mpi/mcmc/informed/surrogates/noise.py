@@ -1,6 +1,7 @@
 """The noise model as the surrogate sees it: a smooth function of whitened residuals."""
 
 import math
+from collections.abc import Iterable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,6 +17,9 @@ from fes_mpi.model.space import Space
 
 _GRID = np.linspace(-9, 9, 3601)
 _SMALLEST_LEVEL = 1e-12  # of the median, where a prior reaches down to zero
+# Steps in the scalars' coordinates, for slopes and for curvatures. Correlated noise is evaluated at
+# the nodes of a lattice, so that it can keep its factorisations.
+_STEP, _NODE_STEP, _LONG_STEP = 1e-4, 0.01, 0.03
 
 
 class Slopes(NamedTuple):
@@ -29,13 +33,13 @@ class Slopes(NamedTuple):
 class SmoothNoise:
     """A noise model with its derivatives.
 
-    Residuals are whitened with a sampled level of 1 if all data share it. Levels by group may have
-    any units, so they are whitened with each prior's median, and levels count in multiples of that.
+    Residuals are whitened with a sampled level of 1 if all data share it. Other scalars may have
+    any units, so they are at their priors' medians, and levels count in multiples of those.
 
     Attributes
     ----------
     coordinates, counts
-        The indices in z of the sampled noise levels, and how many data each one scales.
+        The indices in z of the noise's scalars, and of how many data each one is the level.
     centring
         If fields have hyperparameters, the other known part of the problem: the map from all
         leading coordinates to the model's inputs.
@@ -47,19 +51,19 @@ class SmoothNoise:
         self.coordinates = [space.slices[name].start for name in noise.scalar_names]
         self._members = 1.0 * (noise.level_of[:, np.newaxis] == np.arange(len(self.coordinates)))
         self.counts = self._members.sum(axis=0)
-        self._is_shared = len(set(noise.level_of.tolist())) == 1
+        self._is_shared = noise.is_plain and len(set(noise.level_of.tolist())) == 1
         self._unit: dict[str, Floats] = {}
-        self._log_levels = np.empty((len(self.coordinates), len(_GRID)))
+        self._values = np.empty((len(self.coordinates), len(_GRID)))
+        self._log_levels = np.zeros(self._values.shape)
         for index, name in enumerate(noise.scalar_names):
-            levels = space.priors[name].to_physical(_GRID[:, np.newaxis])
-            median = float(np.abs(levels[len(_GRID) // 2])) or 1.0
-            unit = 1.0 if self._is_shared else median
-            self._unit[name] = np.full(1, unit)
-            self._log_levels[index] = np.log(
-                np.clip(levels, _SMALLEST_LEVEL * median, 1e100) / unit
-            )
+            self._values[index] = values = space.priors[name].to_physical(_GRID[:, np.newaxis])
+            self._unit[name] = values[[len(_GRID) // 2]]
+            if self.counts[index]:
+                median = abs(self._unit[name].item()) or 1.0
+                self._unit[name] = unit = np.full(1, 1.0 if self._is_shared else median)
+                self._values[index] = np.clip(values, _SMALLEST_LEVEL * median, 1e100)
+                self._log_levels[index] = np.log(self._values[index] / unit)
         self._log_slopes = np.array([np.gradient(row, _GRID) for row in self._log_levels])
-        self._constant = float(noise(np.nan_to_num(noise.data)[np.newaxis], self._unit)[0])
 
     @classmethod
     def of(cls, problem: Problem) -> "SmoothNoise":
@@ -75,7 +79,8 @@ class SmoothNoise:
 
     def residuals(self, predictions: Floats) -> Floats:
         """Whiten predictions (n, data) to (n, observed)."""
-        return self._noise.whiten(predictions - self._noise.data, self._unit)
+        with np.errstate(all="ignore"):
+            return self._noise.whiten(self._noise.deviations(predictions), self._unit)
 
     def coordinates_of(self, inputs: np.ndarray) -> Floats:
         """Invert `inputs`."""
@@ -84,31 +89,18 @@ class SmoothNoise:
 
     def predictions(self, residuals: np.ndarray) -> Floats:
         """Invert `residuals`. What is left out of the likelihood is NaN."""
-        data, observed = self._noise.data, self._noise.observed
-        predictions = np.tile(data, (len(residuals), 1))
-        predictions[:, observed] += (
-            residuals @ self._root.T if self._root.ndim == 2 else residuals * self._root
-        )
-        return predictions
-
-    @cached_property
-    def _root(self) -> Floats:
-        """The noise's size at each observation, or the Cholesky factor of its covariance."""
-        covariance, data = self._noise.definition().get("covariance"), self._noise.data
-        if isinstance(covariance, np.ndarray):
-            return np.linalg.cholesky(covariance)
-        # Both ways, since a limit has a residual on one side only.
-        step = np.where(data == 0, 1, np.abs(data))
-        whitened = np.abs(self.residuals(np.array([data + step, data - step]))).max(axis=0)
-        return step[self._noise.observed] / whitened
-
-    def levels(self, x: Floats) -> Floats:
-        """Return the lowest noise level of any datum, (n,), at leading coordinates (n, width)."""
-        return np.exp(self._of_data(_at(x[:, self.coordinates], self._log_levels)).min(axis=-1))
+        deviations = np.full((len(residuals), len(self._noise.data)), np.nan)
+        deviations[:, self._noise.observed] = self._deviations(residuals)
+        return self._noise.predictions_at(deviations)
 
     def usual_level(self, x: Floats) -> float:
-        """Return the median of their `levels`."""
-        return float(np.median(self.levels(x)))
+        """Return the median of the lowest noise level of any datum, at coordinates (n, width)."""
+        places = x[:, self.coordinates]
+        if self._noise.is_plain:
+            levels = np.exp(self._of_data(_at(places, self._log_levels)))
+        else:
+            levels = self._noise.scales(self._scalars(places)) / self._noise.scales(self._unit)
+        return float(np.median(levels.min(axis=-1)))
 
     def precisions(self, places: Floats) -> Floats:
         """Return 1 / level^2 at their coordinates, (..., level), and a last 1 for known noise."""
@@ -119,22 +111,38 @@ class SmoothNoise:
         """Return which observations each level scales, and last those of known noise."""
         return [self._noise.level_of == level for level in (*range(len(self.coordinates)), -1)]
 
-    def over_noise(self, jacobian: Floats, basis: Floats, x: Floats) -> Floats:
-        """Turn the outputs' Jacobian at x, (width,), into that of residuals over their noise."""
-        levels = np.exp(self._of_data(_at(x[self.coordinates], self._log_levels)))
-        return (jacobian if self._is_shared else basis @ jacobian) / levels[:, np.newaxis]
+    def information(
+        self, points: Iterable[tuple[Floats, Floats]], basis: Floats, x: Floats, axes: Floats
+    ) -> Floats:
+        """Return the mean Gauss-Newton curvature, (k, k), of minus the log-likelihood.
 
-    def level_information(self, x: Floats, axes: Floats) -> Floats:
-        """Return the mean curvature, (k, k), of minus the log-likelihood along the levels' axes."""
-        each = self._noise.law.scale_information
+        Parameters
+        ----------
+        points
+            The outputs and their Jacobian, (outputs, k), at each of the coordinates x, (n, width).
+        axes : (scalar, k)
+            Those of the noise's scalars.
+        """
+        if not self._noise.is_plain:
+            each = zip(points, x[:, self.coordinates], strict=True)
+            total = sum(self._curvature(*point, basis, places, axes) for point, places in each)
+            sizes, directions = np.linalg.eigh(total / len(x))
+            return directions * np.maximum(sizes, 0) @ directions.T
         total = np.zeros((axes.shape[1],) * 2)
         every_slope = _at(x[:, self.coordinates], self._log_slopes).T
         for count, slopes, axis in zip(self.counts, every_slope, axes, strict=True):
-            total += count * each * np.square(slopes).mean() * np.outer(axis, axis)
+            of_level = count * self._noise.law.scale_information
+            total += of_level * np.square(slopes).mean() * np.outer(axis, axis)
+        for (_, jacobian), places in zip(points, x[:, self.coordinates], strict=True):
+            levels = np.exp(self._of_data(_at(places, self._log_levels)))
+            whitened = (jacobian if self._is_shared else basis @ jacobian) / levels[:, np.newaxis]
+            total += whitened.T @ whitened / len(x)
         return total
 
     def slopes(self, outputs: Floats, basis: Floats, places: Floats) -> Slopes:
-        """Evaluate residuals ``outputs @ basis.T``, with the levels' coordinates (..., level)."""
+        """Evaluate residuals ``outputs @ basis.T``, at the scalars' coordinates (..., scalar)."""
+        if not self._noise.is_plain:
+            return self._differenced(outputs, basis, places)
         log_levels, law = _at(places, self._log_levels), self._noise.law
         factor = np.exp(-self._of_data(log_levels)) / math.sqrt(law.information)
         # One level for all leaves Gaussian noise round, so the outputs serve as the residuals.
@@ -150,6 +158,58 @@ class SmoothNoise:
             squares = (residuals * each) @ self._members
         value = self._constant - misfit - (self.counts * log_levels).sum(axis=-1)
         return Slopes(value, -pull, (squares - self.counts) * _at(places, self._log_slopes))
+
+    @np.errstate(all="ignore")
+    def _differenced(self, outputs: Floats, basis: Floats, places: Floats) -> Slopes:
+        """Return `slopes` from the noise model's own, and from a step in each of its scalars."""
+        deviations = self._deviations(outputs @ basis.T)
+        on_nodes = self._noise.is_correlated & (self.counts == 0)
+        nodes = np.where(on_nodes, _NODE_STEP * np.round(places / _NODE_STEP), places)
+        steps = np.where(on_nodes, np.copysign(_NODE_STEP, places - nodes), _STEP)
+        value, gradient = self._noise.slopes(deviations, self._scalars(nodes))
+        levels = np.empty(places.shape)
+        for index, axis in enumerate(np.eye(len(self.coordinates))):
+            ahead = nodes + steps * axis
+            ahead = np.where(on_nodes, _NODE_STEP * np.round(ahead / _NODE_STEP), ahead)
+            beside = self._noise.slopes(deviations, self._scalars(ahead))[0]
+            levels[..., index] = (beside - value) / steps[..., index]
+        pull = gradient @ self._root if self._root.ndim == 2 else gradient * self._root
+        return Slopes(value + np.vecdot(levels, places - nodes), pull @ basis, levels)
+
+    def _curvature(
+        self, outputs: Floats, jacobian: Floats, basis: Floats, places: Floats, axes: Floats
+    ) -> Floats:
+        """Return `information` at one point: the stand-in's, and by differences in the scalars."""
+        changes = self._deviations((basis @ jacobian).T)
+        whitened = self._noise.over_noise(changes, self._scalars(places[np.newaxis]))
+        steps = _LONG_STEP * np.eye(len(places))
+        outputs = np.broadcast_to(outputs, (len(places), len(outputs)))
+        behind, ahead = (self._differenced(outputs, basis, places + s) for s in (-steps, steps))
+        mixed = (behind.outputs - ahead.outputs) @ jacobian
+        rows = np.nan_to_num(mixed + (behind.levels - ahead.levels) @ axes / 2) / (2 * _LONG_STEP)
+        return self._noise.law.information * whitened @ whitened.T + axes.T @ rows + rows.T @ axes
+
+    def _scalars(self, places: Floats) -> dict[str, Floats]:
+        values = np.moveaxis(_at(places, self._values), -1, 0)
+        return dict(zip(self._noise.scalar_names, values, strict=True))
+
+    def _deviations(self, residuals: np.ndarray) -> Floats:
+        return residuals @ self._root.T if self._root.ndim == 2 else residuals * self._root
+
+    @cached_property
+    def _root(self) -> Floats:
+        """What undoes the whitening: a factor for each observation, or a matrix."""
+        noise, count = self._noise, len(self._members)
+        if noise.is_correlated:
+            root = np.linalg.inv(noise.over_noise(np.eye(count), self._unit)).T
+        else:
+            root = np.broadcast_to(noise.scales(self._unit), (1, count))[0]
+        return root / math.sqrt(noise.law.information)
+
+    @cached_property
+    def _constant(self) -> float:
+        """The log-likelihood of plain noise where there are no residuals."""
+        return float(self._noise(np.nan_to_num(self._noise.data)[np.newaxis], self._unit)[0])
 
     def _of_data(self, log_levels: Floats) -> Floats:
         """Spread (..., level) to a shape that broadcasts to (..., observed)."""
