@@ -10,6 +10,7 @@ from fes_mpi.driver.sampler import sample
 from fes_mpi.formats.grdecl import read_grdecl
 from fes_mpi.mcmc.warmup.start import Ball
 from fes_mpi.model.likelihoods import GaussianNoise, StudentTNoise
+from fes_mpi.model.poisson import PoissonNoise
 from fes_mpi.model.problem import Problem
 from fes_mpi.priors import Facies, GaussianField, Kernel, Tied, Vector
 from fes_mpi.solvers import (
@@ -38,6 +39,7 @@ __all__ = [
     "PersistentSolver",
     "PestInstructions",
     "PestTemplate",
+    "PoissonNoise",
     "Problem",
     "Run",
     "RunError",

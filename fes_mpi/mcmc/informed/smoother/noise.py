@@ -22,7 +22,8 @@ class Noise:
     def __init__(self, likelihood: Likelihood, space: Space, z: np.ndarray) -> None:
         self._likelihood = likelihood
         self.coordinates = [space.slices[name].start for name in likelihood.scalar_names]
-        self._units, self._levels = {}, []
+        self._units: dict[str, Floats] = {}
+        self._levels: list[Floats] = []
         for name, index in zip(likelihood.scalar_names, self.coordinates, strict=True):
             values = space.priors[name].to_physical(_GRID[:, np.newaxis])
             if len(self._levels) not in likelihood.level_of:
