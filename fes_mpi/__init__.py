@@ -9,9 +9,12 @@ from fes_mpi.driver.predicting.predictor import predict
 from fes_mpi.driver.sampler import sample
 from fes_mpi.formats.grdecl import read_grdecl
 from fes_mpi.mcmc.warmup.start import Ball
+from fes_mpi.model.correlated_noise import CorrelatedNoise
 from fes_mpi.model.likelihoods import GaussianNoise, StudentTNoise
+from fes_mpi.model.lognormal_noise import LogNormalNoise
 from fes_mpi.model.poisson import PoissonNoise
 from fes_mpi.model.problem import Problem
+from fes_mpi.model.relative_noise import RelativeNoise
 from fes_mpi.priors import Facies, GaussianField, Kernel, Tied, Vector
 from fes_mpi.solvers import (
     CommandSolver,
@@ -27,6 +30,7 @@ from fes_mpi.solvers import (
 __all__ = [
     "Ball",
     "CommandSolver",
+    "CorrelatedNoise",
     "DakotaSolver",
     "Facies",
     "FesError",
@@ -35,12 +39,14 @@ __all__ = [
     "InputError",
     "InputFile",
     "Kernel",
+    "LogNormalNoise",
     "OutputFile",
     "PersistentSolver",
     "PestInstructions",
     "PestTemplate",
     "PoissonNoise",
     "Problem",
+    "RelativeNoise",
     "Run",
     "RunError",
     "SolverError",

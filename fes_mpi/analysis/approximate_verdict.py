@@ -6,7 +6,14 @@ from dataclasses import replace
 from scipy import special
 
 from fes_mpi.analysis.diagnostics import Diagnostics
-from fes_mpi.analysis.model_verdict import FINDING_CHANCE, model_advice, model_warnings
+from fes_mpi.analysis.model_verdict import (
+    CORRELATED_NOISE,
+    FINDING_CHANCE,
+    describe_patterns,
+    ignored_patterns,
+    model_advice,
+    model_warnings,
+)
 from fes_mpi.analysis.words import listing, times
 from fes_mpi.core import doubts
 from fes_mpi.storage.approximation import Approximation
@@ -80,6 +87,11 @@ def advice(summary: Diagnostics, facts: Approximation) -> Iterator[str]:
     yield "Repeat the command with a larger --max-calls: it carries on, up to the exact chain."
     if facts.source == "surrogate":
         yield "The draws' predictions and forecasts are the model's. For the solver's, use predict."
+    if not _is_within(facts, _FAIR) and (ignored := ignored_patterns(summary.fit)):
+        yield (
+            f"{describe_patterns(ignored)}. That may be for want of calls. If it stays, the "
+            f"posterior is too narrow: use {CORRELATED_NOISE}."
+        )
     if _is_within(facts, _FINE):
         yield from model_advice(summary)
 

@@ -122,7 +122,7 @@ def _on_constants(runs: Sequence[Named]) -> Iterator[str]:
         yield (
             f"The likelihood of {listing(own)} is your own function, whose data and constants are "
             "unknown. The ranking holds only if each is the fully normalised density of the same "
-            "data. GaussianNoise and StudentTNoise see to that."
+            "data. The built-in noise models see to that."
         )
     limits = [_limits(stored) for _, stored in runs if stored.data is not None]
     if any(len(each) for each in limits) and not all(_same(limits[0], each) for each in limits):

@@ -1,6 +1,5 @@
 """The data that belong together, as a group or as one well's series, and their common bias."""
 
-import itertools
 import math
 from dataclasses import dataclass
 
@@ -9,8 +8,8 @@ from scipy import special
 
 from fes_mpi.analysis.noise import Noise
 from fes_mpi.core.arrays import Floats, Integers
-from fes_mpi.core.descriptors import members
 from fes_mpi.model.observations import Observations
+from fes_mpi.model.wells import wells_of
 
 #: What stands for the group of data that have none.
 ALL_DATA = "all data"
@@ -58,36 +57,6 @@ def series_of(described: Observations) -> list[tuple[str, Integers]]:
             if described.times is not None and np.ptp(described.times[dated]):
                 found.append((", ".join(words) if len(wells) > 1 else label, dated))
     return found
-
-
-def wells_of(described: Observations, own: Integers) -> list[tuple[str, Integers]]:
-    """Split some data of a group by their places, and then by names that end in the time.
-
-    Each part is in the order of its times. There is none unless the data have several times.
-    """
-    if (times := described.times) is None or not times[own].max() > times[own].min():
-        return []
-    own, places = own[np.argsort(times[own], kind="stable")], [""] * len(own)
-    if described.coordinates is not None:
-        rows = described.coordinates[own].tolist()
-        places = [", ".join(f"{x:.9g}" for x in row if not math.isnan(x)) for row in rows]
-    found = []
-    for place, at in sorted(members(places).items(), key=lambda item: own[item[1]].min()):
-        here, title = own[at], place and f"at {place}"
-        stems = members(_stem(described.names[i]) for i in here) if described.names else {}
-        # Wells are read side by side, whereas "h_2024_01" to "h_2025_12" is one series.
-        spans = [times[here[some[[0, -1]]]] for some in stems.values()]
-        overlap = any(first[1] >= second[0] for first, second in itertools.pairwise(spans))
-        if len(stems) == 1 or (overlap and len(here) >= 2 * len(stems)):
-            found += [(stem or title, here[some]) for stem, some in stems.items()]
-        else:
-            found.append((title, here))
-    return found
-
-
-def _stem(name: str) -> str:
-    """A name without its last word: "w12" of "w12_t1"."""
-    return next((name.rpartition(mark)[0] for mark in "_@: -" if mark in name), "")
 
 
 def biases(

@@ -12,6 +12,7 @@ from scipy import special
 from fes_mpi.analysis.data_groups import Bias, biases
 from fes_mpi.analysis.noise import Noise, noise_of
 from fes_mpi.analysis.prior_predictive import out_of_reach, prior_predictions
+from fes_mpi.analysis.residual_correlation import Pattern, find_patterns
 from fes_mpi.analysis.streaming import subsample
 from fes_mpi.core.arrays import Floats
 from fes_mpi.mcmc import logbook
@@ -51,6 +52,8 @@ class Fit:
         The misfit of each group of the data, and its share of the sum of squares.
     biases
         To which side each group lies, and each well's series that is one-sided.
+    patterns
+        The groups whose residuals are correlated, beyond what the noise allows for.
     prior_misfit
         That of the first walkers, if they were drawn from the prior. Sampled noise levels are at
         their posterior medians, so that both misfits have one scale.
@@ -68,6 +71,7 @@ class Fit:
     points: int = 0
     shares: dict[str, float] = field(default_factory=dict)
     biases: dict[str, Bias] = field(default_factory=dict)
+    patterns: list[Pattern] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -129,6 +133,7 @@ def measure_fit(stored: StoredRun) -> Fit | None:
         points=solved.progress.draws * solved.columns,
         shares={group: float(part / total) for group, part in sums.items()},
         biases=biases(described, noise, sizes, np.median(scores, axis=0)),
+        patterns=find_patterns(described, noise, scores),
     )
 
 

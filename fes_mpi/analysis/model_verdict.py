@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator
 
+from fes_mpi.analysis.data_groups import ALL_DATA
 from fes_mpi.analysis.diagnostics import Diagnostics
 from fes_mpi.analysis.misfit import Fit, Residual
 from fes_mpi.analysis.prior_conflict import PriorConflict
+from fes_mpi.analysis.residual_correlation import Pattern
 from fes_mpi.analysis.words import listing, observations, times
 from fes_mpi.core import doubts
 
@@ -12,6 +14,7 @@ from fes_mpi.core import doubts
 FINDING_CHANCE = 2e-3
 # A posterior may well have a flat part, but its mean log-likelihood is not this far above it.
 _ABOVE_PLATEAU = 10
+CORRELATED_NOISE = 'CorrelatedNoise (type = "correlated" in a config), with a sampled sd and length'
 
 
 def model_warnings(summary: Diagnostics) -> list[str]:
@@ -37,6 +40,12 @@ def model_warnings(summary: Diagnostics) -> list[str]:
             "prior-predictive picture, and check the units, the order of the data and the "
             "prior's range."
         )
+    if ignored := ignored_patterns(fit):
+        warnings.append(
+            f"{describe_patterns(ignored)}, but the noise is taken as independent. That counts "
+            "the same evidence many times, so the posterior is too narrow. Unless a process is "
+            f"missing that you can add, use {CORRELATED_NOISE}."
+        )
     level, share = _plateau(summary)
     if share and (level, share) != (0, "all"):
         warnings.append(
@@ -57,6 +66,17 @@ def model_advice(summary: Diagnostics) -> Iterator[str]:
             f"The residuals are only {times(summary.fit.misfit)} the stated noise. If that is "
             "overstated, the posterior is too wide: lower it, or make it a parameter."
         )
+    patterns = summary.fit.patterns if summary.fit else []
+    if left := [each for each in patterns if each.is_modelled]:
+        yield (
+            f"{describe_patterns(left)}, beyond the noise's own correlation. Sample its length "
+            "and nugget, or try a smoother kernel."
+        )
+    if unplaced := [each for each in patterns if each.over == "order" and not each.is_modelled]:
+        yield (
+            f"{describe_patterns(unplaced)}. If that is an order in time or space, the posterior "
+            f"is too narrow: give the data times or coordinates, and use {CORRELATED_NOISE}."
+        )
     if _plateau(summary) == (0, "all"):
         yield "The log-likelihood is 0 in all draws, so they show the prior and no data."
 
@@ -66,6 +86,22 @@ def describe(residual: Residual) -> str:
     values = f"{residual.observed:.5g}, predicted {residual.predicted:.5g}"
     which = residual.name or f"number {residual.index + 1}"
     return f"{which} ({values}: {times(abs(residual.size))} the noise)"
+
+
+def ignored_patterns(fit: Fit | None) -> list[Pattern]:
+    """Return the correlations in time or space of data whose noise is stated as independent."""
+    return [x for x in (fit.patterns if fit else []) if x.over != "order" and not x.is_modelled]
+
+
+def describe_patterns(patterns: list[Pattern]) -> str:
+    """Return the beginning of a sentence on correlated residuals."""
+    groups = [each.group for each in patterns]
+    whose = "" if groups == [ALL_DATA] else f" of {listing(groups)}"
+    ways = dict.fromkeys(each.over.replace("order", "the order of the data") for each in patterns)
+    most = max(patterns, key=lambda each: each.correlation)
+    between = "neighbours" if most.span == 1 else f"successive means of {most.span}"
+    size = f"{'up to ' * (len(groups) > 1)}{most.correlation:.2f} between {between}"
+    return f"The residuals{whose} are correlated in {listing(list(ways))} ({size})"
 
 
 def _on_fit(fit: Fit) -> Iterator[str]:

@@ -1,14 +1,12 @@
 """A run's observation noise: to measure residuals by, and to add to predictions."""
 
-import math
-from functools import cached_property
-
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import linalg, special
+from scipy import special
 
-from fes_mpi.core.arrays import Definition, Floats
-from fes_mpi.model.noise_scales import KNOWN
+from fes_mpi.core.arrays import Definition, Flags, Floats, Parameters
+from fes_mpi.model.correlation import INDEPENDENT
+from fes_mpi.model.noise_models import NOISES, restored_noise
 
 
 class Noise:
@@ -21,8 +19,10 @@ class Noise:
     ----------
     data, observed : (datum,)
         The observations, and which of them are present.
+    model
+        The `Likelihood` of those that are.
     parameters
-        The scalar parameters that scale the noise.
+        The scalar parameters that the noise reads.
     sides : (observed,)
         1 where the observation is an upper limit, -1 where it is a lower one, and else 0.
     """
@@ -30,60 +30,36 @@ class Noise:
     def __init__(self, definition: Definition) -> None:
         self.data = np.asarray(definition["data"])
         self.observed = ~np.isnan(self.data)
-        self.sides = np.broadcast_to(definition.get("limits", 0.0), int(self.observed.sum()))
-        self._dof = float(definition.get("dof", np.inf))
-        self._scale = definition.get("sd", definition.get("scale", 1.0))
-        self.parameters = str(definition["levels"]).split(", ") if "levels" in definition else []
-        self._level_of = np.asarray(definition.get("level_of", [0]))
-        if isinstance(self._scale, str):
-            self.parameters, self._scale = [self._scale], 1.0
-        self._factor = None  # of the correlation
-        if (covariance := definition.get("covariance")) is not None:
-            self._scale = np.sqrt(np.diagonal(covariance))
-            self._factor = np.linalg.cholesky(np.asarray(covariance)) / self._scale[:, np.newaxis]
+        self.model = restored_noise(definition)
+        self.parameters, self.sides = list(self.model.scalar_names), self.model.sides
+        self._definition, self._dof = definition, float(definition.get("dof", np.inf))
         # Seeded, so that the same run gives the same picture and the same file.
         self._rng = np.random.default_rng(0)
 
     def added_to(self, predictions: Floats, levels: Floats | None = None) -> Floats:
         """Return new data (row, datum), NaN where the observation is missing."""
-        shape = (len(predictions), int(self.observed.sum()))
-        if np.isfinite(self._dof):
-            noise = self._rng.standard_t(self._dof, shape)
-        else:
-            noise = self._rng.standard_normal(shape)
-        if self._factor is not None:
-            noise = noise @ self._factor.T
         data = np.full(predictions.shape, np.nan)
-        data[:, self.observed] = predictions[:, self.observed] + noise * self._size(levels)
+        data[:, self.observed] = self.model.drawn(*self._given(predictions, levels), self._rng)
         return data
 
     def residuals(self, predictions: Floats, levels: Floats | None = None) -> Floats:
         """Return observed less predicted, (row, observed), each over its own noise's scale."""
-        residuals = (self.data - predictions)[:, self.observed]
-        return np.where(residuals * self.sides > 0, 0.0, residuals) / self._size(levels)
+        model, (predictions, scalars) = self.model, self._given(predictions, levels)
+        if not (model.is_plain or model.is_correlated):
+            return model.normal_scores(predictions, scalars)
+        residuals = -model.deviations(predictions)
+        return np.where(np.sign(residuals) * self.sides > 0, 0.0, residuals) / model.scales(scalars)
 
     def normal_scores(self, predictions: Floats, levels: Floats | None = None) -> Floats:
         """Return the residuals in a form in which the noise is independent and standard normal."""
-        residuals = self.residuals(predictions, levels)
-        if self._factor is not None:
-            return linalg.solve_triangular(self._factor, residuals.T, lower=True).T
-        if np.isfinite(self._dof):
-            return np.copysign(special.ndtri(np.maximum(self.tail(residuals), 1e-300)), residuals)
-        return residuals
+        return self.model.normal_scores(*self._given(predictions, levels))
 
     def log_densities(self, predictions: Floats, levels: Floats | None = None) -> Floats:
         """Return the log-density of each present observation given the others, (row, observed).
 
         They add up to the log-likelihood unless the noise is correlated.
         """
-        residuals, scales = self.residuals(predictions, levels), self._size(levels)
-        if self._factor is not None:
-            roots = np.sqrt(self._precision.diagonal())
-            residuals, scales = residuals @ self._precision / roots, scales / roots
-        if np.isfinite(dof := self._dof):
-            constant = -0.5 * math.log(dof) - special.betaln(0.5, dof / 2)
-            return constant - (dof + 1) / 2 * np.log1p(residuals**2 / dof) - np.log(scales)
-        return -(residuals**2) / 2 - np.log(math.sqrt(2 * math.pi) * scales)
+        return self.model.log_densities(*self._given(predictions, levels))
 
     def tail(self, residuals: ArrayLike) -> Floats:
         """Return the chance that noise of unit scale exceeds the size of each residual."""
@@ -93,30 +69,25 @@ class Noise:
         """Return what noise of unit scale exceeds with this chance."""
         return float(-special.stdtrit(self._dof, chance))
 
-    def reach(self, chance: float, levels: ArrayLike | None = None) -> Floats:
-        """Return what the noise of each present observation exceeds with this chance."""
-        return self.unit_reach(chance) * self._size(levels)
-
     def misfit_at(self, log_likelihood: Floats) -> Floats | None:
         """Return the root mean square of the normal scores, if the log-likelihood tells it."""
-        if self.parameters or np.isfinite(self._dof):
+        if self.parameters or np.isfinite(self._dof) or not self.model.is_plain:
             return None
-        scales = self._size(None) * (1 if self._factor is None else self._factor.diagonal())
-        best = -np.log(math.sqrt(2 * math.pi) * scales).sum()
-        return np.sqrt(np.maximum(2 * (best - log_likelihood), 0) / len(scales))
+        best = self.model(self.model.data[np.newaxis], {})[0]
+        return np.sqrt(np.maximum(2 * (best - log_likelihood), 0) / len(self.sides))
 
-    @cached_property
-    def _precision(self) -> Floats:
-        """The inverse of the correlation."""
-        return linalg.cho_solve((self._factor, True), np.eye(len(self.sides)))
+    def correlated(self) -> Flags:
+        """Tell which present observations have noise that is correlated with another's."""
+        if (covariance := self._definition.get("covariance")) is not None:
+            return np.count_nonzero(covariance, axis=0) > 1
+        kernel_of = np.asarray(self._definition.get("kernel_of", INDEPENDENT))
+        return np.broadcast_to(kernel_of != INDEPENDENT, len(self.sides))
 
-    def _size(self, levels: ArrayLike | None) -> Floats:
-        if not self.parameters:
-            return np.asarray(self._scale)
-        sampled = np.take(np.asarray(levels), self._level_of, axis=-1)
-        return np.where(self._level_of == KNOWN, 1.0, sampled) * np.asarray(self._scale)
+    def _given(self, predictions: Floats, levels: Floats | None) -> tuple[Floats, Parameters]:
+        columns = np.atleast_2d(levels).T if levels is not None and self.parameters else ()
+        return predictions[:, self.observed], dict(zip(self.parameters, columns, strict=True))
 
 
 def noise_of(definition: Definition) -> Noise | None:
     """Return the noise model, or None for a likelihood of the user's own."""
-    return Noise(definition) if definition.get("noise") in ("gaussian", "student-t") else None
+    return Noise(definition) if definition.get("noise") in NOISES else None

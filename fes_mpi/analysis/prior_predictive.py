@@ -67,12 +67,20 @@ def out_of_reach(
     present, draws = np.flatnonzero(noise.observed), len(predictions)
     if draws < 2:
         return []
-    predictions, data, chance = predictions[:, present], noise.data[present], _CHANCE / len(present)
-    low, high = predictions.min(axis=0), predictions.max(axis=0)
-    reach = noise.reach(chance / 2, None if scale is None else scale.max(axis=0))
-    # Predictions may lie any distance on the good side of a limit.
-    gap = np.maximum((low - data) * (noise.sides >= 0), (data - high) * (noise.sides <= 0)) - reach
-    with np.errstate(over="ignore", invalid="ignore"):
-        by_chance = -special.stdtrit(draws - 1, chance / 2) * predictions.std(axis=0, ddof=1)
-        far = (gap > ranges * (high - low)) & (np.abs(data - predictions.mean(axis=0)) > by_chance)
-    return [int(present[at]) for at in np.argsort(-gap / reach, kind="stable") if far[at]]
+    model, chance = noise.model, _CHANCE / len(present)
+    levels = None if scale is None else scale.max(axis=0)
+
+    def nearest(widening: Floats | float) -> Floats:
+        """The size of each datum's residual at the nearest prediction in a range."""
+        closest = noise.data.copy()
+        closest[present] = model.predictions_at(np.clip(0, low - widening, high + widening))
+        return np.abs(noise.residuals(closest[np.newaxis], levels)[0])
+
+    with np.errstate(all="ignore"):
+        deviations = model.deviations(predictions[:, present])
+        low, high = deviations.min(axis=0), deviations.max(axis=0)
+        by_chance = -special.stdtrit(draws - 1, chance / 2) * deviations.std(axis=0, ddof=1)
+        far = nearest(ranges * (high - low)) > noise.unit_reach(chance / 2)
+        far &= np.abs(deviations.mean(axis=0)) > by_chance
+        far |= (high == -np.inf) & (noise.sides <= 0)  # Every prediction is impossible.
+        return [int(present[at]) for at in np.argsort(-nearest(0), kind="stable") if far[at]]

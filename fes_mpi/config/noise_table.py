@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, wraps
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -17,13 +18,13 @@ from fes_mpi.core.errors import did_you_mean
 from fes_mpi.formats.file_source import FileSource
 from fes_mpi.formats.tables.cells import is_number
 from fes_mpi.formats.tables.data import read_words
-from fes_mpi.model.likelihoods import GaussianNoise, Likelihood, StudentTNoise
+from fes_mpi.model.likelihoods import Likelihood
+from fes_mpi.model.noise_models import NOISES, SIZES
 from fes_mpi.model.observations import Observations
 
-NOISES = {"gaussian": GaussianNoise, "student-t": StudentTNoise}
 _KEY = "likelihood"
 _LEAVE_OUT = f"{_KEY}.leave_out"
-_PER_DATUM = ("data", "sd", "scale", "weights", "times", "coordinates", "groups", "limits")
+_PER_DATUM = ("data", *SIZES, "weights", "times", "coordinates", "groups", "series", "limits")
 #: What a column that names no file takes over from the data.
 _SHARED = ("file", "sheet", "skip_lines", "delimiter", "decimal", "find_summaries")
 
@@ -31,14 +32,16 @@ _SHARED = ("file", "sheet", "skip_lines", "delimiter", "decimal", "find_summarie
 def read_noise(table: dict[str, Any], scalars: list[str], values: Values) -> Likelihood:
     """Return the noise model of a table."""
     kind = choose(f"{_KEY}.type", table.pop("type", "gaussian"), NOISES)
+    _refuse_keys_of_others(kind, table)
     keys = _NoiseKeys(table, scalars, values)
     readers: dict[str, Reader] = {
         "data": keys.data,
         "covariance": keys.covariance,
         "times": keys.times,
     }
-    readers |= dict.fromkeys(["sd", "scale"], keys.scale)
-    readers |= dict.fromkeys(["names", "groups", "limits"], keys.words)
+    readers |= dict.fromkeys(SIZES, keys.scale)
+    readers |= dict.fromkeys(["length", "nugget"], keys.kernel_option)
+    readers |= dict.fromkeys(["names", "groups", "series", "limits"], keys.words)
     readers |= dict.fromkeys(["coordinates", "weights"], keys.numbers)
     target = _leaving_out(kind, typed(_LEAVE_OUT, table.pop("leave_out", []), list[str]))
     known = ["type", "function", "leave_out"]
@@ -49,6 +52,17 @@ def read_noise(table: dict[str, Any], scalars: list[str], values: Values) -> Lik
         unused = cache(lambda: keys.unused_columns(len(noise.data)))
         noise.observations = replace(noise.observations, unused_columns=unused)
     return noise
+
+
+def _refuse_keys_of_others(kind: Callable[..., Likelihood], table: dict[str, Any]) -> None:
+    own = list(signature(kind).parameters)
+    for key in (key for key in table if key not in own):
+        if others := [name for name, each in NOISES.items() if key in signature(each).parameters]:
+            raise KeyedError(
+                _KEY,
+                f"there is no key {key!r} for this type, whose keys are {', '.join(own)}. Leave "
+                f"it out, or write type = {' or '.join(map(show, others))}.",
+            )
 
 
 def _leaving_out(kind: Callable[..., Likelihood], names: list[str]) -> Callable[..., Likelihood]:
@@ -107,6 +121,19 @@ class _NoiseKeys:
             hint = did_you_mean(value, self._scalars) if self._scalars else ""
             as_file = f"for a file, write {{ file = {show(value)} }}"
             raise KeyedError(key, f"{show(value)} is no scalar parameter; {as_file}. {hint}")
+        return value
+
+    def kernel_option(self, key: str, value: Any) -> Any:
+        """A number or a scalar's name; or those by axis, or by group."""
+        if isinstance(value, dict):
+            return {group: self.kernel_option(f"{key}.{group}", x) for group, x in value.items()}
+        if isinstance(value, list):
+            return [self.kernel_option(key, each) for each in value]
+        if not isinstance(value, str) or is_number(value):
+            return typed(key, value, float)
+        if value not in self._scalars:
+            hint = did_you_mean(value, self._scalars) if self._scalars else ""
+            raise KeyedError(key, f"{show(value)} is no number and no scalar parameter. {hint}")
         return value
 
     def times(self, key: str, value: Any) -> Any:

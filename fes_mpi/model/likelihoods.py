@@ -3,10 +3,9 @@
 Each row of a batch gets the same bits whatever the batch's size and memory layout.
 """
 
-import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -33,8 +32,8 @@ class Likelihood(ABC):
 
     A new noise model calls ``__init__``, and supplies:
 
-    - `law`, `definition`, and as ``_noise`` the size of the deviations. That has the attributes and
-      methods of `Scales`, may read scalars, and standardises linearly.
+    - `law`, `definition`, and as ``_noise`` the size of the deviations. That is a `NoiseScales`,
+      may read scalars, and standardises linearly.
     - If another scale suits it better than ``predictions - data``: `deviations`, `predictions_at`
       and ``_log_jacobians``.
     - If its data are not independent: `is_correlated`.
@@ -143,15 +142,9 @@ class Likelihood(ABC):
 
     def log_densities(self, predictions: Floats, parameters: Parameters) -> Floats:
         """Return the log-density of each present observation given the others, (n, observed)."""
-        residuals = self.over_noise(self._present(self.deviations(predictions)), parameters)
-        if self.is_correlated:  # and normal
-            rows = self._whitenings(parameters, len(residuals))
-            sizes = np.array([1 / np.linalg.norm(each, axis=1) for each in rows])
-            rows = self._whitenings(parameters, len(residuals))
-            residuals = np.array(list(map(np.matvec, rows, residuals))) * sizes
-        else:
-            sizes = self.scales(parameters)
-        each = self.law.log_peak - self.law.misfit(residuals[..., np.newaxis])
+        deviations = self._present(self.deviations(predictions))
+        rests, sizes = self._noise.given_others(deviations, parameters)
+        each = self.law.log_peak - self.law.misfit((rests / sizes)[..., np.newaxis])
         return each - np.log(sizes) + self._log_jacobians
 
     def normal_scores(self, predictions: Floats, parameters: Parameters) -> Floats:
@@ -164,13 +157,8 @@ class Likelihood(ABC):
     ) -> Floats:
         """Return new data, (n, m), that are NaN where the observation is left out."""
         noise = self.law.drawn(rng, (len(predictions), int(self.observed.sum())))
-        if self.is_correlated:
-            rows = self._whitenings(parameters, len(noise))
-            noise = np.array([np.linalg.solve(w.T, x) for w, x in zip(rows, noise, strict=True)])
-        else:
-            noise = noise * self.scales(parameters)
         deviations = self.deviations(predictions)
-        deviations[:, self.observed] += noise
+        deviations[:, self.observed] += self._noise.colour(noise, parameters)
         return self.predictions_at(deviations)
 
     @abstractmethod
@@ -185,14 +173,6 @@ class Likelihood(ABC):
     @cached_property
     def _log_peak(self) -> float:
         return self.law.log_peak * int(self.observed.sum()) + float(np.sum(self._log_jacobians))
-
-    def _whitenings(self, parameters: Parameters, rows: int) -> Iterator[Floats]:
-        """Yield for each row of parameters the matrix W of ``over_noise(x) = x @ W``."""
-        every = np.eye(int(self.observed.sum()))
-        if not self.scalar_names:
-            return itertools.repeat(self.over_noise(every, {}), rows)
-        own = ({name: parameters[name][[row]] for name in self.scalar_names} for row in range(rows))
-        return (self.over_noise(every, each) for each in own)
 
     def _independent(self, value: Any, label: str) -> NoiseScales:
         if value is None and self._weights is None:

@@ -1,7 +1,8 @@
 """The size of the noise at each observation: known, sampled, or a covariance."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any, TypeAlias
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,31 +19,76 @@ from fes_mpi.model.observations import Observations
 KNOWN = -1
 
 
-class Scales:
+class NoiseScales(Protocol):
+    """The size of the noise of the present observations; `Likelihood` describes the members."""
+
+    @property
+    def names(self) -> tuple[str, ...]: ...
+
+    @property
+    def level_of(self) -> Integers: ...
+
+    @property
+    def definition(self) -> Definition: ...
+
+    def standardize(self, residuals: Floats, parameters: Parameters) -> Floats: ...
+
+    def scales(self, parameters: Parameters) -> Floats: ...
+
+    def log_determinant(self, parameters: Parameters) -> Floats | float: ...
+
+    def colour(self, noise: Floats, parameters: Parameters) -> Floats:
+        """Invert `standardize`."""
+
+    def given_others(self, residuals: Floats, parameters: Parameters) -> tuple[Floats, Floats]:
+        """Return each residual less what the others predict of it, and the size of that rest."""
+
+
+class Independent(ABC):
+    """What the `NoiseScales` of independent noise have in common."""
+
+    @abstractmethod
+    def scales(self, parameters: Parameters) -> Floats: ...
+
+    def standardize(self, residuals: Floats, parameters: Parameters) -> Floats:
+        return residuals / self.scales(parameters)
+
+    def colour(self, noise: Floats, parameters: Parameters) -> Floats:
+        return noise * self.scales(parameters)
+
+    def given_others(self, residuals: Floats, parameters: Parameters) -> tuple[Floats, Floats]:
+        return residuals, self.scales(parameters)
+
+
+class Scales(Independent):
     """A known scale for each observation."""
 
     names: tuple[str, ...] = ()
 
     def __init__(
-        self, value: ArrayLike, observed: Flags, label: str, weights: Floats | None
+        self,
+        value: ArrayLike,
+        observed: Flags,
+        label: str,
+        weights: Floats | None,
+        may_be_zero: bool = False,
     ) -> None:
         scales = real_array(value, label)
         if scales.size == 1:
-            scales = np.full(observed.shape, positive_number(scales.item(), label))
+            scales = np.full(observed.shape, _size(scales.item(), label, may_be_zero))
         if scales.squeeze().shape != observed.squeeze().shape:
             raise InputError(
                 f"{label} has shape {scales.shape}, but there are {observed.size} observations. "
                 "Give one number, or one for each observation."
             )
         scales = scales.ravel()
-        require_all((scales > 0) & (scales < np.inf) | ~observed, scales, label, "positive")
+        is_size = ((scales > 0) | (may_be_zero & (scales == 0))) & (scales < np.inf)
+        require_all(is_size | ~observed, scales, label, "zero or " * may_be_zero + "positive")
         self._scales = scales[observed] if weights is None else scales[observed] / weights[observed]
         self.level_of = np.full(len(self._scales), KNOWN)
-        self._log_determinant = float(np.log(self._scales).sum())
+        with np.errstate(divide="ignore"):
+            self._log_determinant = float(np.log(self._scales).sum())
         self.definition: Definition = {label: self._scales}
-
-    def standardize(self, residuals: Floats, parameters: Parameters) -> Floats:
-        return residuals / self._scales
 
     def scales(self, parameters: Parameters) -> Floats:
         return self._scales
@@ -51,17 +97,15 @@ class Scales:
         return self._log_determinant
 
 
-class ScaleParameter:
+class ScaleParameter(Independent):
     """One scale for all observations, which is itself a parameter."""
 
     def __init__(self, name: str, observed: Flags, label: str) -> None:
-        self.name, self.names = name, (name,)
+        self.name = name
+        self.names: tuple[str, ...] = (name,)
         self._count = int(observed.sum())
         self.level_of = np.zeros(self._count, dtype=np.int64)
         self.definition: Definition = {label: name}
-
-    def standardize(self, residuals: Floats, parameters: Parameters) -> Floats:
-        return residuals / self.scales(parameters)
 
     def scales(self, parameters: Parameters) -> Floats:
         return np.asarray(parameters[self.name])[..., None]
@@ -70,20 +114,16 @@ class ScaleParameter:
         return self._count * np.log(np.array(parameters[self.name], dtype=float))
 
 
-class GroupLevels:
+class GroupLevels(Independent):
     """A known scale for each observation, which for some is multiplied by a parameter."""
 
     def __init__(self, known: Scales, names: list[str], level_of: Integers) -> None:
-        self._known, self.names, self.level_of = known, tuple(names), level_of
+        self._known, self.level_of = known, level_of
+        self.names: tuple[str, ...] = tuple(names)
         self._counts = [int((level_of == index).sum()) for index in range(len(names))]
-        self.definition: Definition = {
-            **known.definition,
-            "levels": ", ".join(names),
-            "level_of": level_of,
-        }
-
-    def standardize(self, residuals: Floats, parameters: Parameters) -> Floats:
-        return residuals / self.scales(parameters)
+        of_names, of_places = _level_keys(*known.definition)
+        levels: Definition = {of_names: ", ".join(names), of_places: level_of}
+        self.definition: Definition = known.definition | levels
 
     def scales(self, parameters: Parameters) -> Floats:
         levels = np.broadcast_arrays(*(parameters[name] for name in self.names), 1.0)
@@ -130,6 +170,13 @@ class Covariance:
     def log_determinant(self, parameters: Parameters) -> float:
         return self._log_determinant
 
+    def colour(self, noise: Floats, parameters: Parameters) -> Floats:
+        return linalg.solve_triangular(self._inverse, noise.T, lower=True).T
+
+    def given_others(self, residuals: Floats, parameters: Parameters) -> tuple[Floats, Floats]:
+        precisions = np.square(self._inverse).sum(axis=0)
+        return residuals @ self._inverse.T @ self._inverse / precisions, precisions**-0.5
+
 
 def _cholesky(matrix: Floats) -> Floats:
     factor, failed = linalg.lapack.dpotrf(matrix, lower=True)
@@ -142,28 +189,55 @@ def _cholesky(matrix: Floats) -> Floats:
     return factor
 
 
-NoiseScales: TypeAlias = Scales | ScaleParameter | GroupLevels | Covariance
-
-
 def independent_scales(
-    value: Any, label: str, observations: Observations, observed: Flags, weights: Floats | None
+    value: Any,
+    label: str,
+    observations: Observations,
+    observed: Flags,
+    weights: Floats | None,
+    *,
+    may_be_zero: bool = False,
 ) -> NoiseScales:
-    """Return the scales that the argument `sd` or `scale` describes, divided by the weights."""
+    """Return the scales that an argument such as `sd` describes, divided by the weights."""
+    if isinstance(value, Scales | ScaleParameter | GroupLevels):  # from `restored_scales`
+        return value
     if isinstance(value, str) and weights is None:
         return ScaleParameter(value, observed, label)
-    by_group = isinstance(value, Mapping) and not _is_by_datum(value, observations)
-    if not by_group and not isinstance(value, str):
-        return Scales(observations.in_order(value, label), observed, label, weights)
-    parts = _by_group(value, label, observations, observed) if by_group else [(observed, value)]
+    parts = [(np.flatnonzero(observed), label, value)]
+    if isinstance(value, Mapping) and not _is_by_datum(value, observations):
+        groups, given = observations.members(), by_group(value, label, observations, observed)
+        parts = [(groups[group], f"{label}.{group}", level) for group, level in given.items()]
+    elif not isinstance(value, str):
+        return Scales(observations.in_order(value, label), observed, label, weights, may_be_zero)
     known, level_of = np.ones(len(observed)), np.full(len(observed), KNOWN)
-    names = list(dict.fromkeys(level for _, level in parts if isinstance(level, str)))
-    for members, level in parts:
+    names = list(dict.fromkeys(level for *_, level in parts if isinstance(level, str)))
+    for members, place, level in parts:
         if isinstance(level, str):
             level_of[members] = names.index(level)
         else:
-            known[members] = level
-    scales = Scales(known, observed, label, weights)
+            known[members] = _size(level, place, may_be_zero)
+    scales = Scales(known, observed, label, weights, may_be_zero)
     return GroupLevels(scales, names, level_of[observed]) if names else scales
+
+
+def restored_scales(stored: Definition, label: str) -> Any:
+    """Invert the `definition` of independent scales. They can stand for the argument `label`."""
+    observed, value = np.ones(np.count_nonzero(~np.isnan(stored["data"])), bool), stored[label]
+    if isinstance(value, str):
+        return ScaleParameter(value, observed, label)
+    scales, keys = Scales(value, observed, label, None, may_be_zero=True), _level_keys(label)
+    if keys[0] not in stored:
+        return scales
+    return GroupLevels(scales, str(stored[keys[0]]).split(", "), np.asarray(stored[keys[1]]))
+
+
+def _level_keys(label: str) -> tuple[str, str]:
+    prefix = "" if label in ("sd", "scale") else f"{label}_"
+    return f"{prefix}levels", f"{prefix}level_of"
+
+
+def _size(value: Any, label: str, may_be_zero: bool) -> float:
+    return 0.0 if may_be_zero and np.array_equal(value, 0) else positive_number(value, label)
 
 
 def _is_by_datum(value: Mapping[Any, Any], observations: Observations) -> bool:
@@ -173,9 +247,10 @@ def _is_by_datum(value: Mapping[Any, Any], observations: Observations) -> bool:
     return is_labelled and not observations.groups and len(value) >= len(observations.values)
 
 
-def _by_group(
+def by_group(
     value: Mapping[Any, Any], label: str, observations: Observations, observed: Flags
-) -> list[tuple[Any, str | float]]:
+) -> dict[str, Any]:
+    """Return an argument's entry for each group that has present data."""
     groups, given = observations.members(), {str(key): level for key, level in value.items()}
     if not groups:
         raise InputError(f"{label} is given by group, but the data have no groups. Give groups.")
@@ -189,10 +264,4 @@ def _by_group(
             f"{label} has nothing for the group {listed(missing)}. Give each group a number, or "
             "the name of a scalar parameter."
         )
-    return [
-        (
-            groups[g],
-            given[g] if isinstance(given[g], str) else positive_number(given[g], f"{label}.{g}"),
-        )
-        for g in used
-    ]
+    return {group: given[group] for group in used}

@@ -94,6 +94,10 @@ class Observations:
         described = Descriptors(self.groups, self.times, self.coordinates)
         return found | {"values": self.values} | described.arrays()
 
+    def name(self, index: int) -> str:
+        """Return what a message calls a datum."""
+        return repr(self.names[index]) if self.names else f"data[{index}]"
+
     def members(self) -> dict[str, Integers]:
         """Return the indices of each group's data, in the order in which groups first appear."""
         return members(self.groups or ())

@@ -7,7 +7,15 @@ import importlib
 
 import click
 
-from benchmarks import budget, coarse, false_alarms, hyperparameters, stated_errors
+from benchmarks import (
+    budget,
+    coarse,
+    correlated_residuals,
+    false_alarms,
+    hyperparameters,
+    noise,
+    stated_errors,
+)
 from benchmarks.evidence import calibration
 from benchmarks.informed import busy, measure
 from benchmarks.paper import reproduce
@@ -49,6 +57,8 @@ def speed_command(name: str) -> click.Command:
         calibration.main,
         reproduce.main,
         false_alarms.main,
+        correlated_residuals.main,
+        noise.main,
         budget.main,
         realisations.main,
         reuse.main,

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from fes_mpi.analysis.data_groups import ALL_DATA, Bias, groups_of, wells_of
+from fes_mpi.analysis.data_groups import ALL_DATA, Bias, groups_of
 from fes_mpi.analysis.misfit import measure_fit, sample_of_predictions
 from fes_mpi.analysis.noise import noise_of
 from fes_mpi.analysis.plots.style import (
@@ -35,6 +35,7 @@ from fes_mpi.analysis.streaming import evenly_spaced
 from fes_mpi.analysis.words import counted, name_of
 from fes_mpi.core.arrays import Floats, Integers
 from fes_mpi.model.observations import Observations
+from fes_mpi.model.wells import wells_of
 from fes_mpi.storage.reader import StoredRun
 
 _SAMPLED_VALUES, _SMOOTH_ROWS = 2**22, 4000

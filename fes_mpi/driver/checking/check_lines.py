@@ -16,6 +16,7 @@ from fes_mpi.driver.checking.trial import Call, Trial
 from fes_mpi.driver.outlook import Outlook, Spent, outlook
 from fes_mpi.mcmc.registry import build_method
 from fes_mpi.mcmc.settings import Settings
+from fes_mpi.model.correlated_noise import CorrelatedNoise
 from fes_mpi.model.likelihoods import Likelihood
 from fes_mpi.model.problem import Problem
 from fes_mpi.priors import Facies, GaussianField
@@ -79,6 +80,8 @@ def inputs(
         if unweighted := likelihood.data.size - present.size - missing:
             text += f"; {unweighted:,} of zero weight"
         yield "Data", text
+        if isinstance(likelihood, CorrelatedNoise):
+            yield "Noise", str(likelihood.correlation)
     state = "a new run"
     if done is not None:
         state = f"resumes after {done.iterations:,} iterations" if done.warm else "resumes warm-up"

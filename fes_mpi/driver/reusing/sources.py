@@ -148,7 +148,8 @@ def _of_checkpoint(stored: StoredRun, problem: Problem, same: list[str], known: 
     tuning, shapes = stored.tuning(archive=True), shapes_in(stored.last.series)
     observed, record = ~np.isnan(noise["data"]), migration.raw_calls_in(tuning)
     # Released runs kept residuals, from which limits and levels by group leave no way back.
-    if not record.lots and same == space.sampled and not noise.keys() & {"limits", "levels"}:
+    may_be_released = noise["noise"] in ("gaussian", "student-t") and not record.lots
+    if may_be_released and same == space.sampled and not noise.keys() & {"limits", "levels"}:
         old = problem.replacing(likelihood=_whitening(noise))
         record = migration.calls_in(tuning, old, sum(map(math.prod, shapes.values())))
     if record.made <= known or (calls := answered(record)) is None:
