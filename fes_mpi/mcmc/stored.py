@@ -26,9 +26,13 @@ def to_arrays(value: Any, name: str = "", kind: Any = None) -> NamedArrays:
     if hasattr(value, "from_arrays") or isinstance(value, dict):
         parts = value if isinstance(value, dict) else value.arrays()
         return {_path(name, key): array for key, array in parts.items()}
+    arrays: NamedArrays = {}
+    if get_origin(kind) is tuple:  # of any length
+        for number, each in enumerate(value):
+            arrays |= to_arrays(each, _path(name, str(number)), get_args(kind)[0])
+        return arrays | {name: np.asarray(len(value))}
     if (fields := _fields(value.__class__)) is None:
         return {name: np.asarray(value)}
-    arrays: NamedArrays = {}
     if inspect.isabstract(kind):
         arrays[name] = np.frombuffer(type(value).__name__.encode(), np.uint8)
     for field, (inner, _) in fields.items():
@@ -52,6 +56,9 @@ def _read(kind: Any, arrays: NamedArrays, name: str) -> Any:
         return kind.from_arrays(below(arrays, name))
     if get_origin(kind) is dict:
         return below(arrays, name)
+    if get_origin(kind) is tuple:
+        paths = (_path(name, str(number)) for number in range(arrays[name].item()))
+        return tuple(_read(get_args(kind)[0], arrays, path) for path in paths)
     if inspect.isabstract(kind):
         kind = _subclasses(kind)[arrays[name].tobytes().decode()]
     if (fields := _fields(kind)) is None:

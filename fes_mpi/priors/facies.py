@@ -15,7 +15,7 @@ from fes_mpi.core.errors import InputError
 from fes_mpi.priors.derived import Derived, Tied
 from fes_mpi.priors.domain import Domain, on_active
 from fes_mpi.priors.field import GaussianField, domain_of
-from fes_mpi.priors.prior import Inputs, Prior, Siblings, encoded
+from fes_mpi.priors.prior import Inputs, Prior, Siblings, encoded, needs
 
 # Room for thirds that were typed as 0.333.
 _SUM_TOLERANCE = 2e-3
@@ -116,15 +116,32 @@ class Facies(Derived):
 
     def to_physical(self, z: Floats) -> Floats:
         """Map the coordinates that it reads to values (n, *shape)."""
-        assert self._inputs is not None
         numbers = self.type_numbers(z)
         cells = np.full(numbers.shape, np.nan)
-        for number, value in enumerate(self._values.values()):
-            if isinstance(value, str):
-                value = self._inputs.values(value, z)
-                value = np.expand_dims(value, tuple(range(value.ndim, cells.ndim)))
-            np.copyto(cells, value, where=numbers == number)
+        for number, value in enumerate(self.values):
+            np.copyto(cells, self.of_type(value, z), where=numbers == number)
         return cells
+
+    @property
+    def values(self) -> list[Any]:
+        """Each type's value: a number, an array or a name."""
+        return list(self._values.values())
+
+    @property
+    def thresholds(self) -> Floats:
+        """Those of the standardised latent field, (types - 1, *shape)."""
+        return np.array([np.broadcast_to(each, self.shape) for each in self._thresholds])
+
+    def of_type(self, value: Any, z: Floats) -> Floats:
+        """Map the coordinates that it reads to one of `values`, which broadcasts to (n, *shape)."""
+        assert self._inputs is not None
+        found = self._inputs.values(value, z) if isinstance(value, str) else np.array([value])
+        return np.expand_dims(found, tuple(range(found.ndim, 1 + len(self.shape))))
+
+    def behind(self, value: Any) -> tuple[str, ...]:
+        """Return the sampled parameters on which one of `values` depends."""
+        assert self._inputs is not None
+        return needs(value, self._inputs.priors[value]) if isinstance(value, str) else ()
 
     def definition(self) -> Definition:
         """See `Prior`."""

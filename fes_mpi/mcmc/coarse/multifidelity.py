@@ -10,6 +10,7 @@ from fes_mpi.mcmc.coarse.bias import LinearBias
 from fes_mpi.mcmc.informed.layout import Layout
 from fes_mpi.mcmc.informed.surrogates.base import Focus, ForwardMap, Linearize
 from fes_mpi.mcmc.informed.surrogates.neural_trainer import NeuralTrainer
+from fes_mpi.mcmc.informed.surrogates.reading import Reading
 from fes_mpi.mcmc.informed.surrogates.training_set import FEWEST_CALLS, TrainingSet
 from fes_mpi.model.space import Space
 
@@ -48,6 +49,11 @@ class MultiFidelityMap(ForwardMap):
     def width(self) -> int:
         """See `ForwardMap`."""
         return self.model.width
+
+    @property
+    def reading(self) -> Reading | None:
+        """See `ForwardMap`."""
+        return self.model.reading
 
     def along(self, axes: Floats) -> Linearize:
         """See `ForwardMap`."""

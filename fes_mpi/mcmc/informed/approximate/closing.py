@@ -86,7 +86,9 @@ class Closer:
             fresh = replace(old, owners=np.append(old.owners, np.full(count, -1)))
             closing = Closing(self._limit, len(old.calls), False)
         else:
-            closing = Closing(self._limit, 0, is_good, checked=True)
+            # The smoother does not know facies, so even a poor surrogate places calls better.
+            has_no_rival = model is not None and model.surrogate.model.reading is not None
+            closing = Closing(self._limit, 0, is_good or has_no_rival, checked=True)
             if old and not old.perturbations and is_good:  # Each lot followed a good model.
                 calls = Batch.joined([old.calls, fresh.calls]).rows(slice(-FEWEST_DRAWS, None))
                 fresh = Members.begun(calls, None, fresh.since)

@@ -17,6 +17,7 @@ from fes_mpi.mcmc.informed.learned import Validated
 from fes_mpi.mcmc.informed.surrogates.base import ForwardMap, Linearize, PullBack
 from fes_mpi.mcmc.informed.surrogates.likelihood import SurrogateLikelihood
 from fes_mpi.mcmc.informed.surrogates.noise import SmoothNoise
+from fes_mpi.mcmc.informed.surrogates.reading import Reading
 
 # A square error counts as no more than so many times the median, or the noise's variance if more.
 _WILD = 4.0
@@ -64,6 +65,11 @@ class Widened(ForwardMap):
     def width(self) -> int:
         """See `ForwardMap`."""
         return self.model.width
+
+    @property
+    def reading(self) -> Reading | None:
+        """See `ForwardMap`."""
+        return self.model.reading
 
     def span(self) -> Floats:
         """See `ForwardMap`."""

@@ -11,6 +11,7 @@ from fes_mpi.mcmc.informed.context import Context, can_learn
 from fes_mpi.mcmc.informed.misfits import outputs_of
 from fes_mpi.mcmc.informed.phase import Outcome, Phase
 from fes_mpi.mcmc.informed.smoother.members import MOST_CALLS, Fit
+from fes_mpi.mcmc.informed.surrogates.sites import facies_of
 from fes_mpi.mcmc.informed.tuning import InformedState
 
 _FITTING = 3.0  # times the noise
@@ -52,9 +53,10 @@ def _surveyed(run: Context, state: InformedState) -> Floats:
     """Note what the calls show, and return those that run under `overlap` until the first round."""
     tuning, overlap = state.tuning, run.settings.overlap
     fit = run.smoother.fit(tuning.archive.calls)
-    # With hyperparameters the surrogate knows more: it reads the field itself.
+    # With hyperparameters or facies the surrogate knows more: it reads the field itself.
     is_folded = fit is not None and fit.linearisation.is_folded(fit.residuals)
-    run.note(state, fit, is_bent=is_folded or bool(run.noise.centring))
+    knows_more = bool(run.noise.centring or facies_of(run.problem.space))
+    run.note(state, fit, is_bent=is_folded or knows_more)
     if not overlap or (tuning.from_prior and not tuning.reused):
         return first_ahead(run.ensemble, overlap)
     return draws_ahead(run, state, fit)

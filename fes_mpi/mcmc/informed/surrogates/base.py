@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol, TypeAlias
 import numpy as np
 
 from fes_mpi.core.arrays import Floats
+from fes_mpi.mcmc.informed.surrogates.reading import Reading
 from fes_mpi.mcmc.informed.surrogates.training_set import TrainingSet
 
 #: A mean square error, over the noise's variance, that costs a few percent of the proposals.
@@ -34,9 +35,17 @@ class ForwardMap(Protocol):
     def width(self) -> int:
         """How many leading coordinates it reads."""
 
+    @property
+    def reading(self) -> Reading | None:
+        """If it reads facies, the known map from the coordinates to its inputs."""
+        return None
+
     @abstractmethod
     def along(self, axes: Floats) -> Linearize:
-        """Return it as a function of a = x @ axes, for orthonormal axes that hold its `span`."""
+        """Return it as a function of a = x @ axes, for orthonormal axes that hold its `span`.
+
+        With a `reading`, x stands for that's inputs.
+        """
 
     def span(self) -> Floats:
         """Return columns, (width, any), outside whose span it is constant."""
@@ -44,7 +53,8 @@ class ForwardMap(Protocol):
 
     def outputs(self, x: np.ndarray) -> Floats:
         """Return them, (n, outputs), at coordinates (n, at least width)."""
-        return self.along(np.eye(self.width))(x[:, : self.width])[0]
+        x = self.reading.inputs(x[:, : self.width]) if self.reading else x[:, : self.width]
+        return self.along(np.eye(x.shape[1]))(x)[0]
 
     def predict(self, x: np.ndarray) -> Floats:
         """Return the same for each observation, (n, observed)."""

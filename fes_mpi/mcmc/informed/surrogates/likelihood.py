@@ -9,6 +9,7 @@ import numpy as np
 from fes_mpi.core.arrays import Floats
 from fes_mpi.mcmc.informed.surrogates.base import ForwardMap
 from fes_mpi.mcmc.informed.surrogates.noise import SmoothNoise
+from fes_mpi.mcmc.informed.surrogates.smoothing import WIDTH, Smoothing
 from fes_mpi.model.centring import Centred
 
 _JACOBIAN_ROWS, _FEWEST_JACOBIANS = 4096, 12
@@ -32,6 +33,8 @@ def spanning_axes(model: ForwardMap, noise: SmoothNoise) -> Floats:
 class SurrogateLikelihood:
     """The surrogate's log-likelihood as a function of a = x @ axes, (..., k).
 
+    If the model reads facies, their thresholds are smoothed; see `Smoothing`.
+
     Attributes
     ----------
     centring
@@ -43,7 +46,9 @@ class SurrogateLikelihood:
         self.model, self.noise, self.axes = model, noise, axes
         self.centring = noise.centring and noise.centring.leading(model.width)
         axes = np.eye(model.width) if self.centring else axes
-        self._levels, self._outputs = axes[noise.coordinates], model.along(axes)
+        self._levels = axes[noise.coordinates]
+        self._smoothing = Smoothing(model, noise, axes) if model.reading else None
+        self._outputs = self._smoothing or model.along(axes)
 
     def __call__(self, a: Floats, errors: Floats | None = None) -> tuple[Floats, Floats]:
         """Return the log-likelihood, (...), and its gradient, (..., k).
@@ -81,7 +86,10 @@ class SurrogateLikelihood:
 
     def at_inputs(self, a: Floats, errors: Floats | None = None) -> tuple[Floats, Floats]:
         """Return the same at `inputs`, with the gradient in those, less the prior's weight."""
-        outputs, pull_back = self._outputs(a)
+        if self._smoothing:
+            outputs, pull_back, penalty = self._smoothing.penalised(a, WIDTH)
+        else:
+            (outputs, pull_back), penalty = self._outputs(a), np.zeros(())
         if errors is not None:
             outputs += errors
         places = np.vecdot(a[..., np.newaxis, :], self._levels)
@@ -89,11 +97,12 @@ class SurrogateLikelihood:
         gradient = pull_back(slopes.outputs)
         for index, axis in enumerate(self._levels):
             gradient += slopes.levels[..., index, np.newaxis] * axis
-        return slopes.value, gradient
+        return slopes.value + penalty, gradient
 
     def outputs(self, a: Floats) -> Floats:
         """Return the model's, (..., outputs)."""
-        return self._outputs(self.inputs(a))[0]
+        u = self.inputs(a)
+        return self._smoothing.sharp(u) if self._smoothing else self._outputs(u)[0]
 
     def errors(self, a: Floats, residuals: Floats) -> Floats:
         """Return what the outputs lack of the solver's whitened residuals, (..., observations)."""

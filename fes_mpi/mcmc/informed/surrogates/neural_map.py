@@ -7,6 +7,7 @@ import numpy as np
 from fes_mpi.core.arrays import Floats
 from fes_mpi.mcmc.informed.surrogates.base import ForwardMap, Linearize, PullBack
 from fes_mpi.mcmc.informed.surrogates.network import Network, Singles
+from fes_mpi.mcmc.informed.surrogates.reading import Reading
 from fes_mpi.mcmc.informed.surrogates.variogram import Variogram
 
 _ROWS = 64  # whose increments fit in a processor's cache
@@ -29,6 +30,8 @@ class LinearPart:
         Maps d to the network's inputs.
     strengths
         Those of the regression.
+    reading
+        If there is one, its inputs take the place of x.
     """
 
     basis: Floats
@@ -38,15 +41,16 @@ class LinearPart:
     inputs: Floats
     strengths: Floats
     variogram: Variogram | None = None
+    reading: Reading | None = None
 
     @property
     def width(self) -> int:
-        """How many leading coordinates it reads."""
+        """How many leading entries of x it reads."""
         return len(self.centre)
 
     def examples(self, x: Singles, residuals: Singles) -> tuple[Singles, Singles]:
         """Return the network's inputs at x, (n, at least width), and what is left to learn."""
-        away = x[:, : self.width] - self.centre
+        away = (self.reading.inputs(x) if self.reading else x)[:, : self.width] - self.centre
         left = residuals @ self.basis - self.offset - away @ self.linear
         if variogram := self.variogram:
             for start in range(0, len(x), _ROWS):
@@ -70,15 +74,24 @@ class NeuralMap(ForwardMap):
     @property
     def width(self) -> int:
         """See `ForwardMap`."""
-        return self.linear_part.width
+        if not (reading := self.reading):
+            return self.linear_part.width
+        return max(self.linear_part.width - reading.size, *map(len, reading.effects()))
+
+    @property
+    def reading(self) -> Reading | None:
+        """See `ForwardMap`."""
+        return self.linear_part.reading
 
     def span(self) -> Floats:
         """See `ForwardMap`."""
         part = self.linear_part
-        sites = part.variogram.sites if part.variogram else np.zeros((0, 0))
-        return np.hstack(
-            [part.linear, part.inputs, np.pad(sites, [(0, self.width - len(sites)), (0, 0)])]
-        )
+        parts: list[np.ndarray] = [part.linear, part.inputs]
+        parts += [part.variogram.sites] if part.variogram else []
+        if reading := part.reading:
+            parts = [each[reading.size :] for each in parts] + reading.effects()
+            parts = [each[:, each.any(axis=0)] for each in parts]
+        return np.hstack([np.pad(x, [(0, self.width - len(x)), (0, 0)]) for x in parts])
 
     def outputs(self, x: np.ndarray) -> Floats:
         """See `ForwardMap`."""
@@ -87,7 +100,7 @@ class NeuralMap(ForwardMap):
 
     def along(self, axes: Floats) -> Linearize:
         """See `ForwardMap`."""
-        part, network = self.linear_part, self.network
+        part, network, axes = self.linear_part, self.network, axes[: self.linear_part.width]
         centre, linear = part.centre @ axes, axes.T @ part.linear
         inputs = (axes.T @ part.inputs).astype(np.float32)
         if variogram := part.variogram:

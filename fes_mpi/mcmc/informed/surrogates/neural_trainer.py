@@ -15,7 +15,6 @@ from fes_mpi.mcmc.informed.surrogates.neural_map import LinearPart, NeuralMap
 from fes_mpi.mcmc.informed.surrogates.optimiser import Examples, trained
 from fes_mpi.mcmc.informed.surrogates.regression import Regressor
 from fes_mpi.mcmc.informed.surrogates.training_set import TrainingSet
-from fes_mpi.mcmc.informed.surrogates.variogram import Lattice
 from fes_mpi.model.space import Space
 
 #: The most that one regression reads, in single precision. The oldest calls go first.
@@ -67,7 +66,7 @@ class NeuralTrainer:
 
     @cached_property
     def _regressor(self) -> Regressor:
-        return Regressor(self._layout, Lattice(self._space, self._layout.leading))
+        return Regressor(self._space, self._layout)
 
     def _regressed(
         self,
@@ -78,6 +77,9 @@ class NeuralTrainer:
         rng: np.random.Generator,
     ) -> NeuralMap:
         (x, outputs), negligible = calls.arrays(), NEGLIGIBLE * focus.variance
+        if old and old.reading:  # Its many slopes fit far calls too, so the errors do not tell.
+            weights = nearness(outputs, focus.new_calls, np.inf)
+            return self._regressor.fit(old, x, outputs, weights, negligible, rng)
         # Calls far from the walkers are fitted worse, and must not spoil the fit near them.
         if old:
             inputs, targets = self._all_examples(old.linear_part, calls)

@@ -1,15 +1,20 @@
 """Fitting the `LinearPart` by regression, and carrying the network over to it."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy import linalg
 
 from fes_mpi.core.arrays import Floats, Integers
 from fes_mpi.mcmc.informed.layout import Layout
 from fes_mpi.mcmc.informed.ridge import principal_axes, regress
 from fes_mpi.mcmc.informed.surrogates.network import Network, Singles
 from fes_mpi.mcmc.informed.surrogates.neural_map import LinearPart, NeuralMap
+from fes_mpi.mcmc.informed.surrogates.reading import Reading
+from fes_mpi.mcmc.informed.surrogates.sites import facies_of, reading_of
 from fes_mpi.mcmc.informed.surrogates.variogram import Lattice
+from fes_mpi.model.space import Space
 
 _MOST_OUTPUTS = 1024
 _FIRST_MODES, _NETWORK_MODES = 256, 96
@@ -19,17 +24,43 @@ _DISPENSABLE = 0.03  # a share of the error
 _FEWEST_HIDDEN, _MOST_HIDDEN, _MOST_BESIDE_VARIOGRAM = 96, 192, 128
 _OCTAVES = 16
 _ROUNDS = 2  # of updates to the ridges
+# Before the data, slopes vary over the sites as this power of the latent field's spectrum. Each
+# site's size follows this power of its last slopes', but stays above this share of the mean.
+_SMOOTHNESS, _FOLLOWING, _LEAST_SIZE = 0.2, 1.0, 0.05
 
 
 class Regressor:
-    """Fits linear parts for one problem."""
+    """Fits linear parts for one problem. With facies, their sites come before the coordinates."""
 
-    def __init__(self, layout: Layout, lattice: Lattice) -> None:
-        self._layout, self._lattice = layout, lattice
+    def __init__(self, space: Space, layout: Layout) -> None:
+        self._reading = reading = reading_of(space, layout.leading)
+        sizes, facies = reading.sizes if reading else [], facies_of(space).values()
+        self._sites = sum(sizes)
+        read = {name for each in facies for name in each.reads}
+        self._lattice = Lattice(space, np.append(np.full(self._sites, -1), layout.leading), read)
+        self._decay = np.append(np.ones(self._sites), layout.decay)
         # Group 0 is the scalars, and each further one twice as many modes as the last.
-        modes = np.arange(len(layout.leading) - layout.scalars)
-        octaves = 1 + np.frexp(modes // 8)[1]
-        self._octaves: Integers = np.concatenate([np.zeros(layout.scalars, int), octaves])
+        modes = _octaves(len(layout.leading) - layout.scalars)
+        first = _OCTAVES + self._lattice.groups.max(initial=-1) + 1
+        of_sites = [first + _OCTAVES * rock + _octaves(size) for rock, size in enumerate(sizes)]
+        self._groups: Integers = np.concatenate([*of_sites, np.zeros(layout.scalars, int), modes])
+        self._strengths = np.ones(first + _OCTAVES * len(sizes))
+        scales = layout.decay[: layout.scalars + _NETWORK_MODES]
+        self._inputs, self._waves = np.diag(scales / _rms(scales)), np.zeros((0, 0))
+        self._first_width = layout.scalars + _FIRST_MODES
+        if reading:
+            # The fields behind the facies count on their own only once that is evident.
+            is_other = np.ones(space.size, bool)
+            for name in read.intersection(space.fields):
+                is_other[space.slices[name]] = False
+            kept = np.flatnonzero(is_other[layout.leading[: len(scales)]])
+            others = self._inputs[: kept.max(initial=-1) + 1, kept]
+            waves, inputs = zip(*_waves(reading), strict=True)
+            self._inputs, self._waves = (
+                linalg.block_diag(*inputs, others),
+                linalg.block_diag(*waves),
+            )
+            self._first_width = len(self._inputs)
 
     def fit(
         self,
@@ -48,36 +79,32 @@ class Regressor:
         rank = old.linear_part.basis.shape[1] if old else len(x)
         some = rng.choice(len(x), min(len(x), 3 * rank + 200), replace=False, p=weights)
         basis = principal_axes(residuals[some].astype(float), negligible, _MOST_OUTPUTS)
+        x, sites = self._reading.inputs(x) if self._reading else x, slice(self._sites)
         centre = weights.astype(np.float32) @ x
         away = x - centre
-        inputs = self._inputs()
+        inputs, waves = self._inputs, self._sized_waves(old)
         most = _MOST_BESIDE_VARIOGRAM if self._lattice.width else _MOST_HIDDEN
         hidden = min(max(3 * len(basis) // 2, _FEWEST_HIDDEN), most)
         network = (
-            _carried(old, centre, basis) if old else _new_network(len(inputs), hidden, basis, rng)
+            _carried(old, centre, basis)
+            if old
+            else _new_network(inputs.shape[1], hidden, basis, rng)
         )
-        guess = network.outputs(network.run(away[:, : len(inputs)] * inputs.astype(np.float32)))
+        guess = network.outputs(network.run(away[:, : len(inputs)] @ inputs.astype(np.float32)))
         features = self._lattice.features(away)
         root = np.sqrt(weights)[:, np.newaxis]
 
         def centred(values: np.ndarray) -> Floats:
             return (values - weights @ values) * root
 
-        strengths = (
-            old.linear_part.strengths
-            if old
-            else np.ones(_OCTAVES + self._lattice.groups.max(initial=-1) + 1)
-        )
-        width = (
-            old.linear_part.width
-            if old
-            else max(self._layout.scalars + _FIRST_MODES, self._lattice.width)
-        )
+        strengths = old.linear_part.strengths if old else self._strengths
+        width = old.linear_part.width if old else max(self._first_width, self._lattice.width)
         targets, rounds = residuals @ basis, _ROUNDS if old else 3 * _ROUNDS
         while True:
-            decay = self._layout.decay[:width]
+            decay = self._decay[:width]
             design = centred(np.hstack([away[:, :width] * decay, features]))
-            groups = np.concatenate([self._octaves[:width], _OCTAVES + self._lattice.groups])
+            design[:, sites] = design[:, sites] @ waves
+            groups = np.concatenate([self._groups[:width], _OCTAVES + self._lattice.groups])
             slopes, gate, errors, strengths = regress(
                 design, centred(targets), centred(guess), groups, strengths, rounds
             )
@@ -86,6 +113,7 @@ class Regressor:
                 break
             width = wider
         linear, of_features = slopes[:width] * decay[:, np.newaxis], slopes[width:]
+        linear[sites] = waves @ linear[sites]
         curved, variogram = features @ of_features, None
         dispensable = max(negligible, _DISPENSABLE * np.square(errors).sum())
         if np.square(varying := centred(curved)).sum() > dispensable:
@@ -94,28 +122,52 @@ class Regressor:
             variogram = self._lattice.variogram(of_features @ spread, spread.T)
             targets = targets - curved @ spread @ spread.T
         offset = weights @ (targets - away[:, :width] @ linear - gate * guess)
-        inputs = np.eye(width, len(inputs)) * inputs
+        inputs, centre = np.pad(inputs, [(0, width - len(inputs)), (0, 0)]), centre.astype(float)
+        reading = self._reading and replace(self._reading, usual=centre[self._sites : width])
         linear_part = LinearPart(
-            basis, centre[:width].astype(float), offset, linear, inputs, strengths, variogram
+            basis, centre[:width], offset, linear, inputs, strengths, variogram, reading
         )
         return NeuralMap(
             linear_part, replace(network, last=network.last * gate, skip=network.skip * gate)
         )
 
-    def _inputs(self) -> Floats:
-        """The scales of the leading coordinates that the network reads."""
-        scales = self._layout.decay[: self._layout.scalars + _NETWORK_MODES]
-        return scales / np.sqrt(np.square(scales).mean())
+    def _sized_waves(self, old: NeuralMap | None) -> Floats:
+        """Return the functions of which the sites' slopes are made, (sites, sites).
+
+        A few sites, such as those at wells, matter far more than the rest.
+        """
+        if not (old and self._sites):
+            return self._waves
+        sizes = np.linalg.norm(old.linear_part.linear[: self._sites], axis=1) + 1e-300
+        return ((sizes / sizes.mean()) ** _FOLLOWING + _LEAST_SIZE)[:, np.newaxis] * self._waves
 
     def _evident_width(self, away: Singles, errors: Floats, width: int) -> int:
         """Return the width that takes in every further octave that correlates with the errors."""
         # Those coordinates are about standard normal, so without a correlation a score is about 1.
         scores = np.square(away[:, width:].T @ errors.astype(np.float32), dtype=float).sum(axis=1)
         scores /= np.square(errors).sum() + 1e-300
-        octaves = self._octaves[width:]
+        octaves = self._groups[width:]
         counts = np.bincount(octaves, minlength=_OCTAVES)
         evident = np.bincount(octaves, scores, _OCTAVES) - counts > _EVIDENT * np.sqrt(2 * counts)
         return width + int((octaves <= np.flatnonzero(evident).max(initial=-1)).sum())
+
+
+def _octaves(modes: int) -> Integers:
+    return 1 + np.frexp(np.arange(modes) // 8)[1]
+
+
+def _rms(values: Floats) -> float:
+    return np.sqrt(np.square(values).mean())
+
+
+def _waves(reading: Reading) -> Iterator[tuple[Floats, Floats]]:
+    """Yield the latent modes at each rock's sites, as scaled for regression and for the network."""
+    for rock in reading.rocks:
+        effects = reading.cuts[rock.cut].latent.effects.astype(float)
+        variances, modes = np.linalg.eigh(effects.T @ effects)
+        variances, modes = np.maximum(variances[::-1], 1e-8 * variances[-1]), modes[:, ::-1]
+        first = slice(_NETWORK_MODES)
+        yield modes * variances**_SMOOTHNESS, modes[:, first] / np.sqrt(variances[first].mean())
 
 
 def _new_network(inputs: int, hidden: int, basis: Floats, rng: np.random.Generator) -> Network:

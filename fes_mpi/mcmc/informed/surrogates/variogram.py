@@ -7,7 +7,7 @@ is local in space, so that a few smooth weights for each lag describe it.
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -99,11 +99,11 @@ class Lattice:
         Equal for the features of one field at lags of one length.
     """
 
-    def __init__(self, space: Space, leading: Integers) -> None:
+    def __init__(self, space: Space, leading: Integers, without: Collection[str] = ()) -> None:
         fields = {
             n: f
             for n, f in space.fields.items()
-            if isinstance(f, GaussianField) and f.points is not None
+            if isinstance(f, GaussianField) and f.points is not None and n not in without
         }
         self._pools: list[_Pool] = []
         blocks, shifted, start = [], [], 0
