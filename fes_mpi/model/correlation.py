@@ -9,13 +9,14 @@ import numpy as np
 
 from fes_mpi.core.arrays import Definition, Flags, Floats, Integers, Parameters
 from fes_mpi.core.memory import require_memory
-from fes_mpi.model.correlation_roots import LEAST_NUGGET, DenseRoot, MarkovRoot, Root
+from fes_mpi.model.correlation_roots import DenseRoot, MarkovRoot, Root
 from fes_mpi.priors.kernel_options import KernelOptions
 
 #: In `kernel_of`, a datum whose noise is independent.
 INDEPENDENT = -1
 # Most moves leave a walker's kernel as it is, so dense factors are kept.
 _KEPT_BYTES, _MOST_KEPT = 2**27, 512
+_LEAST_NUGGET = 1e-9  # so that rounding cannot break a dense factor
 _VALUES_AT_ONCE = 2**16
 _STORED = ("kernel", "length", "nu", "nugget")
 
@@ -162,6 +163,6 @@ class _Part:
         kernel = shape.make(self._lags[0].shape[1])
         matrices = [kernel(lags, lags) for lags in self._lags]
         for matrix in matrices:
-            matrix *= 1 - max(options[-1], LEAST_NUGGET)
+            matrix *= 1 - max(options[-1], _LEAST_NUGGET)
             np.fill_diagonal(matrix, 1)
         return DenseRoot(matrices, self._kinds)

@@ -13,9 +13,6 @@ from scipy.linalg import lapack
 
 from fes_mpi.core.arrays import Floats, Integers
 
-#: The least share of a datum's variance that is its own, so that rounding cannot break a factor.
-LEAST_NUGGET = 1e-9
-
 
 class Root(Protocol):
     """The factor L of a correlation L L'."""
@@ -49,13 +46,13 @@ class MarkovRoot:
     """
 
     def __init__(self, gaps: Floats, lengths: Floats, nuggets: Floats) -> None:
-        lags, nugget = gaps / lengths[:, None], np.maximum(nuggets, LEAST_NUGGET)[:, None]
+        lags, nugget = gaps / lengths[:, None], nuggets[:, None]
         self._decays = decays = np.exp(-lags)
         variances = (nugget - 1) * np.expm1(-2 * lags) + nugget * (1 + decays * decays)
-        # The rows are as independent as the series are, so one call factors them all.
-        pivots, links, _ = lapack.dpttrf(variances.ravel(), -(nugget * decays).ravel()[1:])
-        self._links = np.append(0.0, links).reshape(lags.shape)
-        self._sds = np.sqrt(pivots).reshape(lags.shape)
+        pivots, links = np.maximum(variances.ravel(), 1e-300), -(nugget * decays).ravel()
+        if nugget.any():  # The rows are as independent as the series, so one call factors all.
+            pivots, links[1:], _ = lapack.dpttrf(pivots, links[1:])
+        self._links, self._sds = links.reshape(lags.shape), np.sqrt(pivots).reshape(lags.shape)
         self.log_determinant = np.log(self._sds).sum(axis=1)
 
     def whiten(self, values: Floats) -> Floats:
@@ -88,6 +85,8 @@ def _shifted(values: Floats, by: int) -> Floats:
 
 def _recur(links: Floats, values: Floats, *, backwards: bool = False) -> Floats:
     """Solve x[i] + links[i] x[i - 1] = values[i] in each row, or the transposed system."""
+    if not links.any():
+        return values
     band = np.ones((2, values.size), order="F")
     band[1, :-1] = np.broadcast_to(links, values.shape).ravel()[1:]
     # The rows are solved as one, in which a NaN would spread even over a link of zero.

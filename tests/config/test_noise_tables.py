@@ -83,6 +83,7 @@ KINDS = {
         fes.LogNormalNoise(DATA, "s"),
         ('"log-normal"', '"gaussian"'),
     ),
+    "poisson": ('type = "poisson"', fes.PoissonNoise(DATA), ('"poisson"', '"gaussian"\nsd = 1')),
 }
 
 
