@@ -84,6 +84,8 @@ def judge(evaluator: Evaluator, calls: list[Call], walkers: int) -> Trial:
     times = np.array([call.seconds for call in [*calls[1:], again]])
     trial = Trial(calls, float(times.mean()), float(times.std() / times.mean()))
     trial.warnings += _on_answers(calls, answered)
+    if isinstance(noise := evaluator.problem.likelihood, Likelihood):
+        trial.warnings += _on_impossible(noise, answered)
     trial.warnings += _on_repeat(evaluator, earlier, again)
     if evaluator.problem.vectorized:
         trial.warnings += _on_batch(evaluator, answered)
@@ -104,6 +106,17 @@ def _on_answers(calls: list[Call], answered: list[Call]) -> Iterator[str]:
         yield "No call had a finite likelihood. Check that the data fit the prior, or give a start."
     elif len(answered) > 1 and all(_same(c.answer, answered[0].answer) for c in answered):
         yield "Every call gave the same answer. Check that the solver reads the parameters."
+
+
+def _on_impossible(noise: Likelihood, answered: list[Call]) -> Iterator[str]:
+    rejected = [call for call in answered if call.log_likelihood == -np.inf]
+    if rejected and (wrong := np.isinf(noise.deviations(rejected[0].answer))).any():
+        yield (
+            f"{len(rejected)} of {len(answered)} calls have a likelihood of zero. At the "
+            f"{rejected[0].label}, the noise cannot give {noise.observations.name(wrong.argmax())} "
+            f"from its prediction of {rejected[0].answer[wrong][0]:.4g}. Add a background to the "
+            "solver's output, or use RelativeNoise with a floor."
+        )
 
 
 def _on_repeat(evaluator: Evaluator, earlier: Call, again: Call) -> Iterator[str]:
@@ -148,6 +161,7 @@ def _same(first: Floats, second: Floats) -> bool:
     return np.array_equal(first, second, equal_nan=True)
 
 
+@np.errstate(invalid="ignore")  # An impossible prediction has no finite deviation.
 def _differs_beyond_rounding(evaluator: Evaluator, call: Call, other: Floats) -> bool:
     problem = evaluator.problem
     size = np.abs(call.answer[np.isfinite(call.answer)]).max(initial=0)

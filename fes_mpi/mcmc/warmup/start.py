@@ -197,5 +197,6 @@ def _give_up_if_hopeless(
 def _no_likelihood(placed: int, calls: int) -> RunError:
     return RunError(
         f"Only {placed} of {calls} starting points had a finite likelihood. Check that the data "
-        "fit the prior, or give a start where the likelihood is finite."
+        "fit the prior, or give a start where the likelihood is finite. `fes-mpi check` may name "
+        "the datum."
     ).everywhere()
