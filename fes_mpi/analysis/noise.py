@@ -8,6 +8,9 @@ from fes_mpi.core.arrays import Definition, Flags, Floats, Parameters
 from fes_mpi.model.correlation import INDEPENDENT
 from fes_mpi.model.noise_models import NOISES, restored_noise
 
+# Their log-likelihood is a constant less half the sum of the squared normal scores.
+_NORMAL = ("gaussian", "correlated", "log-normal")
+
 
 class Noise:
     """The noise model of a stored likelihood.
@@ -45,10 +48,10 @@ class Noise:
     def residuals(self, predictions: Floats, levels: Floats | None = None) -> Floats:
         """Return observed less predicted, (row, observed), each over its own noise's scale."""
         model, (predictions, scalars) = self.model, self._given(predictions, levels)
-        if not (model.is_plain or model.is_correlated):
+        if not (model.is_correlated or np.isfinite(self._dof)):
             return model.normal_scores(predictions, scalars)
         residuals = -model.deviations(predictions)
-        return np.where(np.sign(residuals) * self.sides > 0, 0.0, residuals) / model.scales(scalars)
+        return np.where(residuals * self.sides > 0, 0.0, residuals) / model.scales(scalars)
 
     def normal_scores(self, predictions: Floats, levels: Floats | None = None) -> Floats:
         """Return the residuals in a form in which the noise is independent and standard normal."""
@@ -71,7 +74,7 @@ class Noise:
 
     def misfit_at(self, log_likelihood: Floats) -> Floats | None:
         """Return the root mean square of the normal scores, if the log-likelihood tells it."""
-        if self.parameters or np.isfinite(self._dof) or not self.model.is_plain:
+        if self.parameters or self._definition["noise"] not in _NORMAL:
             return None
         best = self.model(self.model.data[np.newaxis], {})[0]
         return np.sqrt(np.maximum(2 * (best - log_likelihood), 0) / len(self.sides))

@@ -82,5 +82,4 @@ def out_of_reach(
         by_chance = -special.stdtrit(draws - 1, chance / 2) * deviations.std(axis=0, ddof=1)
         far = nearest(ranges * (high - low)) > noise.unit_reach(chance / 2)
         far &= np.abs(deviations.mean(axis=0)) > by_chance
-        far |= (high == -np.inf) & (noise.sides <= 0)  # Every prediction is impossible.
         return [int(present[at]) for at in np.argsort(-nearest(0), kind="stable") if far[at]]

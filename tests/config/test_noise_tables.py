@@ -128,6 +128,23 @@ def test_a_run_is_made_guarded_and_read_without_its_code(keys, noise, change, tm
         assert next(csv.reader(file)) == ["real_name", *"abcdefgh"]
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("kind", ["log-normal", "poisson"])
+def test_check_names_a_datum_that_the_noise_cannot_give(kind, tmp_path):
+    config = write(tmp_path, KINDS[kind][0])
+    (tmp_path / "model.py").write_text("solve = lambda p: [3, 0, 4, -1, 5, 7, 8, 6 + p['a'] ** 2]")
+    assert "cannot give 'b' from its prediction of 0" in " ".join(succeed("check", config).split())
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_check_names_a_datum_that_the_prior_does_not_come_near(kind, tmp_path):
+    config = write(tmp_path, KINDS[kind][0].replace('"s"', "0.1"))
+    (tmp_path / "model.py").write_text(
+        "import numpy\nsolve = lambda p: numpy.r_[3, 2, 400, 1, 5, 7, 8, 6] + p['a'] / 50"
+    )
+    assert 'leave_out = ["c"]' in " ".join(succeed("check", config).split())
+
+
 @pytest.mark.slow
 def test_runs_under_other_noise_reuse_calls_and_are_compared_and_drawn(tmp_path):
     runs = [tmp_path / kind for kind in KINDS]
