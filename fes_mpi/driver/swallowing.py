@@ -41,7 +41,8 @@ def swallowing_levels(problem: Problem, solved: Batch, from_prior: Floats | None
     # One over the noise's size. It is zero for a limit, whose residuals are no noise anyway.
     sizes = np.broadcast_to(likelihood.scales(levels), (len(z), len(present)))
     weights = (likelihood.sides == 0) * likelihood.law.information**0.5 / np.median(sizes, axis=0)
-    deviations = likelihood.deviations(solved.predictions[rows])
+    # Correlated noise has a pattern of its own, which this takes out.
+    white = -likelihood.standardize(solved.predictions[rows], levels)
     found = []
     for number, name in enumerate(likelihood.scalar_names):
         is_own = (likelihood.level_of == number) & (weights > 0)
@@ -51,9 +52,8 @@ def swallowing_levels(problem: Problem, solved: Batch, from_prior: Floats | None
         flat = np.full(len(data), np.average(data[own], weights=weight**2))
         if _LARGE_SHARE * np.mean(np.square(weight * likelihood.deviations(flat)[own])) >= 1:
             continue
-        residuals = -weight * deviations[:, own]
         shapes = np.empty((0, len(own))) if from_prior is None else weight * from_prior[:, own]
-        if _have_a_pattern(residuals, _orders(likelihood.observations, own), shapes):
+        if _have_a_pattern(white[:, is_own], _orders(likelihood.observations, own), shapes):
             found.append(name)
     return found
 

@@ -54,6 +54,12 @@ def test_heavy_tailed_noise_is_no_pattern():
         assert not levels(waves(fes.StudentTNoise(data, "s", dof=2)), 2.9, from_prior)
 
 
+def test_correlated_noise_is_no_pattern_if_it_is_stated():
+    data = 0.7 * np.linalg.cholesky(np.exp(-np.abs(TIMES[:, None] - TIMES) / 0.02)) @ noise(1)
+    assert levels(waves(fes.GaussianNoise(data, "s")))
+    assert not levels(waves(fes.CorrelatedNoise(data, "s", length=0.02, times=TIMES)))
+
+
 def test_a_small_level_has_swallowed_nothing():
     assert not levels(waves(fes.GaussianNoise(WAVE, "s")), level=0.3)
 
