@@ -177,7 +177,9 @@ def _correlation(
             given = {label: values[group] for label, values in options.items()}
             places, parts = _laid_out(described, own, observed, given.pop("over"), words)
             kernel = _checked_kernel(places.shape[1], **given)
-            _refuse_repeats(described, kernel, places, parts)
+            is_placed = described.coordinates is not None and ~np.isnan(described.coordinates[own])
+            if not (kernel.nugget and (words is not None or np.any(is_placed))):
+                _refuse_repeats(described, places, parts)
         except InputError as error:
             raise InputError(f"In the group {group!r}: " * bool(group) + str(error)) from None
         kernels += [kernel] * (kernel not in kernels)
@@ -257,15 +259,12 @@ def _option(value: Any, label: str) -> float | str:
     return float(number)
 
 
-def _refuse_repeats(
-    described: Observations, kernel: KernelOptions, places: Floats, series: list[Integers]
-) -> None:
-    for own in () if kernel.nugget else series:
+def _refuse_repeats(described: Observations, places: Floats, series: list[Integers]) -> None:
+    for own in series:
         own = own[np.lexsort(places[own].T)]
         if len(same := np.flatnonzero(~np.diff(places[own], axis=0).any(axis=1))):
             first, second = map(described.name, own[same[0] :][:2])
             raise InputError(
-                f"{first} and {second} share a time or place, and so would have the same noise. "
-                "If they are of different wells or surveys, say so with series. If they are "
-                "repeated readings, give a nugget."
+                f"{first} and {second} share a time or place. Say with series whether they are of "
+                "one well or survey. If they are, their noise needs a nugget."
             )

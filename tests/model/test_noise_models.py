@@ -233,6 +233,8 @@ def test_whatever_changes_the_correlation_changes_the_definition(changed):
     ("options", "message"),
     [
         ({"coordinates": None}, "'head': data.2. and data.3. share a time.*series.*nugget"),
+        ({"coordinates": None, "nugget": 0.1}, "share a time"),
+        ({"series": GROUPS}, "share a time"),
         ({"times": None, "coordinates": None}, "needs times that differ, or coordinates"),
         ({"over": "times"}, "'survey': .* a length of 0"),
         ({"over": "time"}, "times"),
