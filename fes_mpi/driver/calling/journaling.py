@@ -11,7 +11,7 @@ from fes_mpi.core.arrays import Floats
 from fes_mpi.core.errors import Interrupted, RunError
 from fes_mpi.driver.calling.pace import Pace
 from fes_mpi.driver.control import Control
-from fes_mpi.mcmc.informed.misfits import outputs_of
+from fes_mpi.mcmc.informed.misfits import misfits_of
 from fes_mpi.model.batch import Batch
 from fes_mpi.model.evaluation import Evaluator
 from fes_mpi.model.likelihoods import Likelihood
@@ -100,8 +100,7 @@ class Journaling:
         evaluator, misfit = self.evaluator, math.inf
         has_residuals = isinstance(evaluator.problem.likelihood, Likelihood)
         if self._level == "fine" and has_residuals and np.isfinite(one.log_likelihood[0]):
-            residuals = outputs_of(evaluator.problem, one.z, one.predictions)
-            misfit = float(np.linalg.norm(residuals)) / math.sqrt(residuals.size)
+            misfit = float(misfits_of(evaluator.problem, one)[0])
         return Call(
             key_of(one.z[0], self._level),
             self.stamp,

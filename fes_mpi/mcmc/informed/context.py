@@ -141,6 +141,10 @@ class Context:
             self._record(state, calls)
         return calls
 
+    def is_spoilt(self) -> bool:
+        """Whether a stop has come on some rank, so that the work at hand will be dropped."""
+        return bool(self.peers.sum([int(self.ensemble.halted or self.ensemble.signalled())])[0])
+
     def trained(
         self, state: InformedState, x: Floats, new_calls: int, growth: float, *, review: bool
     ) -> Surrogate | None:

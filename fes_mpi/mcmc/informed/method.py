@@ -14,13 +14,13 @@ from fes_mpi.mcmc.informed.approximate.closing import Closer
 from fes_mpi.mcmc.informed.approximate.timetable import Timetable
 from fes_mpi.mcmc.informed.context import Context, can_learn
 from fes_mpi.mcmc.informed.layout import Layout
-from fes_mpi.mcmc.informed.misfits import outputs_of
+from fes_mpi.mcmc.informed.misfits import misfits_of
 from fes_mpi.mcmc.informed.mixture.density import Mixture
 from fes_mpi.mcmc.informed.needs import expected_needs
 from fes_mpi.mcmc.informed.phase import Learning
 from fes_mpi.mcmc.informed.phases.fit_mixture import STEP_SIZE
 from fes_mpi.mcmc.informed.phases.planned import Planned
-from fes_mpi.mcmc.informed.phases.start import Start, draws_ahead, first_ahead
+from fes_mpi.mcmc.informed.phases.start import Start, first_ahead
 from fes_mpi.mcmc.informed.surrogates.base import Trainer
 from fes_mpi.mcmc.informed.surrogates.neural_trainer import NeuralTrainer
 from fes_mpi.mcmc.informed.tuning import Archive, InformedRecords, InformedState, InformedTuning
@@ -71,12 +71,11 @@ class Informed(Method[InformedTuning, InformedRecords]):
         return super().check()
 
     def status(self, problem: Problem, state: InformedState) -> list[str]:
-        """See `Method`. The misfit is the root mean square residual, in units of the noise."""
+        """See `Method`."""
         tuning = state.tuning
         phrases = [f"power {tuning.power.beta:.2g}"] if tuning.power.beta < 1 else []
         if isinstance(problem.likelihood, Likelihood):
-            residuals = outputs_of(problem, state.z, state.walkers.predictions)
-            phrases.append(f"misfit {np.median(np.sqrt(np.square(residuals).mean(axis=1))):.3g}")
+            phrases.append(f"misfit {np.median(misfits_of(problem, state.walkers)):.3g}")
         if isinstance(tuning.phase, Learning) and len(tuning.curve):
             phrases.append(f"model error {tuning.curve[-1, 1]:.2g}")
         return phrases
@@ -115,8 +114,6 @@ class Informed(Method[InformedTuning, InformedRecords]):
             standby = None if isinstance(tuning.phase, Learning) else tuning.standby
             archive = replace(tuning.archive, members=None)
             state.retune(closing=None, archive=archive, standby=standby)
-            if isinstance(tuning.phase, Planned) and self.settings.overlap:  # Closing drained them.
-                run.enqueue(state, draws_ahead(run, state) if run.is_root else None)
         if len(tuning.queue) and not isinstance(tuning.phase, Planned):
             run.call(state, len(tuning.queue))
         state.retune(phase=tuning.phase.advance(run, state))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from fes_mpi.core.arrays import Floats
+from fes_mpi.model.batch import Batch
 from fes_mpi.model.likelihoods import Likelihood
 from fes_mpi.model.problem import Problem
 from fes_mpi.model.space import Space
@@ -25,6 +26,11 @@ def outputs_of(problem: Problem, z: Floats, predictions: Floats) -> Floats:
         # Signed roots of the deviance, so that an outlier pulls no harder than it should.
         each = (residuals / np.sqrt(noise.law.information))[..., np.newaxis]
         return np.sign(residuals) * np.sqrt(2 * noise.law.misfit(each))
+
+
+def misfits_of(problem: Problem, calls: Batch) -> Floats:
+    """Return each call's root mean square residual, (n,), in units of the noise."""
+    return np.sqrt(np.square(outputs_of(problem, calls.z, calls.predictions)).mean(axis=1))
 
 
 def stand_in(predictions: Floats, log_likelihood: Floats) -> Floats:

@@ -7,6 +7,7 @@ import numpy as np
 
 from fes_mpi.mcmc.approximation import most_draws
 from fes_mpi.mcmc.informed.phase import Learning
+from fes_mpi.mcmc.informed.phases.planned import Planned
 from fes_mpi.mcmc.informed.smoother.members import ROUND_CALLS
 from fes_mpi.mcmc.informed.tuning import Closing, InformedState
 from fes_mpi.mcmc.settings import Settings
@@ -24,10 +25,14 @@ _FEWEST_CALLS = 10  # that are worth a round
 
 
 class Plan(NamedTuple):
-    """The next round: its calls, and whether they are "probes", "checks", "members" or "steps"."""
+    """The next round: its calls, and whether they are "probes", "checks", "members" or "steps".
+
+    Under `overlap`, members may go on in the same round with so many calls for their `steps`.
+    """
 
     calls: int
     kind: str
+    steps: int = 0
 
 
 class Timetable:
@@ -46,10 +51,8 @@ class Timetable:
             return len(tuning.queue)
         if tuning.closing and tuning.closing.limit == self._limit:
             return self._limit
-        # After a smaller budget's closing, the queue is filled again.
-        return math.prod(self._ensemble(state)) + (
-            self._overlap if tuning.closing else len(tuning.queue)
-        )
+        ahead = self._overlap if isinstance(tuning.phase, Planned) else 0
+        return math.prod(self._ensemble(state)) + max(len(tuning.queue), ahead)
 
     def plan(self, state: InformedState, left: int) -> Plan:
         """Return the next round, if so many calls are `left`."""
@@ -69,7 +72,8 @@ class Timetable:
             return Plan(math.ceil(spare / max(round(spare / members), 1)), "probes")
         fewest = _FEWEST_MEMBERS if state.tuning.reused else ROUND_CALLS
         rounds = min(max(round(left / fewest), 1), rounds)
-        return Plan(left if rounds == 1 else max(math.ceil(left / rounds), fewest), "members")
+        members = left if rounds == 1 else max(math.ceil(left / rounds), fewest)
+        return Plan(members, "members", left - members if self._overlap else 0)
 
     def _ensemble(self, state: InformedState) -> tuple[int, int]:
         """Return the number of realisations to allow for, and the calls of each."""

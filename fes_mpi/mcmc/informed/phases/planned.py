@@ -61,8 +61,10 @@ class Planned(Learning):
         phase = self
         if not self.left:
             x, z = run.positions(state.z), None
+            # The queue may be short: after a start that had none, or a smaller budget's closing.
+            count = self.size + max(run.settings.overlap - len(state.tuning.queue), 0)
             if run.is_root:
-                phase, z = self.planned(run, state, x)
+                phase, z = self.planned(run, state, x, count)
             run.enqueue(state, z)
             run.share(state, "surrogate")
             phase = replace(
@@ -77,8 +79,10 @@ class Planned(Learning):
         return replace(phase.answered(run, state, calls), left=phase.left - len(calls))
 
     @abstractmethod
-    def planned(self, run: Context, state: InformedState, x: Floats) -> tuple[Self, Floats]:
-        """Return the next round's points, (size, coordinates), given the walkers' positions."""
+    def planned(
+        self, run: Context, state: InformedState, x: Floats, count: int
+    ) -> tuple[Self, Floats]:
+        """Return the next round's points, (count, size), given the walkers' positions."""
 
     def answered(self, run: Context, state: InformedState, calls: Batch) -> Self:
         """Take in some of its calls."""
@@ -98,18 +102,20 @@ class KalmanStart(Planned):
     size: int = members.ROUND_CALLS
     is_last: bool = False
 
-    def planned(self, run: Context, state: InformedState, x: Floats) -> tuple[Self, Floats]:
+    def planned(
+        self, run: Context, state: InformedState, x: Floats, count: int
+    ) -> tuple[Self, Floats]:
         """See `Planned`."""
         record = state.tuning.archive.calls
         fit, rng = run.smoother.fit(record), run.ensemble.random.shared("probes", record.made)
         if fit and self._has_arrived(fit, state):
-            z = run.smoother.draws(fit, self.size, rng)[0]
+            z = run.smoother.draws(fit, count, rng)[0]
             run.note(state, fit, is_bent=fit.linearisation.variation(z) > _MOST_VARIATION)
             return replace(self, is_last=True), z
         run.note(state, fit)
         rounds = (record.made + self.size) // (_ROUNDS_PER_DOUBLING * members.ROUND_CALLS)
         following = members.ROUND_CALLS * max(rounds, 1)
-        return replace(self, size=following), run.smoother.probes(fit, self.size, rng)
+        return replace(self, size=following), run.smoother.probes(fit, count, rng)
 
     def adapt(self, run: Context, state: InformedState) -> Self | Outcome:
         """See `Phase`."""
@@ -149,13 +155,15 @@ class Design(Planned):
         phase = cls(size=max(ROUND_CALLS, run.peers.walkers))
         return Outcome.DONE if phase.is_late(run, state) else phase
 
-    def planned(self, run: Context, state: InformedState, x: Floats) -> tuple[Self, Floats]:
+    def planned(
+        self, run: Context, state: InformedState, x: Floats, count: int
+    ) -> tuple[Self, Floats]:
         """See `Planned`."""
         made = state.tuning.archive.calls.made
         rng = run.ensemble.random.shared("plan", made)
         model = validate(run, state, x, growth=_REFIT_GROWTH)
         first = (self.first_draw or made + len(state.tuning.queue)) if model else None
-        z = design_points(model, run.noise, run.layout.leading, (self.size, state.z.shape[1]), rng)
+        z = design_points(model, run.noise, run.layout.leading, (count, state.z.shape[1]), rng)
         return replace(self, first_draw=first, errors=np.zeros(0)), z
 
     def answered(self, run: Context, state: InformedState, calls: Batch) -> Self:

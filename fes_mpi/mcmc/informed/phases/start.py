@@ -8,9 +8,9 @@ import numpy as np
 from fes_mpi.core.arrays import Floats
 from fes_mpi.mcmc.ensemble import Ensemble
 from fes_mpi.mcmc.informed.context import Context, can_learn
-from fes_mpi.mcmc.informed.misfits import outputs_of
+from fes_mpi.mcmc.informed.misfits import misfits_of
 from fes_mpi.mcmc.informed.phase import Outcome, Phase
-from fes_mpi.mcmc.informed.smoother.members import MOST_CALLS, Fit
+from fes_mpi.mcmc.informed.smoother.members import MOST_CALLS
 from fes_mpi.mcmc.informed.surrogates.sites import facies_of
 from fes_mpi.mcmc.informed.tuning import InformedState
 
@@ -32,11 +32,13 @@ class Start(Phase):
                 return Outcome.NO_SURROGATE
             run.keep(state, state.walkers)
             state.record(origin=state.walkers.map(np.ndarray.copy))
-        z = _surveyed(run, state) if run.is_root else None
+        if run.is_root:
+            _survey(run, state)
         run.share(state)
         if not (state.tuning.from_prior or state.tuning.reused) and _fit_the_data(run, state):
             return Outcome.PLACED  # They may know of several peaks, which a smoother would lose.
-        run.enqueue(state, z)
+        if state.tuning.from_prior and not state.tuning.reused:
+            run.enqueue(state, first_ahead(run.ensemble, run.settings.overlap))
         is_beyond_smoother = run.made(state) > MOST_CALLS + run.peers.walkers
         is_bent = state.tuning.traits.is_bent or is_beyond_smoother
         return Outcome.BENT if is_bent else Outcome.STRAIGHT
@@ -44,29 +46,17 @@ class Start(Phase):
 
 def _fit_the_data(run: Context, state: InformedState) -> bool:
     """Whether the walkers have been through a warm-up, or look as if they had."""
-    residuals = outputs_of(run.problem, state.z, state.walkers.predictions)
-    misfits = run.peers.gather(np.sqrt(np.square(residuals).mean(axis=1)))
+    misfits = run.peers.gather(misfits_of(run.problem, state.walkers))
     return bool(state.restart.iteration or np.median(misfits) < _FITTING)
 
 
-def _surveyed(run: Context, state: InformedState) -> Floats:
-    """Note what the calls show, and return those that run under `overlap` until the first round."""
-    tuning, overlap = state.tuning, run.settings.overlap
-    fit = run.smoother.fit(tuning.archive.calls)
+def _survey(run: Context, state: InformedState) -> None:
+    """Note what the calls show."""
+    fit = run.smoother.fit(state.tuning.archive.calls)
     # With hyperparameters or facies the surrogate knows more: it reads the field itself.
     is_folded = fit is not None and fit.linearisation.is_folded(fit.residuals)
     knows_more = bool(run.noise.centring or facies_of(run.problem.space))
     run.note(state, fit, is_bent=is_folded or knows_more)
-    if not overlap or (tuning.from_prior and not tuning.reused):
-        return first_ahead(run.ensemble, overlap)
-    return draws_ahead(run, state, fit)
-
-
-def draws_ahead(run: Context, state: InformedState, fit: Fit | None = None) -> Floats:
-    """Return the smoother's draws that fill an empty queue under `overlap`. On the first rank."""
-    record, overlap = state.tuning.archive.calls, run.settings.overlap
-    rng = run.ensemble.random.shared("overlap", record.made)
-    return run.smoother.draws(fit or run.smoother.fit(record), max(overlap, 2), rng)[0][:overlap]
 
 
 def first_ahead(ensemble: Ensemble, count: int) -> Floats:
