@@ -5,6 +5,7 @@ not: a worker takes one by renaming its file, which only one of several rivals c
 """
 
 import contextlib
+import enum
 import itertools
 import shutil
 import time
@@ -16,18 +17,22 @@ from fes_mpi.storage.pages import Record, read_records
 _WAITING, _DONE = ".waiting", ".done"
 
 
+class Due(enum.IntEnum):
+    """When a call's answer is needed."""
+
+    NOW, SOON, LATER = range(3)
+
+
 class CallQueue:
-    """One worker's end of the queue. A ticket names a call. They sort by urgency, then by age."""
+    """One worker's end of the queue. A ticket names a call. They sort by `Due`, then by age."""
 
     def __init__(self, output: Path, job: int, worker: int) -> None:
         self._folder, self._job, self._worker = output / files.QUEUE, job, worker
         self._serials = itertools.count()
 
-    def post(self, request: Record, *, is_urgent: bool = True) -> str | None:
+    def post(self, request: Record, due: Due = Due.NOW) -> str | None:
         """Return the ticket of a new call; None if the disk has no room for it."""
-        ticket = (
-            f"{self._job}-{not is_urgent:d}-{time.time_ns()}-{self._worker}-{next(self._serials)}"
-        )
+        ticket = f"{self._job}-{due:d}-{time.time_ns()}-{self._worker}-{next(self._serials)}"
         try:
             self._folder.mkdir(exist_ok=True)
             self._held(ticket).write_bytes(request.encoded())

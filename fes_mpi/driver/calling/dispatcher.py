@@ -21,7 +21,7 @@ from fes_mpi.mcmc.outages import OutageWatch
 from fes_mpi.model.batch import Batch
 from fes_mpi.model.evaluation import Evaluator
 from fes_mpi.storage import journal
-from fes_mpi.storage.call_queue import CallQueue, clear_queue
+from fes_mpi.storage.call_queue import CallQueue, Due, clear_queue
 from fes_mpi.storage.journal import Journal, Stamp
 
 _REST_SECONDS = 60.0  # of a helper after an outage
@@ -164,8 +164,10 @@ class Dispatcher:
         if self._is_sharing:
             known = self.fine.known(z)
             for row in (row for row in range(len(z)) if row not in known):
-                stamp = self.fine.stamp if first is None else Stamp(number=first + row)
-                self._sharing.post(z[row], stamp, is_urgent=False)
+                if first is None:
+                    self._sharing.post(z[row], self.fine.stamp, Due.SOON)
+                else:
+                    self._sharing.post(z[row], Stamp(number=first + row), Due.LATER)
 
     def settle(self, walkers: Batch) -> None:
         """See `Caller`."""

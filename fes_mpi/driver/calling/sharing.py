@@ -16,7 +16,7 @@ from fes_mpi.core.errors import Interrupted
 from fes_mpi.driver.calling.journaling import Journaling, as_batch
 from fes_mpi.mcmc.outages import Outage, OutageWatch
 from fes_mpi.model.batch import Batch
-from fes_mpi.storage.call_queue import CallQueue
+from fes_mpi.storage.call_queue import CallQueue, Due
 from fes_mpi.storage.journal import Call, Stamp
 from fes_mpi.storage.pages import Record
 
@@ -105,18 +105,18 @@ class Sharing:
         """Whether it can tell a failure from an outage."""
         return bool(np.isfinite(self.known.log_likelihood).any())
 
-    def post(self, row: Floats, stamp: Stamp, *, is_urgent: bool) -> None:
+    def post(self, row: Floats, stamp: Stamp, due: Due) -> None:
         """Offer a call at coordinates (size,), which `evaluate` will ask for."""
         if not self._has(point := row.tobytes()):
             header = {"stamp": stamp, "reached": self._journaling.journal.reached}
-            if ticket := self._queue.post(Record(header, row), is_urgent=is_urgent):
+            if ticket := self._queue.post(Record(header, row), due):
                 self._tickets[point] = ticket
 
     def evaluate(self, z: Floats) -> list[Call]:
         """Return the calls at coordinates (n, size). After an outage it raises `Interrupted`."""
         points, every = [row.tobytes() for row in z], self._pace.seconds_between_looks
         for row in z[1:]:
-            self.post(row, self._journaling.stamp, is_urgent=True)
+            self.post(row, self._journaling.stamp, Due.NOW)
         for point in points:
             self._make_own(point)
         while missing := [point for point in points if point not in self._answers]:

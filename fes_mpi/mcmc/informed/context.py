@@ -12,6 +12,7 @@ from fes_mpi.core.arrays import Floats, Integers
 from fes_mpi.mcmc.approximation import share_of
 from fes_mpi.mcmc.ensemble import Ensemble
 from fes_mpi.mcmc.informed.kernels.smc import Particles
+from fes_mpi.mcmc.informed.kernels.split_hmc import Points
 from fes_mpi.mcmc.informed.layout import Layout
 from fes_mpi.mcmc.informed.learned import Surrogate
 from fes_mpi.mcmc.informed.limits import Limits
@@ -141,9 +142,24 @@ class Context:
             self._record(state, calls)
         return calls
 
+    def errors(self, state: InformedState, calls: Batch) -> Floats:
+        """Return the logs of likelihood / surrogate's, (n,), at calls that all ranks have."""
+
+        def found() -> Floats:
+            likelihood = self.sweeps.surrogate_move(state).likelihood
+            a = calls.z.take(self.layout.leading[: len(likelihood.axes)], axis=1) @ likelihood.axes
+            return calls.log_likelihood - Points.at(likelihood, a).log_likelihood
+
+        return self.peers.on_root(found)
+
     def is_spoilt(self) -> bool:
         """Whether a stop has come on some rank, so that the work at hand will be dropped."""
         return bool(self.peers.sum([int(self.ensemble.halted or self.ensemble.signalled())])[0])
+
+    def drain(self, state: InformedState, but: int = 0) -> Batch | None:
+        """Make all calls in the queue, `but` so many of the latest. Return them, if any."""
+        count = len(state.tuning.queue) - but
+        return self.call(state, count) if count > 0 else None
 
     def trained(
         self, state: InformedState, x: Floats, new_calls: int, growth: float, *, review: bool
@@ -195,4 +211,5 @@ class Context:
     def _expect(self, state: InformedState) -> None:
         # One rank then holds all walkers, unless the run has been warm before.
         if self.settings.overlap and len(state.z) == self.peers.walkers:
-            self.ensemble.expect(state.tuning.queue, state.calls)
+            # A sweep may come first, and their numbers had better be too high.
+            self.ensemble.expect(state.tuning.queue, state.calls + self.peers.walkers)

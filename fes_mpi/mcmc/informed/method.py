@@ -19,7 +19,6 @@ from fes_mpi.mcmc.informed.mixture.density import Mixture
 from fes_mpi.mcmc.informed.needs import expected_needs
 from fes_mpi.mcmc.informed.phase import Learning
 from fes_mpi.mcmc.informed.phases.fit_mixture import STEP_SIZE
-from fes_mpi.mcmc.informed.phases.planned import Planned
 from fes_mpi.mcmc.informed.phases.start import Start, first_ahead
 from fes_mpi.mcmc.informed.surrogates.base import Trainer
 from fes_mpi.mcmc.informed.surrogates.neural_trainer import NeuralTrainer
@@ -114,8 +113,8 @@ class Informed(Method[InformedTuning, InformedRecords]):
             standby = None if isinstance(tuning.phase, Learning) else tuning.standby
             archive = replace(tuning.archive, members=None)
             state.retune(closing=None, archive=archive, standby=standby)
-        if len(tuning.queue) and not isinstance(tuning.phase, Planned):
-            run.call(state, len(tuning.queue))
+        if not tuning.phase.uses_queue:
+            run.drain(state)
         state.retune(phase=tuning.phase.advance(run, state))
 
     def adapt(self, ensemble: Ensemble, state: InformedState) -> None:

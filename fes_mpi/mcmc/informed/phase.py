@@ -29,6 +29,9 @@ class Outcome(enum.Enum):
 class Phase(ABC):
     """Its fields are its own state. `run` is the `Context`, and its methods are collective."""
 
+    #: It makes the calls that an earlier iteration has left in the queue, in its own time.
+    uses_queue: ClassVar[bool] = False
+
     @classmethod
     def begin(cls, run: Any, state: AnyState) -> Self | Outcome:
         """Return it as it starts, or its outcome if it has nothing to do. It calls no solver."""

@@ -96,15 +96,20 @@ class Sweeps:
         Return the calls, and the log of likelihood / surrogate's at each; NaN after a short step.
         """
         ensemble, move = self._ensemble, self.surrogate_move(state)
-        purpose = f"surrogate {repeat}"
-        numbers = move.numbers(ensemble.random, state.iteration, state.z.shape[1], purpose)
-        if _is_sampling_alone(state) and state.sampled * ensemble.peers.walkers < _BALANCED_CALLS:
-            numbers = self._balancer_of(state).balanced(move, numbers, state.sampled)
-        modelled = move.propose(state.z, state.walkers.log_likelihood, power, *numbers)
+        modelled = self.proposals(state, power, repeat)
         outcome, errors = self._carry_out(state, modelled, repeat)
         if _is_sampling_alone(state):
             Annealing(move).advance(ensemble, state, move.blocks.unpack(move.along(modelled.z)))
         return outcome.proposed, errors
+
+    def proposals(self, state: InformedState, power: float, repeat: int) -> Modelled:
+        """Return those of that move."""
+        ensemble, move = self._ensemble, self.surrogate_move(state)
+        purpose = f"surrogate {repeat}"
+        numbers = move.numbers(ensemble.random, state.iteration, state.z.shape[1], purpose)
+        if _is_sampling_alone(state) and state.sampled * ensemble.peers.walkers < _BALANCED_CALLS:
+            numbers = self._balancer_of(state).balanced(move, numbers, state.sampled)
+        return move.propose(state.z, state.walkers.log_likelihood, power, *numbers)
 
     def of_corrected(self, state: InformedState) -> tuple[Batch, Floats]:
         """Make the corrected move, of two calls. Return the same as `of_surrogate`.

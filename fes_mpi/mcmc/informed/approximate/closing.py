@@ -60,8 +60,7 @@ class Closer:
         if plan.kind == "probes":
             run.call(state, plan.calls)
             return
-        if running:
-            run.call(state, running)
+        run.drain(state, but=plan.calls)
         since, relevance = state.tuning.archive.calls.made, fit.final_relevance if fit else None
         steps, lots = Steps(run, plan.calls, plan.steps, rng), []
         # A group takes its first step before the later ones have an answer, and before the choice.

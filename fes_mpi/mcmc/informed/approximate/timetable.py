@@ -7,7 +7,6 @@ import numpy as np
 
 from fes_mpi.mcmc.approximation import most_draws
 from fes_mpi.mcmc.informed.phase import Learning
-from fes_mpi.mcmc.informed.phases.planned import Planned
 from fes_mpi.mcmc.informed.smoother.members import ROUND_CALLS
 from fes_mpi.mcmc.informed.tuning import Closing, InformedState
 from fes_mpi.mcmc.settings import Settings
@@ -51,7 +50,7 @@ class Timetable:
             return len(tuning.queue)
         if tuning.closing and tuning.closing.limit == self._limit:
             return self._limit
-        ahead = self._overlap if isinstance(tuning.phase, Planned) else 0
+        ahead = self._overlap if tuning.phase.uses_queue else 0
         return math.prod(self._ensemble(state)) + max(len(tuning.queue), ahead)
 
     def plan(self, state: InformedState, left: int) -> Plan:

@@ -14,7 +14,6 @@ from fes_mpi.mcmc.informed import learning_curve
 from fes_mpi.mcmc.informed.approximate.error_model import design_points
 from fes_mpi.mcmc.informed.approximate.validation import validate
 from fes_mpi.mcmc.informed.context import ROUND_CALLS, Context
-from fes_mpi.mcmc.informed.kernels.split_hmc import Points
 from fes_mpi.mcmc.informed.limits import TEMPERING_SHARE
 from fes_mpi.mcmc.informed.phase import Learning, Outcome
 from fes_mpi.mcmc.informed.smoother import members
@@ -45,7 +44,7 @@ class Planned(Learning):
     size: int = 0
     rounds: int = 0
     left: int = 0
-    is_planned = True
+    is_planned = uses_queue = True
 
     @property
     def is_mid_round(self) -> bool:
@@ -170,13 +169,7 @@ class Design(Planned):
         """See `Planned`. Only errors at draws of the model's own posterior tell how good it is."""
         if self.first_draw is None:
             return self
-
-        def errors() -> Floats:
-            likelihood = run.sweeps.surrogate_move(state).likelihood
-            a = calls.z.take(run.layout.leading[: len(likelihood.axes)], axis=1) @ likelihood.axes
-            return calls.log_likelihood - Points.at(likelihood, a).log_likelihood
-
-        return replace(self, errors=np.append(self.errors, run.peers.on_root(errors)))
+        return replace(self, errors=np.append(self.errors, run.errors(state, calls)))
 
     def adapt(self, run: Context, state: InformedState) -> Self | Outcome:
         """See `Phase`. It ends when the surrogate can be trusted to move the walkers."""

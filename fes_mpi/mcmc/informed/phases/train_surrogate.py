@@ -38,6 +38,7 @@ class TrainSurrogate(Learning):
     """In an iteration a walker proposes once into the tails, and once at the posterior.
 
     Now and then a round tries the corrected move instead. After each, the surrogate is retrained.
+    Under `overlap` the proposals into the tails only teach, and so no iteration waits for the last.
 
     Attributes
     ----------
@@ -54,6 +55,7 @@ class TrainSurrogate(Learning):
     errors: Floats = field(default_factory=lambda: np.zeros((0, 2)))
     wide_curve: Floats = field(default_factory=lambda: np.zeros((0, 3)))
     trials: Floats = field(default_factory=lambda: np.zeros((0, 2)))
+    uses_queue = True
 
     @classmethod
     def begin(cls, run: Context, state: InformedState) -> Self | Outcome:
@@ -68,11 +70,16 @@ class TrainSurrogate(Learning):
         """See `Phase`. The first rank trains on the earlier calls while the others make these."""
         phase = replace(self, iterations=self.iterations + 1)
         if state.tuning.surrogate is None:
+            run.drain(state)
             for repeat in range(2):
                 run.keep(state, run.sweeps.of_mixture(state, "step", repeat))
             return phase
         x, before, trained = run.positions(state.z), replace(state), []
-        sweeps = [] if self.is_trial else [run.sweeps.of_surrogate(state, WIDE_POWER, repeat=1)]
+        sweeps, running = [], 0 if self.is_trial else min(run.settings.overlap, len(x))
+        if running:
+            run.enqueue(state, run.peers.gather(run.sweeps.proposals(state, WIDE_POWER, 1).z))
+        elif not self.is_trial:
+            sweeps.append(run.sweeps.of_surrogate(state, WIDE_POWER, repeat=1))
         # No other call waits for those of the last sweep, so any rank may make them late.
         if (ends_round := phase.iterations % _round(run) == 0) and run.is_root:
             count = 2 * _round(run) * len(x)
@@ -82,13 +89,16 @@ class TrainSurrogate(Learning):
         sweeps.append(
             (run.sweeps.of_corrected if self.is_trial else run.sweeps.of_surrogate)(state)
         )
+        if queued := run.drain(state, but=running):
+            wide = np.column_stack([run.errors(state, queued), np.full(len(queued), np.nan)])
+            phase = replace(phase, errors=np.vstack([phase.errors, wide]))
         errors = np.full((len(state.z), 2), np.nan)
         for column, (calls, own) in enumerate(sweeps, -len(sweeps)):
             run.keep(state, calls)
             errors[:, column] = own
         if ends_round:
             state.retune(surrogate=run.peers.on_root(trained.pop))
-        return replace(phase, errors=np.vstack([self.errors, run.peers.gather(errors)]))
+        return replace(phase, errors=np.vstack([phase.errors, run.peers.gather(errors)]))
 
     def adapt(self, run: Context, state: InformedState) -> Self | Outcome:
         """See `Phase`."""
