@@ -29,6 +29,7 @@ HISTORY_BYTES = 1 << 26
 _EXIT_SECONDS, _EXIT_SHARE = 10.0, 0.1
 # If the journal keeps its calls, a job begins an iteration until this share of it is left.
 _UNUSED_SHARE = 0.1
+_CHECKPOINT_SECONDS, _CHECKPOINT_ITERATIONS = 60.0, 10
 
 
 def exit_seconds(deadline: float) -> float:
@@ -36,9 +37,19 @@ def exit_seconds(deadline: float) -> float:
     return min(_EXIT_SECONDS, _EXIT_SHARE * max(0, deadline - time.monotonic()))
 
 
-def affordable_lag(checkpoint_every: float, iteration_seconds: float, most: int) -> int:
+def checkpoint_interval(every: float | None, iteration_seconds: float = 0.0) -> float:
+    """Return the seconds between checkpoints, for the setting `every`.
+
+    At each one all ranks wait for the slowest call, though the journal has kept the others.
+    """
+    usual = max(_CHECKPOINT_SECONDS, _CHECKPOINT_ITERATIONS * iteration_seconds)
+    return usual if every is None else every
+
+
+def affordable_lag(every: float | None, iteration_seconds: float, most: int) -> int:
     """How many votes may stay open. They delay a checkpoint, so slow iterations allow fewer."""
-    return math.floor(min(most, checkpoint_every / max(2 * iteration_seconds, 1e-9)))
+    interval = checkpoint_interval(every, iteration_seconds)
+    return math.floor(min(most, interval / max(2 * iteration_seconds, 1e-9)))
 
 
 class Decision(NamedTuple):
@@ -73,7 +84,7 @@ class Control:
         signals: StopSignals,
         stop_file: StopFile | None,
         deadline: float,
-        checkpoint_every: float,
+        checkpoint_every: float | None,
     ) -> None:
         self._ballot = ballot
         self._held: list[Vote] = []
@@ -86,7 +97,7 @@ class Control:
         self._history: dict[int, AnyState] = {}
         self._most_lag = self._lag = 0
         self._stopping = 0
-        self._slow_iteration = 0.0
+        self._slow_iteration = self._warm_iteration = 0.0
         self._iteration_begun = self._checkpointed = time.monotonic()
 
     def begin(self, state: AnyState, state_bytes: int) -> None:
@@ -143,7 +154,8 @@ class Control:
 
     def checkpoint_is_due(self) -> bool:
         """Whether it is, by this rank's clock."""
-        return time.monotonic() - self._checkpointed >= self._checkpoint_every
+        interval = checkpoint_interval(self._checkpoint_every, self._warm_iteration)
+        return time.monotonic() - self._checkpointed >= interval
 
     def judge(self, state: AnyState, ensemble: Ensemble, *, settle: bool) -> Decision:
         """Vote on the iteration that led to `state`, and act on earlier votes. Collective.
@@ -176,6 +188,7 @@ class Control:
         now = time.monotonic()
         seconds, self._iteration_begun = now - self._iteration_begun, now
         self._slow_iteration = max(seconds, 0.9 * self._slow_iteration)
+        self._warm_iteration = self._slow_iteration * state.warm  # In warm-up ranks meet anyway.
         stop = self._stopping or self._reason_before(1.25 * self._slow_iteration)
         if not stop and self._stop_file and self._stop_file.requested():
             stop = _STOP_FILE

@@ -154,7 +154,13 @@ class Settings(BaseModel):
             commands=("run", "check"),
         ),
     ] = ()
-    checkpoint_every: Annotated[float, Field(ge=0), Option("Seconds between checkpoints.")] = 60.0
+    checkpoint_every: Annotated[
+        Annotated[float, Field(ge=0)] | None,
+        Option(
+            "Seconds between checkpoints. By default 60, or after warm-up ten iterations if those "
+            "take longer."
+        ),
+    ] = None
     wall_time: Annotated[
         float | str | None,
         Option(

@@ -13,6 +13,7 @@ from fes_mpi.driver import sizing
 from fes_mpi.driver.calling.pace import shared_from
 from fes_mpi.driver.checking import cost_model
 from fes_mpi.driver.checking.trial import Call, Trial
+from fes_mpi.driver.control import checkpoint_interval
 from fes_mpi.driver.outlook import Outlook, Spent, outlook
 from fes_mpi.mcmc.registry import build_method
 from fes_mpi.mcmc.settings import Settings
@@ -182,11 +183,11 @@ def _budget(limit: int, spent: Spent, ahead: Outlook) -> Lines:
         )
 
 
-def _disk_bytes(needs: sizing.Estimate, calls: int, seconds: float, checkpoint_every: float) -> int:
+def _disk_bytes(needs: sizing.Estimate, calls: int, seconds: float, every: float | None) -> int:
     """The output's size, with checkpoints by the clock, but at most one an iteration."""
     checkpoints = calls / needs.calls_per_iteration
-    if checkpoint_every:
-        checkpoints = min(checkpoints, seconds / checkpoint_every)
+    if interval := checkpoint_interval(every):
+        checkpoints = min(checkpoints, seconds / interval)
     return needs.earlier_draw_bytes + needs.disk_bytes(checkpoints)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from fes_mpi.cluster.stopping import StopFile, StopSignals
 from fes_mpi.driver.calling.pace import Pace
 from fes_mpi.driver.calling.sharing import Lookout
-from fes_mpi.driver.control import exit_seconds
+from fes_mpi.driver.control import checkpoint_interval, exit_seconds
 from fes_mpi.driver.predicting.folder import Job
 from fes_mpi.mcmc.settings import Settings
 from fes_mpi.parallel import Team
@@ -76,7 +76,8 @@ class Worker:
         self._held.append(answer._replace(seconds=seconds))
         self._is_sound = not answer.cause
         self.has_answered |= self._is_sound
-        is_due = time.monotonic() >= self._saved + self._limits.settings.checkpoint_every
+        interval = checkpoint_interval(self._limits.settings.checkpoint_every)
+        is_due = time.monotonic() >= self._saved + interval
         if is_due or self._pace.is_worth_recording(0):
             self._save()
         return True
