@@ -70,9 +70,11 @@ def job(
 def main(
     options: tuple[str, ...], ranks: int, seconds: float, sigma: float, seed: int, example: str
 ) -> None:
-    given: dict[str, Any] = {"seed": seed, "target_ess": ESS}
+    given: dict[str, Any] = {"seed": seed}
     for name, _, value in (option.partition("=") for option in options):
         given[name] = int(value) if value.isdecimal() else value
+    if "iterations" not in given:
+        given.setdefault("target_ess", ESS)
     print(describe(job(ranks, seconds, sigma=sigma, example=example, **given)))
 
 

@@ -8,9 +8,10 @@ import numpy as np
 from fes_mpi.core.arrays import Integers
 from fes_mpi.mcmc.informed.context import Context
 from fes_mpi.mcmc.informed.smoother.members import Correction, Members
+from fes_mpi.mcmc.informed.smoother.relevance import Relevance
 from fes_mpi.mcmc.informed.tuning import InformedState
 
-_GROUPS = 4
+_GROUPS = 6
 
 
 class Steps:
@@ -26,6 +27,7 @@ class Steps:
         self.groups = np.array_split(np.arange(members), groups)
         self._left = np.diff(np.cumsum([0, *map(len, self.groups)]) * calls // members).tolist()
         self._running: deque[tuple[int, Correction | None, Integers]] = deque()
+        self._relevance: Relevance | None = None
 
     def planned(self, state: InformedState, rounds: int) -> Correction | None:
         """Return the members' next step, of so many more. Not collective."""
@@ -33,7 +35,9 @@ class Steps:
         if archive.members is None:
             return None
         is_straight = state.tuning.traits.is_straight
-        fit = smoother.fit(archive.calls, archive.members, is_straight=is_straight)
+        members = replace(archive.members, relevance=archive.members.relevance or self._relevance)
+        fit = smoother.fit(archive.calls, members, is_straight=is_straight)
+        self._relevance = fit.linearisation.kernel.relevance if fit else None
         return smoother.correction(fit, archive.members, rounds, self._rng)
 
     def begin(self, state: InformedState, index: int, known: Correction | None = None) -> None:
@@ -41,6 +45,8 @@ class Steps:
         group, calls = self.groups[index], self._left[index]
         if not calls:
             return
+        if not index:  # The other groups take it over, as it is most of a plan's work.
+            self._relevance = None
         correction = known or self.planned(state, round(calls / len(group)))
         chosen = _worst(correction.members, group, calls) if correction else group[:calls]
         self._left[index] -= len(chosen)
