@@ -15,6 +15,7 @@ from fes_mpi.driver.checking import cost_model
 from fes_mpi.driver.checking.trial import Call, Trial
 from fes_mpi.driver.control import checkpoint_interval
 from fes_mpi.driver.outlook import Outlook, Spent, outlook
+from fes_mpi.mcmc.informed.context import can_learn
 from fes_mpi.mcmc.registry import build_method
 from fes_mpi.mcmc.settings import Settings
 from fes_mpi.model.correlated_noise import CorrelatedNoise
@@ -143,8 +144,8 @@ def forecast(problem: Problem, settings: Settings, trial: Trial, spent: Spent) -
         yield "Archive", f"about {format_bytes(kept)} of that disk keep warm-up's calls for reuse"
     yield "Advice", _advice(shares)
     is_slow = trial.seconds >= shared_from(1) and not (problem.vectorized or problem.coarse)
-    if is_in_rounds and is_slow and not spent.calls:
-        yield from _overlaps(settings, calls, spread)
+    if is_slow and method.learns and can_learn(problem, settings) and not spent.calls:
+        yield from _overlaps(settings, ahead.warmup_calls, spread)
 
 
 def _overlaps(settings: Settings, calls: int, spread: float) -> Lines:
@@ -159,7 +160,7 @@ def _overlaps(settings: Settings, calls: int, spread: float) -> Lines:
         heading = (
             "Ranks wait for each round's slowest call. If time is scarcer than calls, set overlap: "
             "the next round is then planned without the last so many, which costs a nonlinear "
-            "solver some accuracy. The shares leave out the run's start and end."
+            "solver some accuracy or calls. The shares are those while the method learns."
         )
         yield "Overlap", f"{heading}\n{columns(table)}"
 

@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 import fes_mpi as fes
+from fes_mpi.driver import control
 from fes_mpi.driver.calling.pace import Pace
+from fes_mpi.driver.checkpoints import Checkpoints
 from fes_mpi.driver.control import Control
 from fes_mpi.driver.repeats import REPEATED_CALLS
 from fes_mpi.storage import reader
@@ -232,3 +234,18 @@ def test_a_solver_whose_outputs_change_shape_before_a_checkpoint_begins_anew(tmp
 
     run(Paid(tmp_path, stop_at=7), 4)
     assert run(Paid(tmp_path), 3).predictions().shape == (2, 14, 3)
+
+
+def test_slow_iterations_are_not_each_a_checkpoint_at_which_all_ranks_wait(tmp_path, monkeypatch):
+    saved, save = [], Checkpoints.save
+
+    def watched(self, state, **options):
+        saved.append(state.sampled)
+        save(self, state, **options)
+
+    monkeypatch.setattr(control, "_CHECKPOINT_SECONDS", 0.0)
+    monkeypatch.setattr(Checkpoints, "save", watched)
+    sample(tmp_path, Paid(tmp_path), warmup=4, iterations=40)
+    # However the times vary, a slow iteration is remembered for so long.
+    assert saved.count(0) > 4 and (np.diff(saved[saved.count(0) : -1]) >= 7).all()
+    assert saved[-1] == 40

@@ -7,7 +7,7 @@ from fes_mpi.driver.repeats import REPEATED_CALLS
 from support import toy
 from support.jobs import finish
 from support.launch import run_python, started
-from support.paid import SHARED, Paid, arguments, unbroken
+from support.paid import KEPT, SHARED, Paid, arguments, unbroken
 
 pytestmark = pytest.mark.slow
 
@@ -103,3 +103,14 @@ def test_groups_of_ranks_overlap_too(tmp_path):
     run_python(4, *arguments(tmp_path, {"nap": SHARED}, **options, ranks_per_solver=2))
     assert digest(tmp_path) == unbroken(tmp_path, **options)[0]
     assert min(Paid(tmp_path).by_worker()[worker] for worker in (0, 1)) > 20
+
+
+def test_calls_that_outlast_a_checkpoint_of_the_training_survive_a_kill(tmp_path):
+    options = {"method": "informed", "walkers": 100, "overlap": 100, "warmup_calls": 1500}
+    options |= {"iterations": 1, "checkpoint_every": 0}
+    troubles = {"nap": KEPT, "stop": "SIGKILL", "stop_at": 1050}
+    assert run_python(3, *arguments(tmp_path, troubles, **options), check=False).returncode
+    run_python(2, *arguments(tmp_path, {"nap": KEPT}, **options))
+    whole, once = unbroken(tmp_path, **options)
+    assert digest(tmp_path) == whole
+    assert Paid(tmp_path).calls <= once.calls + REPEATED_CALLS + 3

@@ -141,13 +141,14 @@ def test_too_little_memory_here_is_a_warning(monkeypatch):
     assert "would be refused" in warning
 
 
-def test_check_advises_on_overlap_for_a_slow_solver_on_a_budget(tmp_path):
+def test_check_advises_on_overlap_for_a_slow_solver(tmp_path):
     def text(nap, **options):
         problem = toy.problem(Paid(tmp_path, nap), vectorized=False)
         return checked(problem, method="informed", **options)[1]
 
     assert re.search(r"set overlap.* 64 \d+ \d+% \d+%", text(SHARED, max_calls=600))
-    assert "overlap" not in text(SHARED)
+    assert "set overlap" in text(SHARED)
+    assert "overlap" not in text(SHARED, surrogate=False) + text(0)
     with pytest.raises(fes.InputError, match="at most 150"):
         text(0, max_calls=600, overlap=151)
     with pytest.raises(fes.InputError, match="vectorized"):

@@ -1,9 +1,6 @@
 """The informed method keeps the fine solver's posterior, whatever the coarse one does."""
 
-import itertools
-import os
 import shutil
-import signal
 
 import numpy as np
 import pytest
@@ -11,8 +8,8 @@ import pytest
 import fes_mpi as fes
 from fes_mpi.driver.repeats import REPEATED_CALLS
 from fes_mpi.mcmc.coarse import costs, level, multilevel
-from fes_mpi.mcmc.informed.kernels import surrogate_move
 from support import coarse, toy
+from support.signalled import watch_trajectories
 
 pytestmark = pytest.mark.slow
 
@@ -111,19 +108,7 @@ def test_a_budget_counts_fine_calls_and_a_larger_one_carries_on(tmp_path, monkey
 
 
 def test_no_trajectory_follows_a_signal(warm, tmp_path, monkeypatch):
-    events, calls, trajectory = [], itertools.count(1), surrogate_move.trajectory
-
-    def solver(p):
-        if next(calls) == 20:
-            events.append("signal")
-            os.kill(os.getpid(), signal.SIGUSR1)
-        return toy.forward(p)
-
-    def counted(*arguments):
-        events.append("trajectory")
-        return trajectory(*arguments)
-
-    monkeypatch.setattr(surrogate_move, "trajectory", counted)
+    solver, events = watch_trajectories(monkeypatch)
     run = sample(shutil.copytree(warm, tmp_path / "run"), coarse.problem(solver=solver))
     assert 2 < run.iterations < 60
     assert (events[0], events[-1]) == ("trajectory", "signal")

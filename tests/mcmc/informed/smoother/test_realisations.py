@@ -5,7 +5,6 @@ import pytest
 from scipy import stats
 
 import fes_mpi as fes
-from fes_mpi.mcmc.informed.context import Context
 from fes_mpi.mcmc.informed.layout import MOST_MODES
 from fes_mpi.mcmc.informed.smoother import linearisation, members
 from support import toy, wide
@@ -252,17 +251,3 @@ def test_a_larger_budget_carries_on_from_all_calls(tmp_path):
         wide.offset(wide.points(wide.sample(tmp_path, plain(), n)), exact) for n in (200, 230, 700)
     ]
     assert errors[2] < 0.7 * errors[0] and errors[1] < 1.1 * errors[0]
-
-
-def test_rounds_overlap_again_when_a_spent_budget_is_raised(tmp_path, monkeypatch):
-    ahead, call = [], Context.call
-
-    def watched(run, state, count):
-        ahead.append(len(state.tuning.queue) - count)
-        return call(run, state, count)
-
-    wide.sample(tmp_path, plain(), 300, overlap=20)
-    monkeypatch.setattr(Context, "call", watched)
-    run = wide.sample(tmp_path, plain(), 700, overlap=20)
-    assert ahead[:2] == [20, 20]
-    assert run.solver_calls <= 700
