@@ -113,4 +113,5 @@ def test_calls_that_outlast_a_checkpoint_of_the_training_survive_a_kill(tmp_path
     run_python(2, *arguments(tmp_path, {"nap": KEPT}, **options))
     whole, once = unbroken(tmp_path, **options)
     assert digest(tmp_path) == whole
-    assert Paid(tmp_path).calls <= once.calls + REPEATED_CALLS + 3
+    # The solver is checked at the resume, and when the walkers are dealt out.
+    assert Paid(tmp_path).calls <= once.calls + 2 * REPEATED_CALLS + 3
