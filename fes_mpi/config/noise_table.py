@@ -66,18 +66,24 @@ def _refuse_keys_of_others(kind: Callable[..., Likelihood], table: dict[str, Any
 
 
 def _leaving_out(kind: Callable[..., Likelihood], names: list[str]) -> Callable[..., Likelihood]:
-    """Return the same constructor, but for a weight of zero under these names."""
+    """Return the same constructor, but with these names left out: by a zero weight, if it can be."""
 
     @wraps(kind, updated=())
     def without(**arguments: Any) -> Likelihood:
-        described = kind(**arguments).observations
+        labels = (arguments.get(key) for key in ("names", "groups", "times", "coordinates"))
+        described = Observations.checked(arguments["data"], *labels)
         known = described.names or ()
         if unknown := sorted(set(names).difference(known)):
             hint = did_you_mean(unknown[0], known) if known else "Give the data `names`."
             raise KeyedError(_LEAVE_OUT, f"{show(unknown[0])} is no observation. {hint}")
+        is_out = np.isin(known, names)
+        # This checks the rest, as weights would stand in for a missing sd.
+        blanked = {"data": np.where(is_out, np.nan, described.values), "names": known}
+        noise = kind(**arguments | blanked)
+        if "weights" not in signature(kind).parameters:
+            return noise
         weights = described.in_order(arguments.get("weights", np.ones(len(known))), "weights")
-        weights = np.where(np.isin(known, names), 0, np.ravel(weights))
-        return kind(**arguments | {"weights": weights})
+        return kind(**arguments | {"weights": np.where(is_out, 0, np.ravel(weights))})
 
     return without if names else kind
 

@@ -145,6 +145,13 @@ def test_check_names_a_datum_that_the_prior_does_not_come_near(kind, tmp_path):
     assert 'leave_out = ["c"]' in " ".join(succeed("check", config).split())
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_what_is_left_out_may_be_a_value_that_the_noise_cannot_give(kind, tmp_path):
+    config = write(tmp_path, KINDS[kind][0] + '\nleave_out = ["a"]')
+    (tmp_path / "data.csv").write_text(TABLE.replace("01,3", "01,-9.5"))
+    assert np.flatnonzero(~load_config(config).problem.likelihood.observed).tolist() == [0, 3]
+
+
 @pytest.mark.slow
 def test_runs_under_other_noise_reuse_calls_and_are_compared_and_drawn(tmp_path):
     runs = [tmp_path / kind for kind in KINDS]
