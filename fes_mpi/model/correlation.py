@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -69,6 +69,10 @@ class Correlation:
             "series": self.series,
             "points": self._points,
         }
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Copies leave the kept factors behind."""
+        return type(self), (self.kernels, self.kernel_of, self.series, self._points)
 
     def __str__(self) -> str:
         words = []

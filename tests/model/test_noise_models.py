@@ -1,5 +1,6 @@
 """Relative, log-normal and correlated noise against SciPy's densities, live and as stored."""
 
+import pickle
 from datetime import timedelta
 
 import numpy as np
@@ -119,6 +120,7 @@ def as_stored(noise):
 def test_the_likelihood_is_the_density_of_the_data(noise, law):
     expected = [np.sum(each.logpdf(DATA[USED])) for each in laws(law)]
     np.testing.assert_allclose(noise(PREDICTIONS, SCALARS), expected, rtol=1e-7)
+    np.testing.assert_allclose(pickle.loads(pickle.dumps(noise))(PREDICTIONS, SCALARS), expected)
 
 
 @every_case
