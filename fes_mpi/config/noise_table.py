@@ -66,7 +66,7 @@ def _refuse_keys_of_others(kind: Callable[..., Likelihood], table: dict[str, Any
 
 
 def _leaving_out(kind: Callable[..., Likelihood], names: list[str]) -> Callable[..., Likelihood]:
-    """Return the same constructor, but with these names left out: by a zero weight, if it can be."""
+    """Return the same constructor, with these names left out: by zero weights, if it has any."""
 
     @wraps(kind, updated=())
     def without(**arguments: Any) -> Likelihood:

@@ -171,7 +171,7 @@ def _correlation(
     kernel_of, series = np.full(count, INDEPENDENT), np.arange(count)
     points, is_linked = np.full((count, 3), np.nan), False
     for group, own in groups.items():
-        if not observed[own].any() or _is_zero(options["length"][group]):
+        if observed[own].sum() < 2 or _is_zero(options["length"][group]):
             continue
         try:
             given = {label: values[group] for label, values in options.items()}
@@ -203,8 +203,6 @@ def _laid_out(
     times, coordinates, present = described.times, described.coordinates, own[observed[own]]
     wells = [well for _, well in wells_of(described, own)]
     over = choice(over or ("times" if wells else "coordinates"), "over", ("times", "coordinates"))
-    if len(present) == 1:
-        return np.zeros((len(observed), 1)), [present]
     places = np.empty((len(observed), 0))
     if over == "times" and wells and times is not None:
         # Dates count from the first, which keeps their fractions of a second.
