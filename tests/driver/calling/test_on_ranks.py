@@ -106,9 +106,9 @@ def test_groups_of_ranks_overlap_too(tmp_path):
 
 
 def test_calls_that_outlast_a_checkpoint_of_the_training_survive_a_kill(tmp_path):
-    options = {"method": "informed", "walkers": 100, "overlap": 100, "warmup_calls": 1500}
+    options = {"method": "informed", "walkers": 100, "overlap": 100, "warmup_calls": 1400}
     options |= {"iterations": 1, "checkpoint_every": 0}
-    troubles = {"nap": KEPT, "stop": "SIGKILL", "stop_at": 1050}
+    troubles = {"nap": KEPT, "stop": "SIGKILL", "stop_at": 880}
     assert run_python(3, *arguments(tmp_path, troubles, **options), check=False).returncode
     run_python(2, *arguments(tmp_path, {"nap": KEPT}, **options))
     whole, once = unbroken(tmp_path, **options)
