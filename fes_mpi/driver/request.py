@@ -8,7 +8,6 @@ from typing import Any
 
 from fes_mpi.core.errors import InputError
 from fes_mpi.driver.reusing.earlier import EarlierCalls
-from fes_mpi.mcmc.informed.context import can_learn
 from fes_mpi.mcmc.informed.smoother.members import ROUND_CALLS
 from fes_mpi.mcmc.registry import build_method, method_named, refuse_foreign_options
 from fes_mpi.mcmc.settings import Settings
@@ -123,7 +122,7 @@ class Request:
 
     def _check_reuse(self) -> None:
         settings = self.settings
-        if not can_learn(self.problem, settings):
+        if not (settings.surrogate and isinstance(self.problem.likelihood, Likelihood)):
             raise InputError(
                 "Reused calls train the surrogate, which needs forward with a noise model, and "
                 "surrogate = True. Change that, or leave out reuse."

@@ -121,6 +121,19 @@ class Likelihood(ABC):
         """
         raise NotImplementedError("Samplers differentiate plain noise by its law.")
 
+    def continued(self, deviations: Floats, parameters: Parameters) -> Floats:
+        """Return the first of `slopes`."""
+        return self.slopes(deviations, parameters)[0]
+
+    def root_deviances(self, predictions: Floats, parameters: Parameters) -> Floats:
+        """Return residuals r, (n, observed), whose log-likelihood is about -|r|² / 2 + a constant.
+
+        So an outlier pulls no harder than it should.
+        """
+        residuals = self.whiten(self.deviations(predictions), parameters)
+        each = (residuals / np.sqrt(self.law.information))[..., np.newaxis]
+        return np.sign(residuals) * np.sqrt(2 * self.law.misfit(each))
+
     def whiten(self, deviations: Floats, parameters: Parameters) -> Floats:
         """Scale (..., m) to (..., observed), as Gaussian noise of equal information would."""
         standardized = self._noise.standardize(self._present(deviations), parameters)
@@ -135,6 +148,10 @@ class Likelihood(ABC):
     def over_noise(self, deviations: Floats, parameters: Parameters) -> Floats:
         """Do the linear part of that, to deviations (..., observed)."""
         return self._noise.standardize(deviations, parameters)
+
+    def times_noise(self, residuals: Floats, parameters: Parameters) -> Floats:
+        """Invert `over_noise`."""
+        return self._noise.colour(residuals, parameters)
 
     def scales(self, parameters: Parameters) -> Floats:
         """Return the noise's size at each present observation; it broadcasts to (n, observed)."""
@@ -158,7 +175,7 @@ class Likelihood(ABC):
         """Return new data, (n, m), that are NaN where the observation is left out."""
         noise = self.law.drawn(rng, (len(predictions), int(self.observed.sum())))
         deviations = self.deviations(predictions)
-        deviations[:, self.observed] += self._noise.colour(noise, parameters)
+        deviations[:, self.observed] += self.times_noise(noise, parameters)
         return self.predictions_at(deviations)
 
     @abstractmethod

@@ -7,6 +7,7 @@ from fes_mpi.driver.checking.check_lines import Lines
 from fes_mpi.driver.checking.trial import Call, call_once
 from fes_mpi.mcmc.coarse.first_stage import check_same_size
 from fes_mpi.mcmc.coarse.multilevel import NO_SURROGATE
+from fes_mpi.mcmc.informed.context import can_learn
 from fes_mpi.mcmc.settings import Settings
 from fes_mpi.model.evaluation import Evaluator
 from fes_mpi.model.likelihoods import Likelihood
@@ -42,8 +43,7 @@ def try_coarse(evaluator: Evaluator, fine: list[Call], settings: Settings) -> Li
     if whole > _TIMED_SECONDS and not cost / _MISSTATED < share < cost * _MISSTATED:
         remedy = f"Set it to {share:.2g}." if share < 1 else "Leave the coarse solver out."
         yield "Warning", f"coarse_cost = {cost:g} is far from the measured {share:.2g}. {remedy}"
-    has_surrogate = settings.surrogate and isinstance(problem.likelihood, Likelihood)
-    if settings.method == "informed" and not has_surrogate:
+    if settings.method == "informed" and not can_learn(problem, settings):
         yield "Warning", NO_SURROGATE
 
 

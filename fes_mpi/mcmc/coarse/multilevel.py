@@ -37,7 +37,7 @@ _MEASURED = 300  # the latest errors, whose spreads decide
 
 NO_SURROGATE = (
     "The coarse solver is not used: the informed method needs it only to learn a surrogate, and "
-    "learns none with your own likelihood, surrogate = False or a very short warm-up. The other "
+    "learns none with log_likelihood, surrogate = False or a very short warm-up. The other "
     "methods use it in any case."
 )
 _NO_HELP = (

@@ -11,6 +11,8 @@ import numpy as np
 from fes_mpi.core.arrays import Floats, Integers
 from fes_mpi.mcmc.approximation import share_of
 from fes_mpi.mcmc.ensemble import Ensemble
+from fes_mpi.mcmc.informed.function.likelihood import with_stand_in
+from fes_mpi.mcmc.informed.function.stand_in import StandIn
 from fes_mpi.mcmc.informed.kernels.smc import Particles
 from fes_mpi.mcmc.informed.kernels.split_hmc import Points
 from fes_mpi.mcmc.informed.layout import Layout
@@ -25,7 +27,6 @@ from fes_mpi.mcmc.informed.sweeps import Sweeps
 from fes_mpi.mcmc.informed.tuning import InformedState
 from fes_mpi.mcmc.settings import Settings
 from fes_mpi.model.batch import Batch
-from fes_mpi.model.likelihoods import Likelihood
 from fes_mpi.model.problem import Problem
 from fes_mpi.model.space import Space
 
@@ -36,8 +37,8 @@ _PARTICLES = 48  # that tune the trajectories
 
 
 def can_learn(problem: Problem, settings: Settings) -> bool:
-    """Whether a surrogate is wanted, and there is a noise model to judge its outputs."""
-    return settings.surrogate and isinstance(problem.likelihood, Likelihood)
+    """Whether a surrogate is wanted, and there are predictions for it to learn."""
+    return settings.surrogate and problem.likelihood is not None
 
 
 class Context:
@@ -58,9 +59,13 @@ class Context:
     ) -> None:
         self.ensemble, self.peers, self.problem = ensemble, ensemble.peers, ensemble.problem
         self.settings, self.is_root = settings, ensemble.peers.own.start == 0
-        self.limits, self.sweeps = Limits(settings, self.peers), Sweeps(ensemble, block)
+        self.limits, self.sweeps = (
+            Limits(settings, self.peers),
+            Sweeps(ensemble, block, lambda: self.noise),
+        )
         self.trainer_of, self._promoted = trainer_of, np.zeros(0, int)
         self.layout = Layout.of(self.problem.space)
+        self._stand_in: StandIn | None = None
 
     @cached_property
     def noise(self) -> SmoothNoise:
@@ -83,7 +88,11 @@ class Context:
         return self.trainer_of(self.problem.space, self.layout)
 
     def follow(self, state: InformedState) -> None:
-        """Take up the order of coordinates that the state has come to. Not collective."""
+        """Take up the order of coordinates and the stand-in of the state. Not collective."""
+        if (stand_in := state.tuning.traits.stand_in) != self._stand_in:
+            self._stand_in, self.problem = stand_in, with_stand_in(self.ensemble.problem, stand_in)
+            for name in ("noise", "smoother", "encoding"):
+                vars(self).pop(name, None)
         if not np.array_equal(promoted := state.tuning.traits.promoted, self._promoted):
             self._promoted, self.layout = promoted, Layout.of(self.problem.space, promoted)
             for name in ("encoding", "trainer"):

@@ -1,7 +1,7 @@
 """The informed method's moves, each carried out on all of a rank's walkers."""
 
 import math
-from functools import cached_property
+from collections.abc import Callable
 
 import numpy as np
 
@@ -34,8 +34,10 @@ class Sweeps:
     `block` holds the coordinates that FES stretches.
     """
 
-    def __init__(self, ensemble: Ensemble, block: Integers) -> None:
-        self._ensemble, self._fes = ensemble, FesIteration()
+    def __init__(
+        self, ensemble: Ensemble, block: Integers, noise: Callable[[], SmoothNoise]
+    ) -> None:
+        self._ensemble, self._fes, self._noise = ensemble, FesIteration(), noise
         self._block = block if len(block) < ensemble.peers.walkers else block[:0]
         self._move: SurrogateMove | None = None
         self._balancer: Balancer | None = None
@@ -159,14 +161,12 @@ class Sweeps:
         surrogate = state.tuning.surrogate
         assert surrogate is not None
         if self._move is None or self._move.dynamics is not surrogate.dynamics:
-            likelihood = SurrogateLikelihood(surrogate.model, self._noise, surrogate.dynamics.axes)
+            likelihood = SurrogateLikelihood(
+                surrogate.model, self._noise(), surrogate.dynamics.axes
+            )
             at, ids = state.tuning.leading[: surrogate.model.width], self._ensemble.peers.ids
             self._move = SurrogateMove(likelihood, surrogate.dynamics, at, ids)
         return self._move
-
-    @cached_property
-    def _noise(self) -> SmoothNoise:
-        return SmoothNoise.of(self._ensemble.problem)
 
     def _balancer_of(self, state: InformedState) -> Balancer:
         if self._balancer is None:
@@ -179,7 +179,7 @@ class Sweeps:
         return CorrectedMove(move, lambda z: self._residuals(self._ensemble.evaluate(state, z)))
 
     def _residuals(self, calls: Batch) -> Floats:
-        residuals = self._noise.residuals(calls.predictions)
+        residuals = self._noise().residuals(calls.predictions)
         return np.where(np.isfinite(calls.log_likelihood)[:, np.newaxis], residuals, np.nan)
 
     def _carry_out(

@@ -6,6 +6,7 @@ from typing import TypeAlias
 import numpy as np
 
 from fes_mpi.core.arrays import Flags, Floats, Integers, NamedArrays
+from fes_mpi.mcmc.informed.function.stand_in import StandIn
 from fes_mpi.mcmc.informed.learned import Surrogate, Validated
 from fes_mpi.mcmc.informed.mixture.density import Mixture
 from fes_mpi.mcmc.informed.phase import Phase
@@ -33,12 +34,15 @@ class Traits:
         Its slopes vary too much for the smoother's steps.
     has_failures
         More than a rare call fails.
+    stand_in
+        For a likelihood that is the user's function, if it can have a surrogate.
     """
 
     promoted: Integers = field(default_factory=lambda: np.zeros(0, int))
     bent_error: float | None = None
     is_bent: bool = False
     has_failures: bool = False
+    stand_in: StandIn | None = None
 
     @property
     def is_straight(self) -> bool:

@@ -58,6 +58,17 @@ def smooth(stop_at=None):
     return fes.Problem(priors, stopping(solver, stop_at), noise, vectorized=True)
 
 
+def own(stop_at=None):
+    """The same with the user's own likelihood, which reads the level."""
+    problem = smooth(stop_at)
+
+    def student(predictions, p):
+        scores = (predictions - problem.data) / p["sd"][:, np.newaxis]
+        return -5 * np.log1p(scores**2 / 9).sum(axis=1) - 4 * np.log(p["sd"])
+
+    return problem.replacing(likelihood=student)
+
+
 def ridge(stop_at=None):
     """Where the corrected move pays."""
     return informed.rough_ridge(stopping(informed.roughened, stop_at))
@@ -78,6 +89,7 @@ def bare(stop_at=None):
 CASES = {
     "curved": (curved, [(3, 25), (1, 110), (4, 71)]),
     "smooth": (smooth, [(3, 14), (1, 23), (4, 19)]),
+    "own": (own, [(3, 14), (1, 23), (4, 19)]),
     "squared": (squared, [(3, 25), (1, 31), (4, 17)]),
     "bare": (bare, [(3, 35), (1, 51), (4, 37)]),
     "ridge": (ridge, [(3, 25), (1, 31), (4, 18)]),
@@ -85,15 +97,19 @@ CASES = {
 
 
 def options_of(problem):
-    return {"walkers": 22, "iterations": 70, "surrogate": problem is not curved}
+    return {
+        "walkers": 22,
+        "iterations": 12 if problem is own else 70,
+        "surrogate": problem is not curved,
+    }
 
 
 def on_first(ranks, problem, folder, stop_at=None, **options):
     team = world()
     with team.split(team.rank < ranks) as part:
         if team.rank < ranks:
-            own = problem(stop_at if team.rank == ranks - 1 else None)
-            informed.sample(folder, own, comm=part.comm, **options_of(problem), **options)
+            given = problem(stop_at if team.rank == ranks - 1 else None)
+            informed.sample(folder, given, comm=part.comm, **options_of(problem), **options)
         team.barrier()
     run = fes.open_run(folder)
     team.barrier()
@@ -144,6 +160,13 @@ def test_so_it_is_with_the_surrogate(tmp_path):
     surrogate = informed.tuning_of(alone).surrogate
     assert surrogate.model.linear_part.variogram and surrogate.dynamics.levels
     assert {"TrainSurrogate", "Sample"} <= set(places)
+
+
+@pytest.mark.slow
+def test_so_it_is_with_the_users_own_likelihood(tmp_path):
+    alone, places = compare_with_one_rank("own", tmp_path)
+    assert list(alone.acceptance) == ["surrogate"]
+    assert "TrainSurrogate" in places
 
 
 @pytest.mark.slow

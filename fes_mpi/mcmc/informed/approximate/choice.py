@@ -8,6 +8,7 @@ import numpy as np
 from fes_mpi.mcmc.approximation import Answer, walkers_as_answer
 from fes_mpi.mcmc.ensemble import Ensemble
 from fes_mpi.mcmc.informed.approximate.model_draws import answer_of
+from fes_mpi.mcmc.informed.function.likelihood import with_stand_in
 from fes_mpi.mcmc.informed.learned import over_sd
 from fes_mpi.mcmc.informed.phase import Learning
 from fes_mpi.mcmc.informed.smoother.error import Errors
@@ -26,6 +27,7 @@ def best_answer(ensemble: Ensemble, state: InformedState) -> Answer | None:
     if not parts:
         return None
     walkers, members, model = Batch.joined(parts), tuning.archive.members, tuning.standby
+    problem = with_stand_in(ensemble.problem, tuning.traits.stand_in)
     # Only tempering on the solver itself leaves the walkers at a known power.
     is_placed = tuning.search.basis is not None or state.warm
     is_settled = not isinstance(tuning.phase, Learning) and (tuning.from_prior or is_placed)
@@ -33,7 +35,7 @@ def best_answer(ensemble: Ensemble, state: InformedState) -> Answer | None:
     best = walkers_as_answer(walkers, tuning.power.beta * is_settled)
     solved = members.calls.rows(np.isfinite(members.calls.log_likelihood)) if members else walkers
     if members and members.perturbations and len(solved) > 1:
-        solved, errors = Smoother(ensemble.problem).realisations(
+        solved, errors = Smoother(problem).realisations(
             tuning.archive.calls, members, is_straight=tuning.traits.is_straight
         )
         if tuning.traits.is_bent:
@@ -45,7 +47,7 @@ def best_answer(ensemble: Ensemble, state: InformedState) -> Answer | None:
     if model and (model.is_adequate or over_sd(model.relative_error) <= _error(best)):
         with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
             rng, solved = ensemble.random.shared("answer", state.iteration), solved or walkers
-            drawn = answer_of(model, ensemble.problem, tuning.leading, len(walkers), solved, rng)
+            drawn = answer_of(model, problem, tuning.leading, len(walkers), solved, rng)
             # If its draws do not mix, the posterior has parts whose weights nothing here knows.
             if _error(drawn) <= _error(best) or not math.isfinite(drawn.mean_error):
                 return drawn

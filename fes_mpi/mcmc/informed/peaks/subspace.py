@@ -81,7 +81,10 @@ class Subspace:
             far[:, held.places] = state.z[:, held.places]
         if self.has_residuals:
             # A larger noise lifts any far point, so even a linear solver would show barriers.
-            far[:, run.noise.coordinates] = state.z[:, run.noise.coordinates]
+            # The other scalars that the user's function reads may have peaks of their own.
+            own = state.tuning.traits.stand_in
+            levels = own.reads[own.is_level] if own else run.noise.coordinates
+            far[:, levels] = state.z[:, levels]
         return far
 
     def placed(self, places: Floats) -> Floats:

@@ -62,7 +62,7 @@ class History:
         if isinstance(problem.likelihood, Likelihood):
             residuals = outputs * math.sqrt(beta)
         else:
-            residuals = misfits.stand_in(outputs, log_likelihood) if outputs.size else outputs
+            residuals = misfits.regressed(outputs, log_likelihood) if outputs.size else outputs
         volumes = np.full(len(x), -np.inf)
         if residuals.size and anchored_scalars(self._layout.scalars):
             volumes = log_volumes(proposals[:, : self._layout.scalars])[useful]

@@ -1,6 +1,6 @@
 """The first look at the walkers, which decides where warm-up begins."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -8,11 +8,14 @@ import numpy as np
 from fes_mpi.core.arrays import Floats
 from fes_mpi.mcmc.ensemble import Ensemble
 from fes_mpi.mcmc.informed.context import Context, can_learn
+from fes_mpi.mcmc.informed.function.stand_in import NoStandInError, StandIn, stand_in_for
 from fes_mpi.mcmc.informed.misfits import misfits_of
 from fes_mpi.mcmc.informed.phase import Outcome, Phase
 from fes_mpi.mcmc.informed.smoother.members import MOST_CALLS
 from fes_mpi.mcmc.informed.surrogates.sites import facies_of
 from fes_mpi.mcmc.informed.tuning import InformedState
+from fes_mpi.model.batch import Batch
+from fes_mpi.model.likelihoods import Likelihood
 
 _FITTING = 3.0  # times the noise
 
@@ -30,6 +33,8 @@ class Start(Phase):
         if not state.tuning.reused:  # Else the walkers only hold a place until the first round.
             if not (can_learn(run.problem, run.settings) and run.limits.allows_learning(state)):
                 return Outcome.NO_SURROGATE
+            if not _has_noise_model(run, state):
+                return Outcome.NO_SURROGATE
             run.keep(state, state.walkers)
             state.record(origin=state.walkers.map(np.ndarray.copy))
         if run.is_root:
@@ -42,6 +47,26 @@ class Start(Phase):
         is_beyond_smoother = run.made(state) > MOST_CALLS + run.peers.walkers
         is_bent = state.tuning.traits.is_bent or is_beyond_smoother
         return Outcome.BENT if is_bent else Outcome.STRAIGHT
+
+
+def _has_noise_model(run: Context, state: InformedState) -> bool:
+    """Give the user's function a stand-in, or else say why it can have none."""
+    if isinstance(run.problem.likelihood, Likelihood):
+        return True
+    parts = run.peers.collect(state.walkers)
+
+    def derived() -> StandIn | str:
+        try:
+            return stand_in_for(run.problem, Batch.joined(parts))
+        except NoStandInError as error:
+            return str(error)
+
+    if isinstance(found := run.peers.on_root(derived), str):
+        state.note(found)
+        return False
+    state.retune(traits=replace(state.tuning.traits, stand_in=found))
+    run.follow(state)
+    return True
 
 
 def _fit_the_data(run: Context, state: InformedState) -> bool:

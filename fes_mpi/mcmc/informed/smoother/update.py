@@ -66,20 +66,14 @@ def gauss_newton(
     undone = fit.change(back)
     at_anchors = residuals + undone @ basis.T
     places, doubt, fitted = z[:, noise.coordinates], _FIRST_DOUBT * bool(damping), residuals
-    scales = noise.scales(places)
+    drawn, root = (normals, anchors[:, noise.coordinates]), basis
     for _ in range(_PASSES):
-        covariance, robust = (
-            fit.spread + doubt * fit.covariance,
-            noise.weights(fitted / scales, normals),
-        )
+        covariance = fit.spread + doubt * fit.covariance
         if noise.coordinates:
             variances, axes = np.linalg.eigh(covariance)
             root = basis @ axes * np.sqrt(np.maximum(variances, 0))
-            given = robust.mean(axis=0), at_anchors.mean(axis=0), root
-            places = noise.levels(places, anchors[:, noise.coordinates], *given)
-            scales = noise.scales(places)
-        weights = robust / np.square(scales)
-        pulls = (np.sqrt(weights) * normals - weights * at_anchors) @ basis
+        weights, peak, places = noise.squares(fitted, places, *drawn, at_anchors.mean(axis=0), root)
+        pulls = (np.sqrt(weights) * normals - weights * (at_anchors - peak)) @ basis
         forces = _forces(basis, covariance, weights, pulls)
         fitted, steps = at_anchors + forces @ covariance @ basis.T, fit.pushed(forces)
         steps += back

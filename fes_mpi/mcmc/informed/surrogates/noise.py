@@ -9,6 +9,7 @@ import numpy as np
 
 from fes_mpi.core.arrays import Flags, Floats
 from fes_mpi.mcmc.informed.layout import Layout
+from fes_mpi.mcmc.informed.misfits import Reweighting
 from fes_mpi.model.centring import Centring, shapings_of
 from fes_mpi.model.likelihoods import Likelihood
 from fes_mpi.model.noise_laws import Normal
@@ -20,6 +21,9 @@ _SMALLEST_LEVEL = 1e-12  # of the median, where a prior reaches down to zero
 # Steps in the scalars' coordinates, for slopes and for curvatures. Correlated noise is evaluated at
 # the nodes of a lattice, so that it can keep its factorisations.
 _STEP, _NODE_STEP, _LONG_STEP = 1e-4, 0.01, 0.03
+# A noise level is measured so many times, each at deviations of the size that the last one found.
+# This quantile over the data counts as the lowest.
+_MEASUREMENTS, _LOW = 4, 0.25
 
 
 class Slopes(NamedTuple):
@@ -63,6 +67,7 @@ class SmoothNoise:
                 self._unit[name] = unit = np.full(1, 1.0 if self._is_shared else median)
                 self._values[index] = np.clip(values, _SMALLEST_LEVEL * median, 1e100)
                 self._log_levels[index] = np.log(self._values[index] / unit)
+        self._latest = np.zeros(0), np.zeros(0)
         self._log_slopes = np.array([np.gradient(row, _GRID) for row in self._log_levels])
 
     @classmethod
@@ -98,9 +103,15 @@ class SmoothNoise:
         places = x[:, self.coordinates]
         if self._noise.is_plain:
             levels = np.exp(self._of_data(_at(places, self._log_levels)))
-        else:
-            levels = self._noise.scales(self._scalars(places)) / self._noise.scales(self._unit)
-        return float(np.median(levels.min(axis=-1)))
+            return float(np.median(levels.min(axis=-1)))
+        noise, scalars = self._noise, self._scalars(np.median(places, axis=0, keepdims=True))
+        usual = noise.times_noise(np.resize([1.0, -1, -1], (1, len(self._members))), scalars)
+        levels, squares = np.ones(usual.shape), Reweighting(noise, scalars)
+        for _ in range(_MEASUREMENTS):
+            weights = squares.weights(squares.peak + levels * usual)
+            levels = np.where(weights > 0, weights, 1) ** -0.5
+        levels = levels * noise.scales(scalars) / noise.scales(self._unit)
+        return float(np.quantile(levels, _LOW))
 
     def precisions(self, places: Floats) -> Floats:
         """Return 1 / level^2 at their coordinates, (..., level), and a last 1 for known noise."""
@@ -162,7 +173,8 @@ class SmoothNoise:
     @np.errstate(all="ignore")
     def _differenced(self, outputs: Floats, basis: Floats, places: Floats) -> Slopes:
         """Return `slopes` from the noise model's own, and from a step in each of its scalars."""
-        deviations = self._deviations(outputs @ basis.T)
+        directions = self._directions(basis)
+        deviations = outputs @ directions
         on_nodes = self._noise.is_correlated & (self.counts == 0)
         nodes = np.where(on_nodes, _NODE_STEP * np.round(places / _NODE_STEP), places)
         steps = np.where(on_nodes, np.copysign(_NODE_STEP, places - nodes), _STEP)
@@ -171,40 +183,36 @@ class SmoothNoise:
         for index, axis in enumerate(np.eye(len(self.coordinates))):
             ahead = nodes + steps * axis
             ahead = np.where(on_nodes, _NODE_STEP * np.round(ahead / _NODE_STEP), ahead)
-            beside = self._noise.slopes(deviations, self._scalars(ahead))[0]
+            beside = self._noise.continued(deviations, self._scalars(ahead))
             levels[..., index] = (beside - value) / steps[..., index]
-        pull = gradient @ self._root if self._root.ndim == 2 else gradient * self._root
-        return Slopes(value + np.vecdot(levels, places - nodes), pull @ basis, levels)
+        return Slopes(value + np.vecdot(levels, places - nodes), gradient @ directions.T, levels)
 
     def _curvature(
         self, outputs: Floats, jacobian: Floats, basis: Floats, places: Floats, axes: Floats
     ) -> Floats:
-        """Return `information` at one point: the stand-in's, and by differences in the scalars."""
-        changes = self._deviations((basis @ jacobian).T)
-        whitened = self._noise.over_noise(changes, self._scalars(places[np.newaxis]))
+        """Return `information` at one point: by reweighting, and by differences in the scalars."""
+        directions, scalars = self._directions(basis), self._scalars(places[np.newaxis])
+        weights = Reweighting(self._noise, scalars).weights(outputs[np.newaxis] @ directions)
+        whitened = self._noise.over_noise(jacobian.T @ directions, scalars)
         steps = _LONG_STEP * np.eye(len(places))
         outputs = np.broadcast_to(outputs, (len(places), len(outputs)))
         behind, ahead = (self._differenced(outputs, basis, places + s) for s in (-steps, steps))
         mixed = (behind.outputs - ahead.outputs) @ jacobian
         rows = np.nan_to_num(mixed + (behind.levels - ahead.levels) @ axes / 2) / (2 * _LONG_STEP)
-        return self._noise.law.information * whitened @ whitened.T + axes.T @ rows + rows.T @ axes
+        return weights * whitened @ whitened.T + axes.T @ rows + rows.T @ axes
 
     def _scalars(self, places: Floats) -> dict[str, Floats]:
         values = np.moveaxis(_at(places, self._values), -1, 0)
         return dict(zip(self._noise.scalar_names, values, strict=True))
 
     def _deviations(self, residuals: np.ndarray) -> Floats:
-        return residuals @ self._root.T if self._root.ndim == 2 else residuals * self._root
+        return self._noise.times_noise(residuals, self._unit) / self._noise.law.information**0.5
 
-    @cached_property
-    def _root(self) -> Floats:
-        """What undoes the whitening: a factor for each observation, or a matrix."""
-        noise, count = self._noise, len(self._members)
-        if noise.is_correlated:
-            root = np.linalg.inv(noise.over_noise(np.eye(count), self._unit)).T
-        else:
-            root = np.broadcast_to(noise.scales(self._unit), (1, count))[0]
-        return root / math.sqrt(noise.law.information)
+    def _directions(self, basis: Floats) -> Floats:
+        """Return the deviations that each output stands for, (outputs, observed)."""
+        if basis is not self._latest[0]:
+            self._latest = basis, np.ascontiguousarray(self._deviations(basis.T))
+        return self._latest[1]
 
     @cached_property
     def _constant(self) -> float:
