@@ -102,7 +102,7 @@ def _call(problem: fes.Problem, parameters: Parameters, size: int) -> Floats:
 def misfit(problem: fes.Problem, draws: Draws) -> float:
     """Return the median over draws of the root mean square of the whitened residuals."""
     predictions = solved(problem, draws, MISFIT_DRAWS)[:, : problem.prediction_size]
-    residuals = (predictions - problem.data) / problem.likelihood.scales({})
+    residuals = problem.likelihood.standardize(predictions, {})
     misfits = np.sqrt(np.mean(np.square(residuals), axis=1))
     return float(np.median(np.where(np.isnan(misfits), np.inf, misfits)))
 

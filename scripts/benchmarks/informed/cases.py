@@ -151,15 +151,21 @@ def _membrane(folder: Path) -> Case:
 
 def _of_posteriordb(folder: Path, name: str) -> Case:
     data, reference = posteriordb.read(folder, name)
+    problem = getattr(posteriordb, name)(data)
+    scalars = len(problem.space.scalars)
     # The reference has 10,000 independent draws, and quantiles stand heavy tails.
     checks = [
-        Check(f"{share:.0%} of {key}", lambda x, i=i, q=q: x[..., i] < q, share, error)
-        for i, (key, (_, _, *quantiles)) in enumerate(reference.items())
+        Check(
+            f"{share:.0%} of {key}", lambda x, i=i, q=q: x[..., i] < q, share, error, n >= scalars
+        )
+        for n, (key, (_, _, *quantiles)) in enumerate(reference.items())
+        for i in [n if n < scalars else n - scalars]  # A field's values follow the scalars.
         for q, share, error in zip(
             quantiles, (0.05, 0.5, 0.95), (0.0022, 0.005, 0.0022), strict=True
         )
     ]
-    return Case(getattr(posteriordb, name)(data), lambda: checks, peer_calls=0)
+    field_thin = 1 if problem.space.fields else NO_FIELDS
+    return Case(problem, lambda: checks, field_thin=field_thin, peer_calls=0)
 
 
 def _squares() -> Case:
@@ -214,6 +220,7 @@ CASES: dict[str, Callable[[Path | None], Case]] = {
     "seismic": lambda _: _large(seismic.problem()),
     "lotka-volterra": lambda folder: _of_posteriordb(folder, "lotka_volterra"),
     "absorption": lambda folder: _of_posteriordb(folder, "one_comp_mm_elim_abs"),
+    "gp-poisson": lambda folder: _of_posteriordb(folder, "gp_pois_regr"),
 }
 
 

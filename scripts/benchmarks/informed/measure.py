@@ -1,8 +1,8 @@
 """Measure the informed method and its peers in solver calls; see docs/reference/benchmarks.md.
 
 CASES are advection, langevin, darcy, darcy-fine, squares, energy, tomography-100, tomography-400,
-pumping, pumping-fine, membrane, seismic, lotka-volterra and absorption; by default all whose data
-are there. The same command resumes, and prints the tables of all that the output folder holds.
+pumping, pumping-fine, membrane, seismic, lotka-volterra, absorption and gp-poisson; by default all
+whose data are there. The same command resumes, and prints the tables of all that the output holds.
 Several commands may share that folder, each with its own cases, options or seeds; run none under
 mpiexec. The outside peers need `pip install emcee arviz ray` and
 `pip install --no-deps tinyDA`.
@@ -24,7 +24,9 @@ from benchmarks.informed.cases import CASES, Case
 PACKAGES = {"emcee": "emcee", "tinyda": "tinyDA"}
 PAPER_CASES = ("advection", "langevin")
 #: The option that gives the data of each case that has none of its own.
-NEEDED_DATA = {"membrane": "membrane", "lotka-volterra": "posteriordb", "absorption": "posteriordb"}
+NEEDED_DATA = {"membrane": "membrane"} | dict.fromkeys(
+    ("lotka-volterra", "absorption", "gp-poisson"), "posteriordb"
+)
 FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
 
 
@@ -95,7 +97,7 @@ def variant(options: dict[str, Any], *, paper_data: bool) -> str:
     "--posteriordb",
     type=FOLDER,
     help="A folder with posteriordb.json, which holds the `data` and the `reference` (mean, sd, "
-    "5%, 50% and 95%) of that project's lotka_volterra and one_comp_mm_elim_abs.",
+    "5%, 50% and 95%) of that project's lotka_volterra, one_comp_mm_elim_abs and gp_pois_regr.",
 )
 @click.option("--output", type=click.Path(path_type=Path), default="results/informed")
 @click.option(

@@ -1,4 +1,4 @@
-"""Two differential equations of posteriordb (Magnusson et al., 2025), with log-normal noise."""
+"""From posteriordb (Magnusson et al., 2025): two differential equations, and a field of counts."""
 
 import json
 from collections.abc import Callable
@@ -56,6 +56,14 @@ def one_comp_mm_elim_abs(data: dict[str, Any]) -> fes.Problem:
     priors = dict.fromkeys(("k_a", "K_m", "V_m", "sigma"), stats.halfcauchy())
     noise = fes.GaussianNoise(np.log(data["C_hat"]), "sigma")
     return fes.Problem(priors, log_concentrations, noise, vectorized=True)
+
+
+def gp_pois_regr(data: dict[str, Any]) -> fes.Problem:
+    """Return the problem of counts whose log rate is a field of unknown length and sd."""
+    points = np.array(data["x"], dtype=float)
+    field = fes.GaussianField.from_kernel(points, "squared_exponential", length="rho", sd="alpha")
+    priors = {"rho": stats.gamma(25, scale=1 / 4), "alpha": stats.halfnorm(scale=2), "f": field}
+    return fes.Problem(priors, lambda p: np.exp(p["f"]), fes.PoissonNoise(data["k"]))
 
 
 @np.errstate(all="ignore")  # A path that blows up is a failed call.
