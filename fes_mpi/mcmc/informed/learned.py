@@ -21,6 +21,11 @@ class Surrogate:
     refit_at: int
     trained_at: int
 
+    @property
+    def sites(self) -> int:
+        """At how many it reads facies. The solver jumps in as many directions."""
+        return self.model.reading.size if self.model.reading else 0
+
 
 @dataclass(frozen=True)
 class OtherOutputs:

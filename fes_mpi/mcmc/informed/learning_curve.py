@@ -26,6 +26,7 @@ _CALLS_PER_PAIR, _MOST_PATIENCE = 15, 60_000
 _HORIZON = 20.0  # times the calls so far
 _MOST_FOR_TAILS = 3  # times the calls that the bulk of the posterior took
 _TRIAL_GROWTH = 1.3  # of the calls, from one trial of the corrected move to the next
+_LOCAL_CALLS = 2.0  # saved for each draw and unit of the error's variance, by short moves
 _HOPED_SHARE = 0.3  # of the error, with which it must pay to be tried with the solver itself
 
 
@@ -71,8 +72,11 @@ class Progress(NamedTuple):
         is_near = _HOPED_SHARE * _latest(self.curve) < USABLE_SPREAD
         return bool(has_grown and is_near and self._pays(_HOPED_SHARE))
 
-    def verdict(self, columns: int, informed: int) -> bool | None:
-        """Return True if the surrogate is good, False if it `has_stalled`, and else None."""
+    def verdict(self, columns: int, informed: int, *, is_local: bool = False) -> bool | None:
+        """Return True if the surrogate is good, False if it `has_stalled`, and else None.
+
+        A move that `is_local` meets only the error's change over a short way, so any will serve.
+        """
         share, calls = (corrected_share(self.trials), 2) if self.correction_pays else (1.0, 1)
         curve, wide = self.curve, self.wide_curve
 
@@ -83,6 +87,8 @@ class Progress(NamedTuple):
             earlier = curve[curve[:, 0] <= curve[-1, 0] / _MOST_FOR_TAILS]
             return not len(wide) or is_good(wide) or is_good(earlier) or None
         now = share * recent_spread(curve)
+        if is_local:
+            return _WORTH_DRAWS * _LOCAL_CALLS * now**2 <= curve[-1, 0] or None
         return False if has_stalled(curve, now, columns, informed, 1.0) else None
 
     def _pays(self, share: float) -> bool:

@@ -106,7 +106,7 @@ class Closer:
             closing = Closing(self._limit, len(old.calls), False)
         else:
             # The smoother does not know facies, so even a poor surrogate places calls better.
-            has_no_rival = model is not None and model.surrogate.model.reading is not None
+            has_no_rival = model is not None and model.surrogate.sites > 0
             closing = Closing(self._limit, 0, is_good or has_no_rival, checked=True)
             if old and not old.perturbations and is_good:  # Each lot followed a good model.
                 calls = Batch.joined([old.calls, fresh.calls]).rows(slice(-FEWEST_DRAWS, None))

@@ -273,6 +273,8 @@ def _obstacle(run: Context, state: InformedState, space: Subspace) -> str | None
     slopes = run.peers.walkers * size * state.walkers.predictions.shape[1]
     if surrogate and state.tuning.mix is None and surrogate.dynamics.informed > MOST_DIRECTIONS:
         return "the data inform too many directions"
+    if surrogate and state.tuning.mix is None and surrogate.sites > MOST_DIRECTIONS:
+        return "facies can be arranged in too many ways"
     if not size:
         return "the fit has found no direction to search in"
     if space.has_residuals and slopes > MOST_SLOPES:

@@ -112,7 +112,9 @@ class TrainSurrogate(Learning):
             if verdict is not None or (state.tuning.curve[-1:, 1] < _SETTLED_SPREAD).any():
                 replace_stragglers(run, state)
         surrogate, spent = state.tuning.surrogate, run.limits.share_spent(state)
-        is_small = surrogate is not None and surrogate.dynamics.informed <= MOST_DIRECTIONS
+        is_small = surrogate is not None and (
+            max(surrogate.dynamics.informed, surrogate.sites) <= MOST_DIRECTIONS
+        )
         # A set length goes to learning, but for what the mixture might need.
         earliest = run.limits.is_set_length * (1 - FITTING_SHARE if is_small else FITTING_SHARE)
         if spent < 1 and (verdict is None or (verdict and spent < earliest)):
@@ -153,7 +155,8 @@ class TrainSurrogate(Learning):
         )
         if rounds < _FEWEST_ROUNDS or not len(progress.curve):
             return phase, None
-        return phase, progress.verdict(surrogate.model.width, surrogate.dynamics.informed)
+        sizes = surrogate.model.width, surrogate.dynamics.informed
+        return phase, progress.verdict(*sizes, is_local=surrogate.sites > 0)
 
 
 def _round(run: Context) -> int:
