@@ -84,9 +84,12 @@ def test_the_exact_posterior(tmp_path, method):
 
 
 @pytest.mark.slow
-def test_the_exact_posterior_with_a_sampled_sd(tmp_path):
+@pytest.mark.parametrize("method", ["fes", "informed"])
+def test_the_exact_posterior_with_a_sampled_sd(tmp_path, method):
     """Moving the sd at a fixed latent field moves the thresholds, and so changes the types."""
     options = {"walkers": 24, "modes": 1, "warmup": 100, "iterations": 760, "seed": 701}
+    if method == "informed":
+        options |= {"method": method, "warmup": None, "iterations": 200}
     draws = joined(toy.sample(tmp_path, problem("sd"), **options))
     nodes, weights = np.polynomial.legendre.leggauss(8)
     sds = stats.uniform(*SD_PRIOR).ppf((nodes + 1) / 2)

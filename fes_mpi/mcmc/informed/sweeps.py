@@ -165,7 +165,7 @@ class Sweeps:
                 surrogate.model, self._noise(), surrogate.dynamics.axes
             )
             at, ids = state.tuning.leading[: surrogate.model.width], self._ensemble.peers.ids
-            self._move = SurrogateMove(likelihood, surrogate.dynamics, at, ids)
+            self._move = SurrogateMove(likelihood.with_ramps(0), surrogate.dynamics, at, ids)
         return self._move
 
     def _balancer_of(self, state: InformedState) -> Balancer:

@@ -25,6 +25,7 @@ _WILD = 4.0
 # the error is larger, and so on.
 _PLACING_SHARE = 0.25
 _SETTLING_MOVES = 5
+_HOT, _HOT_MOVES = 0.05, 3  # the power from which facies are tempered anew, and the moves there
 _LOST = 10.0  # times the usual distance of a log density from the median
 # Widening may add so many times its variance to the misfit, or is tried again with less.
 _STRAYED, _RETRIES, _NARROWING = 2.0, 4, 0.25
@@ -110,6 +111,8 @@ def widened_particles(
     That should add as much to their misfit. If it adds far more, the prior has pulled them away
     from where the error was measured, and the share is lowered.
     """
+    if validated.surrogate.model.reading:
+        validated = _reheated(validated, noise, rng)
     particles = _settled(validated, noise, count, share, rng)
     x = particles.a @ particles.dynamics.axes.T
     if validated.power < 1:  # Tempering is too slow to repeat.
@@ -123,6 +126,19 @@ def widened_particles(
         share *= _NARROWING
         particles = _settled(validated, noise, count, share, rng)
     return particles
+
+
+def _reheated(validated: Validated, noise: SmoothNoise, rng: np.random.Generator) -> Validated:
+    """Return it with its places at a low power, where bodies of rock can vanish and appear.
+
+    Else they would keep the arrangement that suited an earlier, poorer model.
+    """
+    model, step = validated.surrogate.model, validated.surrogate.dynamics.step
+    wide, power = Widened.of(model, validated.covariance), min(validated.power, _HOT)
+    particles = Particles(wide, noise, validated.x, power, step, rng, None)
+    for _ in range(_HOT_MOVES):
+        particles.move()
+    return replace(validated, x=placed(particles, validated.x), power=power)
 
 
 def _settled(

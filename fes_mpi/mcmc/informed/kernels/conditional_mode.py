@@ -17,9 +17,10 @@ _STEPS_TO_MODE, _STEPS_TO_SHIFT = 12, 4
 
 
 def stiff_axes(dynamics: Dynamics) -> Flags:
-    """Return which axes are stiff, (k,). None are, if they turn with the hyperparameters."""
+    """Return which axes are stiff, (k,). None are, if hyperparameters or facies turn them."""
     is_free = np.arange(len(dynamics.curvatures)) >= dynamics.levels
-    return (dynamics.curvatures > _STIFF) & is_free & (dynamics.laplace is None)
+    is_straight = dynamics.laplace is None and dynamics.ramps is None
+    return (dynamics.curvatures > _STIFF) & is_free & is_straight
 
 
 class ConditionalMode:

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from fes_mpi.core.arrays import Floats
+from fes_mpi.core.arrays import Floats, Integers
+from fes_mpi.mcmc.informed.kernels.crossing import ramps_for
 from fes_mpi.mcmc.informed.kernels.funnel import funnel_of, may_be_funnel
 from fes_mpi.mcmc.informed.kernels.hyperparameters import is_still
 from fes_mpi.mcmc.informed.kernels.laplace import laplace_of, with_levels
@@ -26,6 +27,9 @@ _WIDE = 1.5  # a spread over what the curvature suggests, beyond which it is bel
 _MIXING_MOVES, _REMEMBERED = 8, 0.6  # the second is a correlation
 _MEASURING_MOVES, _LEAST_TURN = 6, 1.1  # radians, which leave a correlation of 0.45
 _KEPT_SHARE = 0.5
+# Facies have many arrangements that no trajectory joins. Resampling all points together would
+# soon leave a single one, so they compete only within islands of this size.
+_ISLAND = 8
 _RISE_PER_SHAPE = 2.0
 _MOST_SETTLINGS, _SETTLING_MOVES, _DRIFTING = 10, 3, 2.0  # the last in standard errors
 
@@ -89,8 +93,15 @@ class Particles:
         shaped = self._beta
         while self._beta < beta and (stages := stages - 1) >= 0:
             log_likelihood = np.nan_to_num(self.points.log_likelihood, nan=-1e300)
+            islands = self._islands()
+            if len(islands) > 1:
+                for own in islands:
+                    log_likelihood[own] -= np.median(log_likelihood[own])
             old, new = self._beta, min(next_power(log_likelihood, self._beta, _KEPT_SHARE), beta)
-            parents = parents_for((new - old) * log_likelihood, self._rng.random())
+            weights = (new - old) * log_likelihood
+            parents = np.concatenate(
+                [own[parents_for(weights[own], self._rng.random())] for own in islands]
+            )
             self._beta, self.points = new, Points._make(rows[parents] for rows in self.points)
             if new > _RISE_PER_SHAPE * shaped:
                 shaped = new
@@ -133,6 +144,10 @@ class Particles:
         products = np.linalg.norm(first, axis=0) * np.linalg.norm(last, axis=0)
         return bool((np.vecdot(first.T, last.T) < _REMEMBERED * products).all())
 
+    def _islands(self) -> list[Integers]:
+        count = len(self.a) // _ISLAND if self.likelihood.ramps else 1
+        return np.array_split(np.arange(len(self.a)), max(count, 1))
+
     def _settle_levels(self) -> None:
         """Move until the noise levels stop drifting. They lag in tempering, and set the masses."""
         for _ in range(_MOST_SETTLINGS):
@@ -171,6 +186,8 @@ class Particles:
         self.dynamics = Dynamics(
             self.likelihood.axes, np.maximum(curvatures, 0), unset, unset, 0, 0, laplace, funnel
         )
+        if old.ramps:
+            self.dynamics = replace(self.dynamics, ramps=ramps_for(self.likelihood, self.a))
         self._pace(step)
 
     def _pace(self, step: float) -> None:

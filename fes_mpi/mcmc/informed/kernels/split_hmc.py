@@ -40,6 +40,8 @@ class Dynamics:
         frequencies. Those then describe the posterior at the usual hyperparameters.
     funnel
         If the sampled noise levels make one, the masses and the mean follow them.
+    ramps
+        If the model reads facies, the width at which exact moves smooth them; see `Crossing`.
     """
 
     axes: Floats
@@ -50,6 +52,7 @@ class Dynamics:
     steps: int
     laplace: Laplace | None = None
     funnel: Funnel | None = None
+    ramps: float | None = None
 
     @property
     def informed(self) -> int:

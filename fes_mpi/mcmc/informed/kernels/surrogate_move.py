@@ -1,10 +1,11 @@
 """The surrogate's move: a chain on its posterior, then one solver call (delayed acceptance)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fes_mpi.core.arrays import Floats, Integers
+from fes_mpi.mcmc.informed.kernels.crossing import Crossing, Kernel
 from fes_mpi.mcmc.informed.kernels.delayed_acceptance import Modelled, ShortSteps
 from fes_mpi.mcmc.informed.kernels.noise_levels import normals_needed, rescaled
 from fes_mpi.mcmc.informed.kernels.split_hmc import Dynamics, Points, jitter, trajectory
@@ -57,6 +58,7 @@ class SurrogateMove:
     ) -> None:
         self.likelihood, self.dynamics = likelihood, dynamics
         self._at, self.blocks = at, Blocks(ids)
+        self._crossing = Crossing(likelihood, dynamics) if likelihood.ramps == 0 else None
 
     def propose(
         self,
@@ -86,15 +88,24 @@ class SurrogateMove:
         steps = ShortSteps(_SHORT_SHARE, _STUCK, power * (log_likelihood - before), uniforms[:, 0])
         is_full = steps.lengths == 1
         trajectories = uniforms.shape[1] // 2
-        scales = np.where(is_full, 1, steps.lengths / trajectories)
-        momenta, for_levels = np.hsplit(momenta, [trajectories * len(self.dynamics.mean)])
+        # Trajectories across true thresholds are short as it is.
+        scales = np.where(is_full, 1, steps.lengths / (1 if self._crossing else trajectories))
+        edges = np.cumsum([trajectories * len(self.dynamics.mean), normals_needed(self.dynamics)])
+        momenta, for_levels, for_stages = np.hsplit(momenta, edges)
+        stages = iter(for_stages.T)
+
+        def made(kernel: Kernel, points: Points, *numbers: Floats, is_outer: bool) -> Points:
+            if not self._crossing:
+                return kernel(self.likelihood, self.dynamics, power, points, *map(pack, numbers))
+            given = pack(next(stages)), *map(pack, numbers)
+            return self._crossing(kernel, power, points, *given, is_narrow=is_outer)
+
         for number, momentum in enumerate(np.hsplit(momenta, trajectories)):
             if 2 * number == trajectories and self.dynamics.levels:
-                steps_of_levels = pack(for_levels), pack(scales)
-                points = rescaled(self.likelihood, self.dynamics, power, points, *steps_of_levels)
+                points = made(rescaled, points, for_levels, scales, is_outer=False)
             lengths, chance = uniforms[:, 1 + 2 * number : 3 + 2 * number].T
-            numbers = map(pack, (scales * jitter(lengths), momentum, chance))
-            points, _ = trajectory(self.likelihood, self.dynamics, power, points, *numbers)
+            numbers = scales * jitter(lengths), momentum, chance
+            points = made(_end, points, *numbers, is_outer=number in (0, trajectories - 1))
         moved = (unpack(points.a) != unpack(start.a)).any(axis=1)
         omega = steps.lengths[:, np.newaxis]
         proposed = self._placed(np.sqrt(1 - omega * omega) * z + omega * normals, points.a)
@@ -138,7 +149,8 @@ class SurrogateMove:
     def momenta_needed(self, trajectories: int) -> int:
         """Return how many `propose` takes for each walker."""
         k = len(self.dynamics.mean)
-        return trajectories * k + normals_needed(self.dynamics)
+        stages = trajectories + 1 if self._crossing else 0
+        return trajectories * k + normals_needed(self.dynamics) + stages
 
     def log_likelihood(self, z: Floats) -> Floats:
         """Return the surrogate's, (n,), at z, (n, size)."""
@@ -173,3 +185,7 @@ class SurrogateMove:
     def _placed(self, z: Floats, a: Floats) -> Floats:
         z[:, self._at] += self.blocks.unpack((a - self.along(z)) @ self.dynamics.axes.T)
         return z
+
+
+def _end(*arguments: Any) -> Points:
+    return trajectory(*arguments)[0]

@@ -1,8 +1,9 @@
 """The surrogate's likelihood, on the few axes along which it varies."""
 
+import copy
 from collections.abc import Iterator
 from functools import cache
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -33,13 +34,14 @@ def spanning_axes(model: ForwardMap, noise: SmoothNoise) -> Floats:
 class SurrogateLikelihood:
     """The surrogate's log-likelihood as a function of a = x @ axes, (..., k).
 
-    If the model reads facies, their thresholds are smoothed; see `Smoothing`.
-
     Attributes
     ----------
     centring
         If there is one, the model reads the centred coordinates of x, and the axes span them all.
         The hyperparameters then have no gradient; see `Dragging`.
+    ramps
+        If the model reads facies, the width of their `Smoothing`. At 0 it has the true
+        thresholds, and the gradient of the usual width.
     """
 
     def __init__(self, model: ForwardMap, noise: SmoothNoise, axes: Floats) -> None:
@@ -49,6 +51,13 @@ class SurrogateLikelihood:
         self._levels = axes[noise.coordinates]
         self._smoothing = Smoothing(model, noise, axes) if model.reading else None
         self._outputs = self._smoothing or model.along(axes)
+        self.ramps = WIDTH if model.reading else None
+
+    def with_ramps(self, width: float) -> Self:
+        """Return it with other `ramps`, if it has any."""
+        other = copy.copy(self)
+        other.ramps = None if self.ramps is None else width
+        return other
 
     def __call__(self, a: Floats, errors: Floats | None = None) -> tuple[Floats, Floats]:
         """Return the log-likelihood, (...), and its gradient, (..., k).
@@ -87,7 +96,7 @@ class SurrogateLikelihood:
     def at_inputs(self, a: Floats, errors: Floats | None = None) -> tuple[Floats, Floats]:
         """Return the same at `inputs`, with the gradient in those, less the prior's weight."""
         if self._smoothing:
-            outputs, pull_back, penalty = self._smoothing.penalised(a, WIDTH)
+            outputs, pull_back, penalty = self._smoothing.penalised(a, self.ramps or WIDTH)
         else:
             (outputs, pull_back), penalty = self._outputs(a), np.zeros(())
         if errors is not None:
@@ -97,6 +106,9 @@ class SurrogateLikelihood:
         gradient = pull_back(slopes.outputs)
         for index, axis in enumerate(self._levels):
             gradient += slopes.levels[..., index, np.newaxis] * axis
+        if self._smoothing and not self.ramps:
+            outputs = self._smoothing.sharp(a) + (0 if errors is None else errors)
+            return self.noise.slopes(outputs, self.model.basis, places).value, gradient
         return slopes.value + penalty, gradient
 
     def outputs(self, a: Floats) -> Floats:

@@ -151,8 +151,8 @@ class Reading:
 
     Attributes
     ----------
-    usual : (at least scalars,)
-        Coordinates about which the surrogate was fitted.
+    usual
+        The coordinates that the surrogate reads beside them, at the centre of its fit.
     """
 
     cuts: tuple[Cut, ...]
@@ -179,11 +179,11 @@ class Reading:
         """Return it as a function of a = x @ axes, for orthonormal axes that hold its effects."""
         cuts = tuple(cut.along(axes) for cut in self.cuts)
         rocks = tuple(rock.along(axes) for rock in self.rocks)
-        return type(self)(cuts, rocks, self.usual @ axes[: len(self.usual)])
+        return replace(self, cuts=cuts, rocks=rocks)
 
-    def inputs(self, a: np.ndarray) -> np.ndarray:
-        """Return what the surrogate reads at places (..., k): the values, and then the places."""
-        return Read(self, a, 0.0).inputs
+    def inputs(self, x: np.ndarray) -> np.ndarray:
+        """Return what a surrogate may read at coordinates (n, width): the values, and then x."""
+        return np.hstack([Read(self, x, 0.0).values, x])
 
 
 class Read:
@@ -191,8 +191,7 @@ class Read:
 
     Attributes
     ----------
-    inputs : (..., size + k)
-        The values, and then the places.
+    values : (..., size)
     ramps
         Those of each cut.
     """
@@ -202,21 +201,21 @@ class Read:
         self.ramps = [cut.ramps(single, width) for cut in reading.cuts]
         steps = [each.steps for each in self.ramps]
         values, self._backs = zip(*(rock.at(single, steps) for rock in reading.rocks), strict=True)
-        self.inputs = np.concatenate([*values, a], axis=-1)
+        self.values = np.concatenate(values, axis=-1)
 
-    def at_held_steps(self, gradient: Floats) -> tuple[Floats, list[Singles]]:
-        """Turn a gradient in the inputs into one in the places, and one in each cut's steps."""
-        *of_rocks, direct = np.split(gradient, np.cumsum(self._reading.sizes), axis=-1)
-        lead = gradient.shape[:-1]
+    def at_held_steps(self, gradient: Floats) -> tuple[Singles | float, list[Singles]]:
+        """Turn a gradient in the values into one in the places, and one in each cut's steps."""
+        edges, lead = np.cumsum(self._reading.sizes)[:-1], gradient.shape[:-1]
+        of_rocks = np.split(gradient.astype(np.float32), edges, axis=-1)
         of_steps = [np.zeros(lead + cut.thresholds.shape, np.float32) for cut in self._reading.cuts]
         pairs = zip(self._backs, of_rocks, strict=True)
-        return direct + sum(back(own.astype(np.float32), of_steps) for back, own in pairs), of_steps
+        return sum(back(own, of_steps) for back, own in pairs), of_steps
 
-    def pull_back(self, gradient: Floats, further: Sequence[Singles] = ()) -> Floats:
-        """Turn a gradient in the inputs, and any `further` in the steps, into that in places."""
+    def pull_back(self, gradient: Floats, further: Sequence[Singles] = ()) -> Singles | float:
+        """Turn a gradient in the values, and any `further` in the steps, into that in places."""
         total, of_steps = self.at_held_steps(gradient)
         for own, more in zip(of_steps, further, strict=False):
             own += more
         for cut, ramps, own in zip(self._reading.cuts, self.ramps, of_steps, strict=True):
-            total += cut.latent.pull_back((own * ramps.slopes).sum(axis=-2))
+            total = total + cut.latent.pull_back((own * ramps.slopes).sum(axis=-2))
         return total
