@@ -18,6 +18,7 @@ from benchmarks import (
     stated_errors,
 )
 from benchmarks.evidence import calibration
+from benchmarks.facies import command as facies
 from benchmarks.informed import busy, measure
 from benchmarks.paper import reproduce
 from benchmarks.realisations import command as realisations
@@ -63,6 +64,7 @@ def speed_command(name: str) -> click.Command:
         counts.main,
         budget.main,
         realisations.main,
+        facies.main,
         reuse.main,
         stated_errors.main,
         coarse.main,
