@@ -211,7 +211,9 @@ class Evaluator:
     def _solve_each(self, batch: Parameters, rows: int) -> tuple[Floats, list[int]]:
         solver, clock = self.solve, time.perf_counter
         outputs = np.zeros((rows, (self.output_size or 0) + self._forecast_size))
-        is_plain = not self.problem.forecasts
+        # Such results need no reading, which would show in the cost of a cheap call.
+        ready = None if self.problem.forecasts else (self.output_size,)
+        numbers = outputs[:, 0] if ready == (1,) else None
         failed, next_look = [], 0.0
         for row, parameters in enumerate(single_calls(batch, rows, self.problem.vectorized)):
             if clock() > next_look:
@@ -224,7 +226,10 @@ class Evaluator:
                 self._count(error.cause, str(error))
                 failed.append(row)
                 continue
-            if is_plain and _is_ready(result, self.output_size):
+            if numbers is not None and isinstance(result, float):
+                numbers[row] = result
+                continue
+            if type(result) is np.ndarray and result.shape == ready and result.dtype.kind == "f":
                 outputs[row] = result
                 continue
             result = self._as_rows(result, 1)
@@ -288,10 +293,3 @@ class Evaluator:
     def _count(self, cause: str, message: str, calls: int = 1) -> None:
         self.failures[cause] += calls
         self.last_failure = message
-
-
-def _is_ready(result: Any, size: int | None) -> bool:
-    """Whether a result needs no reading, which would show in the cost of a cheap call."""
-    if type(result) is np.ndarray:
-        return result.shape == (size,) and result.dtype.kind == "f"
-    return size == 1 and isinstance(result, float)
