@@ -1,4 +1,4 @@
-"""Moving the noise levels of a `Funnel`, and stretching a place to suit them."""
+"""Moving the noise's scalars where trajectories are slow: in a `Funnel`, and along a ridge."""
 
 import numpy as np
 from scipy import special
@@ -13,19 +13,21 @@ from fes_mpi.mcmc.informed.kernels.split_hmc import (
     log_prior_ratio,
 )
 from fes_mpi.mcmc.informed.surrogates.likelihood import SurrogateLikelihood
+from fes_mpi.mcmc.informed.surrogates.noise import SmoothNoise
 
 # Whether each step stretches the place, in a palindrome. The others serve where the mode is poor.
 _STRETCHES = (False, *[True] * 6, False)
 _STRIDE = 2.0  # in the levels' spreads, before `jitter`
+_SLIDES, _LONGEST_SLIDE, _SHORTEST_SHARE = 2, 2.0, 0.15  # lengths are in prior sds
 
 
-def normals_needed(dynamics: Dynamics) -> int:
-    """Return how many `rescaled` takes for each point."""
-    return len(_STRETCHES) * (dynamics.levels + 2) if dynamics.levels else 0
+def normals_needed(noise: SmoothNoise, dynamics: Dynamics) -> int:
+    """Return how many `move_scalars` takes for each point."""
+    of_funnel = len(_STRETCHES) * (dynamics.levels + 2) if dynamics.levels else 0
+    return of_funnel + 2 * _slide_normals(noise)
 
 
-@np.errstate(all="ignore")
-def rescaled(
+def move_scalars(
     likelihood: SurrogateLikelihood,
     dynamics: Dynamics,
     beta: float,
@@ -33,10 +35,64 @@ def rescaled(
     normals: Floats,
     scales: Floats | float = 1.0,
 ) -> Points:
-    """Make a random walk of the levels that is reversible for prior x surrogate likelihood^beta.
+    """Make a random walk of the noise's scalars, reversible for prior x surrogate likelihood^beta.
 
-    The `scales`, (...), shorten its steps. Without a funnel the points stay.
+    The `scales`, (...), shorten its steps. Without a funnel or a ridge the points stay.
     """
+    count = _slide_normals(likelihood.noise)
+    before, after, between = np.split(normals, [count, 2 * count], axis=-1)
+    points = _slid(likelihood, beta, points, before, scales)
+    points = _rescaled(likelihood, dynamics, beta, points, between, scales)
+    return _slid(likelihood, beta, points, after, scales)
+
+
+def _slide_normals(noise: SmoothNoise) -> int:
+    has_ridge = noise.shaping.any() and noise.counts.any()
+    return _SLIDES * (len(noise.shaping) + 2) if has_ridge else 0
+
+
+@np.errstate(all="ignore")
+def _slid(
+    likelihood: SurrogateLikelihood,
+    beta: float,
+    points: Points,
+    normals: Floats,
+    scales: Floats | float,
+) -> Points:
+    """Move the scalars that shape a correlation, and the levels by as much as their best values.
+
+    Dense data fix little but one combination of an sd and a length. That is a long, bent ridge, in
+    whose ends trajectories stick. The shear along it keeps volumes.
+    """
+    noise, basis = likelihood.noise, likelihood.model.basis
+    if not _slide_normals(noise):
+        return points
+    axes = likelihood.axes[noise.coordinates]
+    # These outputs do not depend on the scalars, even if the model does.
+    outputs = likelihood.outputs(points.a - likelihood.noise_coordinates(points.a) @ axes)
+    best = noise.best_levels(outputs, basis, likelihood.noise_coordinates(points.a))
+    for numbers in np.split(normals, _SLIDES, axis=-1):
+        lengths, uniforms = np.moveaxis(special.ndtr(numbers[..., -2:]), -1, 0)
+        size = scales * _LONGEST_SLIDE * _SHORTEST_SHARE**lengths / noise.shaping.sum() ** 0.5
+        steps = size[..., np.newaxis] * numbers[..., :-2] * noise.shaping
+        ahead = noise.best_levels(outputs, basis, likelihood.noise_coordinates(points.a) + steps)
+        end = Points.at(likelihood, points.a + (steps + ahead - best) @ axes)
+        log_ratios = beta * (end.log_likelihood - points.log_likelihood)
+        log_ratios += log_prior_ratio(end.a, points.a)
+        points, chances = accepted(points, end, log_ratios, uniforms)
+        best = np.where((uniforms < chances)[..., np.newaxis], ahead, best)
+    return points
+
+
+@np.errstate(all="ignore")
+def _rescaled(
+    likelihood: SurrogateLikelihood,
+    dynamics: Dynamics,
+    beta: float,
+    points: Points,
+    normals: Floats,
+    scales: Floats | float,
+) -> Points:
     if not (count := dynamics.levels):
         return points
     neck = _Neck(likelihood, dynamics, beta, points.a)

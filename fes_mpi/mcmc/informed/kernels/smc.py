@@ -10,7 +10,7 @@ from fes_mpi.mcmc.informed.kernels.crossing import ramps_for
 from fes_mpi.mcmc.informed.kernels.funnel import funnel_of, may_be_funnel
 from fes_mpi.mcmc.informed.kernels.hyperparameters import is_still
 from fes_mpi.mcmc.informed.kernels.laplace import laplace_of, with_levels
-from fes_mpi.mcmc.informed.kernels.noise_levels import normals_needed, rescaled
+from fes_mpi.mcmc.informed.kernels.noise_levels import move_scalars, normals_needed
 from fes_mpi.mcmc.informed.kernels.split_hmc import Dynamics, Points, jitter, trajectory
 from fes_mpi.mcmc.informed.surrogates.base import ForwardMap
 from fes_mpi.mcmc.informed.surrogates.likelihood import SurrogateLikelihood, spanning_axes
@@ -85,8 +85,10 @@ class Particles:
             self.dynamics = replace(dynamics, laplace=replace(laplace, stride=stride))
             chances = chances[still]
         self._pace(dynamics.step * math.exp(2 * (chances.mean() - _ACCEPTANCE)))
-        normals = self._rng.standard_normal((count, normals_needed(dynamics)))
-        self.points = rescaled(self.likelihood, dynamics, self._beta, points, normals)
+        normals = self._rng.standard_normal(
+            (count, normals_needed(self.likelihood.noise, dynamics))
+        )
+        self.points = move_scalars(self.likelihood, dynamics, self._beta, points, normals)
 
     def temper(self, beta: float, stages: float) -> float:
         """Raise the power toward `beta` by at most so many resamplings, and return it."""

@@ -7,7 +7,7 @@ import numpy as np
 from fes_mpi.core.arrays import Floats, Integers
 from fes_mpi.mcmc.informed.kernels.crossing import Crossing, Kernel
 from fes_mpi.mcmc.informed.kernels.delayed_acceptance import Modelled, ShortSteps
-from fes_mpi.mcmc.informed.kernels.noise_levels import normals_needed, rescaled
+from fes_mpi.mcmc.informed.kernels.noise_levels import move_scalars, normals_needed
 from fes_mpi.mcmc.informed.kernels.split_hmc import Dynamics, Points, jitter, trajectory
 from fes_mpi.mcmc.informed.surrogates.likelihood import SurrogateLikelihood
 from fes_mpi.mcmc.randomness import Randomness
@@ -71,7 +71,7 @@ class SurrogateMove:
     ) -> Modelled:
         """Propose by a kernel that is reversible for prior x surrogate likelihood^power.
 
-        The trajectories are drawn alike, and a funnel's move comes halfway through them, so their
+        The trajectories are drawn alike, and `move_scalars` comes halfway through them, so their
         sequence is reversible too. The coordinates that the model ignores make a pCN step.
 
         Parameters
@@ -90,7 +90,8 @@ class SurrogateMove:
         trajectories = uniforms.shape[1] // 2
         # Trajectories across true thresholds are short as it is.
         scales = np.where(is_full, 1, steps.lengths / (1 if self._crossing else trajectories))
-        edges = np.cumsum([trajectories * len(self.dynamics.mean), normals_needed(self.dynamics)])
+        of_scalars = normals_needed(self.likelihood.noise, self.dynamics)
+        edges = np.cumsum([trajectories * len(self.dynamics.mean), of_scalars])
         momenta, for_levels, for_stages = np.hsplit(momenta, edges)
         stages = iter(for_stages.T)
 
@@ -101,8 +102,8 @@ class SurrogateMove:
             return self._crossing(kernel, power, points, *given, is_narrow=is_outer)
 
         for number, momentum in enumerate(np.hsplit(momenta, trajectories)):
-            if 2 * number == trajectories and self.dynamics.levels:
-                points = made(rescaled, points, for_levels, scales, is_outer=False)
+            if 2 * number == trajectories and of_scalars:
+                points = made(move_scalars, points, for_levels, scales, is_outer=False)
             lengths, chance = uniforms[:, 1 + 2 * number : 3 + 2 * number].T
             numbers = scales * jitter(lengths), momentum, chance
             points = made(_end, points, *numbers, is_outer=number in (0, trajectories - 1))
@@ -150,7 +151,7 @@ class SurrogateMove:
         """Return how many `propose` takes for each walker."""
         k = len(self.dynamics.mean)
         stages = trajectories + 1 if self._crossing else 0
-        return trajectories * k + normals_needed(self.dynamics) + stages
+        return trajectories * k + normals_needed(self.likelihood.noise, self.dynamics) + stages
 
     def log_likelihood(self, z: Floats) -> Floats:
         """Return the surrogate's, (n,), at z, (n, size)."""

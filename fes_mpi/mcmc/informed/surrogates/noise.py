@@ -44,6 +44,8 @@ class SmoothNoise:
     ----------
     coordinates, counts
         The indices in z of the noise's scalars, and of how many data each one is the level.
+    shaping
+        Which of them shape a correlation, as a length or a nugget does.
     centring
         If fields have hyperparameters, the other known part of the problem: the map from all
         leading coordinates to the model's inputs.
@@ -55,6 +57,7 @@ class SmoothNoise:
         self.coordinates = [space.slices[name].start for name in noise.scalar_names]
         self._members = 1.0 * (noise.level_of[:, np.newaxis] == np.arange(len(self.coordinates)))
         self.counts = self._members.sum(axis=0)
+        self.shaping = noise.is_correlated & (self.counts == 0)
         self._is_shared = noise.is_plain and len(set(noise.level_of.tolist())) == 1
         self._unit: dict[str, Floats] = {}
         self._values = np.empty((len(self.coordinates), len(_GRID)))
@@ -122,6 +125,19 @@ class SmoothNoise:
         """Return which observations each level scales, and last those of known noise."""
         return [self._noise.level_of == level for level in (*range(len(self.coordinates)), -1)]
 
+    def best_levels(self, outputs: Floats, basis: Floats, places: Floats) -> Floats:
+        """Return the levels' coordinates that fit best, given those of the `shaping` scalars.
+
+        Those and the `places` have the shape (..., scalar). The entries of other scalars are 0.
+        """
+        nodes = self.shaping * _NODE_STEP * np.round(places / _NODE_STEP)
+        white = self._noise.over_noise(outputs @ self._directions(basis), self._scalars(nodes))
+        squares, best = np.square(white) @ self._members, np.zeros(places.shape)
+        for index in np.flatnonzero(self.counts):
+            logs = np.log(squares[..., index] / self.counts[index]) / 2
+            best[..., index] = np.interp(logs, self._log_levels[index], _GRID)
+        return best
+
     def information(
         self, points: Iterable[tuple[Floats, Floats]], basis: Floats, x: Floats, axes: Floats
     ) -> Floats:
@@ -175,7 +191,7 @@ class SmoothNoise:
         """Return `slopes` from the noise model's own, and from a step in each of its scalars."""
         directions = self._directions(basis)
         deviations = outputs @ directions
-        on_nodes = self._noise.is_correlated & (self.counts == 0)
+        on_nodes = self.shaping
         nodes = np.where(on_nodes, _NODE_STEP * np.round(places / _NODE_STEP), places)
         steps = np.where(on_nodes, np.copysign(_NODE_STEP, places - nodes), _STEP)
         value, gradient = self._noise.slopes(deviations, self._scalars(nodes))
