@@ -25,8 +25,8 @@ _FEWEST_HIDDEN, _MOST_HIDDEN, _MOST_BESIDE_VARIOGRAM = 96, 192, 128
 _OCTAVES = 16
 _ROUNDS = 2  # of updates to the ridges
 # Before the data, slopes vary over the sites as this power of the latent field's spectrum. Each
-# site's size follows this power of its last slopes', but stays above this share of the mean.
-_SMOOTHNESS, _FOLLOWING, _LEAST_SIZE = 0.2, 1.0, 0.05
+# site's size follows that of its last slopes, plus this share of the mean.
+_SMOOTHNESS, _LEAST_SIZE = 0.2, 0.05
 
 
 class Regressor:
@@ -139,7 +139,7 @@ class Regressor:
         if not (old and self._sites):
             return self._waves
         sizes = np.linalg.norm(old.linear_part.linear[: self._sites], axis=1) + 1e-300
-        return ((sizes / sizes.mean()) ** _FOLLOWING + _LEAST_SIZE)[:, np.newaxis] * self._waves
+        return (sizes / sizes.mean() + _LEAST_SIZE)[:, np.newaxis] * self._waves
 
     def _evident_width(self, away: Singles, errors: Floats, width: int) -> int:
         """Return the width that takes in every further octave that correlates with the errors."""

@@ -1,5 +1,6 @@
 """Setting up the `Reading` of a problem's facies. Its size does not grow with the mesh."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -129,7 +130,8 @@ class _Builder:
         rows = np.flatnonzero(is_read[leading])
         base = function(np.zeros((1, space.size)))[0]
         effects = np.zeros((rows.max(initial=-1) + 1, len(base)), np.float32)
-        each = max(_VALUES_AT_ONCE // space.size, 1)
+        largest = max(space.size, *(math.prod(field.shape) for field in space.fields.values()))
+        each = max(_VALUES_AT_ONCE // largest, 1)
         for some in (rows[start : start + each] for start in range(0, len(rows), each)):
             u = np.tile(self._origin, (len(some), 1))
             u[np.arange(len(some)), leading[some]] += _STEP
