@@ -88,7 +88,7 @@ class Progress(NamedTuple):
             return not len(wide) or is_good(wide) or is_good(earlier) or None
         now = share * recent_spread(curve)
         if is_local:
-            return _WORTH_DRAWS * _LOCAL_CALLS * now**2 <= curve[-1, 0] or None
+            return bool(_WORTH_DRAWS * _LOCAL_CALLS * now**2 <= curve[-1, 0]) or None
         return False if has_stalled(curve, now, columns, informed, 1.0) else None
 
     def _pays(self, share: float) -> bool:

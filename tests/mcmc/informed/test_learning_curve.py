@@ -33,6 +33,14 @@ def test_learning_goes_on_while_it_pays():
     assert not has_stalled(flat, informed=50)  # The mixture would do no better.
 
 
+@pytest.mark.parametrize(("spread", "verdict"), [(1.5, True), (3.0, None)])
+def test_short_moves_make_do_with_an_error_that_has_stalled(spread, verdict):
+    flat = curve(lambda calls: np.full(len(calls), spread))
+    progress = learning_curve.Progress(flat, flat, np.zeros((0, 2)))
+    assert progress.verdict(100, 5) is False
+    assert progress.verdict(100, 5, is_local=True) is verdict
+
+
 @pytest.mark.parametrize("index", [0.3, 1.2])
 def test_the_tail_index_is_that_of_a_pareto_law(index):
     errors = index * np.random.default_rng(5).standard_exponential((100, 400))
