@@ -115,3 +115,11 @@ def test_calls_that_outlast_a_checkpoint_of_the_training_survive_a_kill(tmp_path
     assert digest(tmp_path) == whole
     # The solver is checked at the resume, and when the walkers are dealt out.
     assert Paid(tmp_path).calls <= once.calls + 2 * REPEATED_CALLS + 3
+
+
+def test_calls_begun_ahead_count_even_if_there_is_no_room_to_learn(tmp_path):
+    options = {"method": "informed", "walkers": 20, "overlap": 10, "warmup": 2, "iterations": 1}
+    run_python(3, *arguments(tmp_path, {"nap": KEPT}, **options))
+    assert digest(tmp_path) == unbroken(tmp_path, **options)[0]
+    counted = fes.open_run(tmp_path / "out").solver_calls
+    assert Paid(tmp_path).calls <= counted + 1 + REPEATED_CALLS + 1

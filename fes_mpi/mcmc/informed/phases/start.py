@@ -31,9 +31,11 @@ class Start(Phase):
     def adapt(self, run: Context, state: InformedState) -> Outcome:
         """See which coordinates stand out, and whether slopes mean much."""
         if not state.tuning.reused:  # Else the walkers only hold a place until the first round.
-            if not (can_learn(run.problem, run.settings) and run.limits.allows_learning(state)):
+            if not can_learn(run.problem, run.settings):
                 return Outcome.NO_SURROGATE
-            if not _has_noise_model(run, state):
+            if state.tuning.from_prior:  # They are running, so they count whatever comes next.
+                run.enqueue(state, first_ahead(run.ensemble, run.settings.overlap))
+            if not (run.limits.allows_learning(state) and _has_noise_model(run, state)):
                 return Outcome.NO_SURROGATE
             run.keep(state, state.walkers)
             state.record(origin=state.walkers.map(np.ndarray.copy))
@@ -42,8 +44,6 @@ class Start(Phase):
         run.share(state)
         if not (state.tuning.from_prior or state.tuning.reused) and _fit_the_data(run, state):
             return Outcome.PLACED  # They may know of several peaks, which a smoother would lose.
-        if state.tuning.from_prior and not state.tuning.reused:
-            run.enqueue(state, first_ahead(run.ensemble, run.settings.overlap))
         is_beyond_smoother = run.made(state) > MOST_CALLS + run.peers.walkers
         is_bent = state.tuning.traits.is_bent or is_beyond_smoother
         return Outcome.BENT if is_bent else Outcome.STRAIGHT
