@@ -16,15 +16,13 @@ from fes_mpi.model.problem import Problem
 
 # A table takes 200 evaluations for each prediction, once. Without one, each gradient takes one.
 _MOST_TABULATED, _MOST_DIFFERENCED = 5000, 500
-_COMPARED_CALLS = 12
-_ROUNDING = 1e-9  # of the function's size
+_TRIALS = 12
+_ROUNDING, _COUPLING = 1e-9, 1e-4  # of the function's size, and of its change
 _NEGLIGIBLE, _PULL, _VALLEY = 1e-3, 0.02, 0.3  # nats
 _CLIMBING_STEPS, _FURTHER_STARTS = 200, 3
 _OCTAVES, _HALVINGS = 40, 14  # to either side of a guess, and of that range
 _FARTHEST, _DEEPEST = 1e6, 1e12  # in widths and in nats, beyond which the stand-in takes over
-_WIDEST = (
-    100.0  # times a prediction's width or spread, in a direction in which the function is flat
-)
+_WIDEST = 100.0  # times a prediction's width or spread, along a level ridge
 _FINEST = 0.5  # widths, within which the knots are evenly spaced
 KNOTS = np.linspace(0, 1, 100)
 
@@ -78,9 +76,8 @@ class StandIn:
     def profiles(self, function: Function) -> Floats:
         """Return the function less its value at the centre, (knot, side, m), along each axis."""
         ends = np.arcsinh(self.bounds / (_FINEST * self.widths))
-        steps = (
-            _FINEST * np.where(self.observed, self.widths, 0) * np.sinh(KNOTS[:, None, None] * ends)
-        )
+        units = _FINEST * np.where(self.observed, self.widths, 0)
+        steps = units * np.sinh(np.multiply.outer(KNOTS, ends))
         values = [
             [function.along_axes(self.centre, side, self.observed) for side in (-down, up)]
             for down, up in steps
@@ -101,24 +98,27 @@ def stand_in_for(problem: Problem, calls: Batch) -> StandIn:
     calls = calls.rows(np.argsort(-calls.log_likelihood, kind="stable"))
     calls = calls.rows(np.isfinite(calls.log_likelihood))
     z, start = calls.z[0].astype(float), calls.predictions[0]
-    function, reads = Function.of(problem, z), _reads(problem, calls)
-    others = calls.predictions[1:][:_COMPARED_CALLS]
-    is_separable = _is_separable(function, start, others)
-    most = _MOST_TABULATED if is_separable and not len(reads) else _MOST_DIFFERENCED
-    if len(start) > most:
-        raise NoStandInError(f"has more than {most:,} predictions to be differentiated in")
+    function, (reads, trials) = Function.of(problem, z), _reads(problem, z, start)
     guesses = np.maximum(calls.predictions.std(axis=0), 1e-6 * np.abs(start))
     guesses[guesses == 0] = 1
-    climb = _peak_of_terms if is_separable else _peak
-    centre, widths = _widths(function, peak := climb(function, start, guesses), guesses)
+    _check_size(len(start), _MOST_DIFFERENCED if len(reads) else _MOST_TABULATED)
+    covariance = None
+    if is_separable := _is_separable(function, start, calls.predictions[1:][:_TRIALS]):
+        centre, widths = _widths(
+            function, peak := _peak_of_terms(function, start, guesses), guesses
+        )
+        centre = centre if np.isfinite(function.at(centre)) else peak
+        # Far from the data, one large term may have hidden how the others are tied.
+        near = centre + (calls.predictions[:_TRIALS] - centre).clip(-widths, widths)
+        is_separable = _is_separable(function, centre, near)
+    if not is_separable:
+        _check_size(len(start), _MOST_DIFFERENCED)
+        widths = _widths(function, peak := _peak(function, start, guesses), guesses)[1]
+        centre, covariance = _newton_step(function, peak, widths, guesses)
     if np.isinf(widths).all():
         raise NoStandInError("has no peak in the predictions")
-    centre = centre if is_separable and np.isfinite(function.at(centre)) else peak
-    covariance = None
-    if not is_separable:
-        centre, covariance = _newton_step(function, centre, widths, guesses)
     bounds = np.minimum(_bounds(function, centre, guesses), _FARTHEST * widths)
-    is_level = np.array([_is_level(problem, calls.z, k, centre, widths) for k in reads], dtype=bool)
+    is_level = np.array([_is_level(each, centre, widths) for each in trials], dtype=bool)
     found = StandIn(z, reads, is_level, centre, widths, bounds, covariance)
     if not is_separable:
         _check_jointly(function, found, calls.predictions, guesses)
@@ -126,35 +126,40 @@ def stand_in_for(problem: Problem, calls: Batch) -> StandIn:
     return found
 
 
-def _reads(problem: Problem, calls: Batch) -> Integers:
-    """Give the best call each parameter of some others in turn, and see which ones matter.
+def _check_size(size: int, most: int) -> None:
+    if size > most:
+        raise NoStandInError(f"has more than {most:,} predictions to be differentiated in")
 
-    One that only makes it fail is like one that makes the solver fail.
+
+def _reads(problem: Problem, z: Floats, start: Floats) -> tuple[Integers, list[list[Function]]]:
+    """Draw each parameter of a call afresh in turn, and see which ones matter.
+
+    Return their coordinates, and for each the function at its draws. A parameter that only makes
+    the function fail is like one that makes the solver fail.
     """
-    space, z, found = problem.space, calls.z[:_COMPARED_CALLS].astype(float), []
-    for name in space.sampled:
-        mixed = np.tile(z[0], (len(z), 1))
-        mixed[:, space.slices[name]] = z[:, space.slices[name]]
-        values = np.array([Function.of(problem, row).at(calls.predictions[0]) for row in mixed])
-        if not np.isfinite(values[0]):
-            raise NoStandInError("fails where it has answered before")
-        if np.ptp(values[np.isfinite(values)]) > _ROUNDING * abs(values[0]):
+    space, rng, found = problem.space, np.random.default_rng(0), {}
+    if not np.isfinite(value := Function.of(problem, z).at(start)):
+        raise NoStandInError("fails where it has answered before")
+    for name, own in space.slices.items():
+        mixed = np.tile(z, (_TRIALS, 1))
+        mixed[:, own] = rng.standard_normal(mixed[:, own].shape)
+        trials = [Function.of(problem, row) for row in mixed]
+        changes = np.array([abs(function.at(start) - value) for function in trials])
+        if (changes[np.isfinite(changes)] > _ROUNDING * abs(value)).any():
             if name not in space.scalars:
                 raise NoStandInError(
                     f"reads the array {name!r}",
                     "Let the solver return the values that it needs among the predictions, or make "
                     "them scalar parameters.",
                 )
-            found.append(space.slices[name].start)
-    return np.array(found, dtype=np.int64)
+            found[own.start] = trials
+    return np.array(list(found), dtype=np.int64), list(found.values())
 
 
-def _is_level(problem: Problem, z: Floats, index: int, centre: Floats, widths: Floats) -> bool:
-    """Whether a scalar's values at the calls z change the curvature, but not the peak."""
-    mixed = np.tile(z[0].astype(float), (min(len(z), _COMPARED_CALLS), 1))
-    mixed[:, index] = z[: len(mixed), index]
+def _is_level(trials: list[Function], centre: Floats, widths: Floats) -> bool:
+    """Whether the values of a scalar change the curvature, but not the peak."""
     rows = centre + np.outer([-1, 0, 1], np.nan_to_num(widths, posinf=0))
-    values = np.array([Function.of(problem, row)(rows) for row in mixed])
+    values = np.array([function(rows) for function in trials])
     below, middle, above = values[np.isfinite(values).all(axis=1)].T
     bends = 2 * middle - below - above
     return bool(
@@ -169,7 +174,8 @@ def _is_separable(function: Function, start: Floats, others: Floats) -> bool:
     values, first = np.array(list(map(function, rows))), function.at(start)
     values = values[:, np.isfinite(values).all(axis=0)]
     gaps = np.abs(first + values[0] - values[1] - values[2])
-    return bool(gaps.size and (gaps <= 1e-6 * np.abs(values - first).max(axis=0) + _ROUNDING).all())
+    allowed = _COUPLING * np.abs(values - first).max(axis=0) + _NEGLIGIBLE
+    return bool(gaps.size and (gaps <= allowed).all())
 
 
 def _peak_of_terms(function: Function, start: Floats, guesses: Floats) -> Floats:
@@ -181,7 +187,10 @@ def _peak_of_terms(function: Function, start: Floats, guesses: Floats) -> Floats
         height = function.at(x)
         down, up = (function.along_axes(x, s * steps, active) - height for s in (-1, 1))
         gains = np.maximum(down, up) > _NEGLIGIBLE**2 + 1e-14 * abs(height)
-        x += np.where(gains, np.where(up > down, steps, -steps), 0)
+        moves = np.where(gains, np.where(up > down, steps, -steps), 0)
+        if function.at(x + moves) == -np.inf:  # A constraint ties some, so only the best moves.
+            moves *= np.arange(len(x)) == np.nanargmax(np.maximum(down, up))
+        x += moves
         steps *= np.where(gains, 2, 0.5)
         # Beside the edge of the domain, only the other side tells how near the peak is.
         losses = np.where(np.isinf(down), -up, np.where(np.isinf(up), -down, -np.minimum(down, up)))
@@ -194,7 +203,7 @@ def _peak(function: Function, start: Floats, guesses: Floats) -> Floats:
     """Climb by L-BFGS-B. A faint pull keeps it from running off along a level ridge."""
     from scipy import optimize  # It is slow to import.
 
-    first, every, step = function.at(start), np.ones(len(start), dtype=bool), 1e-5
+    first, every, step = function.at(start), np.ones(len(start), dtype=bool), 1e-3
 
     def fall(x: Floats) -> tuple[float, Floats]:
         place = start + guesses * x
@@ -280,9 +289,8 @@ def _check_jointly(function: Function, found: StandIn, calls: Floats, guesses: F
     """Look toward the calls' predictions, their mirror images, and tops that are climbed afresh."""
     centre, observed = found.centre, found.observed
     # A level that is integrated out leaves a spike, whose width says nothing of the noise.
-    usual = np.where(observed, found.widths, 0) * np.random.default_rng(0).choice(
-        [-1, 1], len(centre)
-    )
+    signs = np.random.default_rng(0).choice([-1, 1], len(centre))
+    usual = signs * np.where(observed, found.widths, 0)
     near, far = function.at(centre) - function(centre + np.outer([3, 30], usual))
     if far < 5 * near:
         raise NoStandInError("ties the predictions together and has heavy tails")

@@ -71,6 +71,28 @@ def test_a_long_series_with_smooth_noise_is_too():
     np.testing.assert_allclose(white @ found.covariance @ white.T, np.eye(120), atol=0.01)
 
 
+def test_a_large_term_does_not_hide_how_the_others_are_tied():
+    def function(x, _):
+        return -1e12 * (x[0] - 2) ** 2 - (x - DATA)[1:] @ PRECISION[1:, 1:] @ (x - DATA)[1:] / 2
+
+    found = derived(function)[1].covariance[1:, 1:]
+    np.testing.assert_allclose(found, np.linalg.inv(PRECISION[1:, 1:]), rtol=0.01)
+
+
+def test_single_precision_and_a_large_constant_do_no_harm():
+    for function in (lambda x, _: -np.float32(squares(x) + 100), lambda x, _: 1e9 - squares(x)):
+        found = derived(function)[1]
+        np.testing.assert_allclose(
+            [found.centre / SDS, found.widths / SDS], [DATA / SDS, [1] * 4], atol=0.1
+        )
+        assert found.covariance is None
+
+
+def test_a_constraint_on_a_sum_keeps_the_centre_feasible():
+    found = derived(lambda x, _: -np.square(x - 3).sum() if x.sum() < 9 else -np.inf, 0.5)[1]
+    assert 8.9 < found.centre.sum() < 9 and found.observed.all()
+
+
 def test_counts_end_at_zero():
     _, found = derived(counts, COUNTS + 1.0)
     np.testing.assert_allclose(found.widths, np.sqrt(COUNTS + 0.5), rtol=0.2)
