@@ -18,6 +18,7 @@ SCRIPTS = TESTS.parent / "scripts"
 BENCHMARK = ["-m", "benchmarks", "informed"]
 sys.path.append(str(SCRIPTS))
 
+from benchmarks import counts  # noqa: E402
 from benchmarks.informed import (  # noqa: E402
     busy,
     cases,
@@ -81,6 +82,13 @@ def test_the_gradient_chain_samples_a_skewed_law_unless_that_is_tempered(power):
     draws = gradient_chain.draws(density, np.zeros(3), 10_000, np.random.default_rng(0))
     worst = toy.worst_error(draws[:, np.newaxis], *stats.loggamma(shapes).stats())
     assert worst < toy.LIMIT if power == 1 else worst > toy.LIMIT
+
+
+def test_the_counts_function_is_their_noise_model_and_a_central_strip_counts_the_exposure():
+    own, built_in = (counts.problem_of(kind, 40, 1) for kind in ("function", "poisson"))
+    means = own.solver({"log_activity": np.zeros((24, 24))})
+    assert means[5] == pytest.approx(40)
+    assert own.likelihood(means, {}) == pytest.approx(built_in.likelihood(means[None], {})[0])
 
 
 def test_the_seismic_response_of_one_layer_on_a_half_space():

@@ -165,7 +165,6 @@ def test_realisations_of_low_counts_are_not_biased(tmp_path, monkeypatch, route)
     logs, (means, variances) = wide.points(run) @ rows.T, np.transpose(moments)
     assert run.approximation.source == "realisations"
     error = wide.offset(logs, (means, variances**0.5))
-    print(error, run.approximation.output_error, wide.width(logs, (means, variances**0.5)))
     assert (error < 2 * run.approximation.output_error) == (route != "stand-in alone")
 
 
