@@ -76,9 +76,8 @@ class Noise:
             ``root @ root.T``. Each scalar follows its posterior then, given the others.
         """
         if not self._likelihood.is_plain:
-            return self._reweighted(
-                fitted, self._scalars_drawn(places, anchors, fitted, prior, root)
-            )
+            places = self._scalars_drawn(places, anchors, fitted, prior, root)
+            return self._reweighted(fitted, places)
         # A limit counts where it is broken, once moved by the noise. An outlier counts for less.
         residuals = fitted / self._levels_at(places)
         robust = np.where((residuals - normals) * self._likelihood.sides >= 0, 1.0, 0.0)
@@ -114,9 +113,8 @@ class Noise:
             )
             misfits = each[:, 0] * (precisions * own @ np.square(residuals)) - explained.sum(axis=1)
             volumes = np.log(gains).sum(axis=1) - (own * (weights > 0)).sum() * np.log(each[:, 0])
-            places[:, level] = _quantiles(
-                -(misfits + volumes + np.square(_GRID)) / 2, anchors[:, level]
-            )
+            logs = -(misfits + volumes + np.square(_GRID)) / 2
+            places[:, level] = _quantiles(logs, anchors[:, level])
         return places
 
     def _scalars(self, places: Floats) -> Parameters:
@@ -134,7 +132,7 @@ class Noise:
     def _scalars_drawn(
         self, places: Floats, anchors: Floats, fitted: Floats, prior: Floats, root: Floats
     ) -> Floats:
-        """Any other has its posterior from Laplace's approximation at a few values."""
+        """Those of other noise have their posteriors from Laplace's method at a few values."""
         from scipy import interpolate  # It is slow to import.
 
         if not self.coordinates:
@@ -145,9 +143,8 @@ class Noise:
             trials, ends = np.tile(np.median(places, axis=0), (_POINTS, 1)), _GRID[[0, -1]]
             for _ in range(_MOST_ZOOMS):
                 trials[:, index] = x = np.linspace(ends[0], ends[1], _POINTS)
-                logs = (
-                    np.array([self._log_marginal(each, rows, start) for each in trials]) - x * x / 2
-                )
+                logs = np.array([self._log_marginal(each, rows, start) for each in trials])
+                logs -= x * x / 2
                 if len(bulk := np.flatnonzero(logs >= logs.max() - _BULK)) > _POINTS / 2:
                     break
                 ends = x[np.clip(bulk[[0, -1]] + [-1, 1], 0, _POINTS - 1)]
@@ -159,11 +156,8 @@ class Noise:
 
     def _log_marginal(self, places: Floats, rows: Floats, v: Floats) -> float:
         """Integrate the likelihood of deviations ``rows[0] + v @ rows[1:]`` over the prior of v."""
-        noise, scalars, (centre, directions) = (
-            self._likelihood,
-            self._scalars(places[np.newaxis]),
-            np.vsplit(rows, [1]),
-        )
+        noise, scalars = self._likelihood, self._scalars(places[np.newaxis])
+        centre, directions = np.vsplit(rows, [1])
         squares, whitened = Reweighting(noise, scalars), noise.over_noise(directions, scalars)
         (target,) = noise.over_noise(squares.peak - centre, scalars)
         for _ in range(1 if noise.is_correlated else _REWEIGHTINGS):
