@@ -68,7 +68,7 @@ class Method(ABC, Generic[Tuning, Records]):
     records_type: ClassVar[type[Any]] = Nothing
     coarse_type: ClassVar[type[Any]] = Nothing
     #: Raise it with any change to their fields. A run of another version learns its tuning again.
-    tuning_version: ClassVar[int] = 2
+    tuning_version: ClassVar[int] = 1
     #: Options that are refused for every method that does not list them.
     own_options: ClassVar[tuple[str, ...]] = ()
     #: It makes stretch moves; and if so, whether it needs an ensemble that spans the block.

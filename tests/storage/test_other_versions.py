@@ -9,8 +9,8 @@ import pytest
 
 import fes_mpi as fes
 from fes_mpi.analysis.plots import warmup
-from fes_mpi.mcmc.method import Method
 from fes_mpi.mcmc.migration import calls_in
+from fes_mpi.mcmc.registry import METHODS
 from fes_mpi.storage.reader import StoredRun
 from support import informed, optional_runs, stored_runs, toy
 from support.launch import run_python
@@ -122,7 +122,7 @@ def test_a_later_version_learns_todays_tuning_again(tmp_path, monkeypatch, metho
     options = {"method": method, "warmup": 40, "walkers": 30}
     old = toy.sample(tmp_path, iterations=5, **options)
     draws, summary = toy.joined(old), str(old.summary())
-    monkeypatch.setattr(Method, "tuning_version", Method.tuning_version + 1)
+    monkeypatch.setattr(METHODS[method], "tuning_version", METHODS[method].tuning_version + 1)
     assert str(toy.sample(tmp_path, iterations=5, **options).summary()) == summary
 
     run = toy.sample(tmp_path, iterations=9, **options)

@@ -40,6 +40,7 @@ class Informed(Method[InformedTuning, InformedRecords]):
     """Proposes by a surrogate of the solver where one can be learned, and else by a mixture."""
 
     tuning_type, records_type = InformedTuning, InformedRecords
+    tuning_version = 2
     own_options = ("warmup_calls", "surrogate", "overlap", "reuse")
     stretches = uses_modes = learns = True
     needs_hull = False  # Every other move leaves it.
