@@ -9,7 +9,7 @@ import pytest
 from scipy import linalg, stats
 
 import fes_mpi as fes
-from support import informed, toy
+from support import informed, toy, wide
 
 RNG = np.random.default_rng(1)
 TIMES = np.tile(np.sort(RNG.uniform(0, 10, 20)), 2)
@@ -140,7 +140,9 @@ every_case = pytest.mark.parametrize(
 @every_case
 @pytest.mark.parametrize("method", OPTIONS)
 def test_the_chain_is_exact(case, method, tmp_path):
-    run = toy.sample(tmp_path, case.problem(), **OPTIONS[method])
+    # The share and the floor trade off slowly, and shorter batches understate their errors.
+    longer = {"iterations": 24_000} if (case, method) == (CASES["share and floor"], "fes") else {}
+    run = toy.sample(tmp_path, case.problem(), **OPTIONS[method] | longer)
     assert toy.worst_error(case.draws(run), *case.exact()) < toy.LIMIT
     assert toy.worst_error(case.draws(run), *case.wrong()) > toy.LIMIT
     assert run.summary().verdict.model_warnings == []
@@ -154,3 +156,19 @@ def test_a_small_budget_comes_close(case, tmp_path):
     assert run.approximation.source == "surrogate"
     assert np.abs((draws.mean(axis=0) - mean) / np.sqrt(variance)).max() < 0.2
     assert np.abs(np.sqrt(draws.var(axis=0) / variance) - 1).max() < 0.15
+
+
+@pytest.mark.slow
+def test_realisations_find_the_sd_and_the_length(tmp_path):
+    """There are more parameters than calls, and they act through those of the other tests."""
+    case, mixing = CASES["sampled length"], np.linalg.qr(wide.matrix(count=2).T)[0].T
+    priors = {name: PRIORS[name] for name in ("sd", "ell")}
+    run = wide.sample(tmp_path, wide.problem(DESIGN @ mixing, case.noise(), priors=priors))
+    scalars = [np.log(run.draws(name)).ravel() for name in priors]
+    draws = np.column_stack([wide.points(run) @ mixing.T, *scalars])
+    mean, variance = case.exact()
+    assert run.approximation.source == "realisations"
+    assert np.abs((draws.mean(axis=0) - mean) / np.sqrt(variance / len(draws))).max() < toy.LIMIT
+    widths = np.sqrt(draws.var(axis=0) / variance)
+    assert np.abs(widths - 1).max() < toy.LIMIT / np.sqrt(2 * len(draws))
+    assert np.corrcoef(*scalars)[0, 1] > 0.3, "they lie on a ridge"

@@ -1,5 +1,6 @@
 """Any noise model as weighted least squares, for Gauss-Newton steps."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,8 @@ _GRID = np.linspace(-6, 6, 2401)  # of a sampled scalar's coordinate
 # A marginal density is found at so many points, on an interval that shrinks to its bulk.
 _POINTS, _MOST_ZOOMS, _BULK = 7, 6, 10.0  # the last in nats
 _REWEIGHTINGS = 2
+# The step for curvatures, and the least one along a ridge, as a share of those across it.
+_STEP, _FLATTEST = 0.05, 0.1
 
 
 class Squares(NamedTuple):
@@ -139,6 +142,7 @@ class Noise:
             return places
         places, start = places.copy(), np.linalg.lstsq(root, fitted.mean(axis=0) - prior)[0]
         rows = self._likelihood.times_noise(np.vstack([prior, root.T]), self._units)
+        anchors = anchors @ self._coupling(places, rows, start)
         for index in range(places.shape[1]):
             trials, ends = np.tile(np.median(places, axis=0), (_POINTS, 1)), _GRID[[0, -1]]
             for _ in range(_MOST_ZOOMS):
@@ -153,6 +157,31 @@ class Noise:
                 fine = np.linspace(x[0], x[-1], len(_GRID))
                 places[:, index] = _quantiles(spline(fine), anchors[:, index], fine)
         return places
+
+    def _coupling(self, places: Floats, rows: Floats, start: Floats) -> Floats:
+        """Return what turns anchors into joint draws, in each scalar's sds given the others.
+
+        An sd and a length lie on a ridge, and each is far less certain than it is given the other.
+        """
+        count, centre = places.shape[1], np.median(places, axis=0)
+        every = np.eye(count)
+
+        def bend(direction: Floats) -> float:
+            trials = centre + np.outer([-_STEP, 0, _STEP], direction)
+            logs = [self._log_marginal(each, rows, start) for each in trials]
+            return direction @ direction - np.diff(logs, 2).item() / _STEP**2
+
+        if count == 1:
+            return every
+        with np.errstate(all="ignore"):
+            own, shares = np.array(list(map(bend, every))), np.eye(count)
+            for i, j in itertools.combinations(range(count), 2):
+                mixed = (bend(every[i] + every[j]) - own[i] - own[j]) / 2
+                shares[i, j] = shares[j, i] = mixed / np.sqrt(own[i] * own[j])
+        if not (np.isfinite(shares).all() and own.min() > 0):
+            return every
+        sizes, axes = np.linalg.eigh(shares)
+        return axes / np.sqrt(np.maximum(sizes, _FLATTEST)) @ axes.T
 
     def _log_marginal(self, places: Floats, rows: Floats, v: Floats) -> float:
         """Integrate the likelihood of deviations ``rows[0] + v @ rows[1:]`` over the prior of v."""
