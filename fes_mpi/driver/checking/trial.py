@@ -111,11 +111,12 @@ def _on_answers(calls: list[Call], answered: list[Call]) -> Iterator[str]:
 def _on_impossible(noise: Likelihood, answered: list[Call]) -> Iterator[str]:
     rejected = [call for call in answered if call.log_likelihood == -np.inf]
     if rejected and (wrong := np.isinf(noise.deviations(rejected[0].answer))).any():
+        which = noise.observations.name(int(wrong.argmax()))
         yield (
             f"{len(rejected)} of {len(answered)} calls have a likelihood of zero. At the "
-            f"{rejected[0].label}, the noise cannot give {noise.observations.name(wrong.argmax())} "
-            f"from its prediction of {rejected[0].answer[wrong][0]:.4g}. Add a background to the "
-            "solver's output, or use RelativeNoise with a floor."
+            f"{rejected[0].label}, the noise cannot give {which} from its prediction of "
+            f"{rejected[0].answer[wrong][0]:.4g}. Add a background to the solver's output, "
+            "or use RelativeNoise with a floor."
         )
 
 
