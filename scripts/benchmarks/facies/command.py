@@ -55,7 +55,11 @@ def judged(case: Synthetic, draws: Draws) -> Result:
 
 
 def informed(name: str, calls: int, seed: int, folder: Path) -> Result:
-    """Measure a run. The ESS of a chain's latent values comes from its independent walkers."""
+    """Measure a run.
+
+    The ESS of a chain's latent values comes from the spread of its walkers' means. Walkers that
+    never move count as one draw each, so an ESS near their number means that they have not mixed.
+    """
     case = CASES[name](seed)
     run, facts = answers.informed(case.problem, folder, calls, seed)
     if not run.approximation:
@@ -75,8 +79,10 @@ def report(output: Path) -> Iterator[str]:
     """Yield the scores, and how often a type is the true one in each class of its probability."""
     scores, classes = [], []
     for folder in sorted(output.glob("*/*"), key=lambda path: (int(path.name), path.parent.name)):
-        size, peer = best_peer(peers_in(folder), "misfit")
-        methods = {"informed": results_in(folder, "informed"), f"ES-MDA, {size} members": peer}
+        methods = {"informed": results_in(folder, "informed")}
+        for best_by in ("misfit", "brier"):
+            size, peer = best_peer(peers_in(folder), best_by)
+            methods[f"ES-MDA, {size} members"] = peer
         for method, results in methods.items():
             if not results:
                 continue
