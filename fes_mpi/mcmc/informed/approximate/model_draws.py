@@ -16,6 +16,7 @@ from fes_mpi.mcmc.informed.kernels.balancing import Balancer
 from fes_mpi.mcmc.informed.kernels.smc import FEWEST_PARTICLES, Particles
 from fes_mpi.mcmc.informed.kernels.surrogate_move import SurrogateMove
 from fes_mpi.mcmc.informed.learned import OtherOutputs, Validated, over_sd
+from fes_mpi.mcmc.informed.peaks.stragglers import stragglers
 from fes_mpi.mcmc.informed.surrogates.likelihood import SurrogateLikelihood
 from fes_mpi.mcmc.informed.surrogates.noise import SmoothNoise
 from fes_mpi.mcmc.randomness import Randomness
@@ -46,6 +47,9 @@ def answer_of(
     noise, surrogate = SmoothNoise.of(problem), validated.surrogate
     count = walkers * math.ceil(FEWEST_PARTICLES / walkers)
     particles = widened_particles(validated, noise, count, 1.0, rng)
+    # Else a hollow that has no mass would keep its share of the draws.
+    lost = stragglers(particles.a, particles.points.log_likelihood, particles.dynamics.curvatures)
+    particles.drop(lost)
     particles.lengthen()
     mixes = any(map(particles.mix, _SLOWNESSES))
     likelihood = SurrogateLikelihood(surrogate.model, noise, particles.dynamics.axes)

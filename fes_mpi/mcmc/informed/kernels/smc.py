@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fes_mpi.core.arrays import Floats, Integers
+from fes_mpi.core.arrays import Flags, Floats, Integers
 from fes_mpi.mcmc.informed.kernels.crossing import ramps_for
 from fes_mpi.mcmc.informed.kernels.funnel import funnel_of, may_be_funnel
 from fes_mpi.mcmc.informed.kernels.hyperparameters import is_still
@@ -114,6 +114,12 @@ class Particles:
         if self.likelihood.noise.coordinates:
             self._settle_levels()
         return self._beta
+
+    def drop(self, lost: Flags) -> None:
+        """Make some of the points copies of the others."""
+        parents = np.arange(len(lost))
+        parents[lost] = np.resize(parents[~lost], lost.sum())
+        self.points = Points._make(rows[parents] for rows in self.points)
 
     def lengthen(self) -> None:
         """Make the trajectories long enough for the slowest direction, by how far they move.
