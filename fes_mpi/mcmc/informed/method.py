@@ -103,9 +103,12 @@ class Informed(Method[InformedTuning, InformedRecords]):
 
     def look_ahead(self, ensemble: Ensemble) -> None:
         """See `Method`."""
-        if can_learn(ensemble.problem, self.settings) and self.tempered:
+        overlap = self.settings.overlap
+        if overlap and can_learn(ensemble.problem, self.settings) and self.tempered:
             # Their numbers depend on how many walkers are redrawn, and had better be too high.
-            ensemble.expect(first_ahead(ensemble, self.settings.overlap), 2 * self.settings.walkers)
+            ahead = first_ahead(ensemble, overlap), 2 * self.settings.walkers
+            # Idle ranks would take them first, unless the walkers' calls are posted before.
+            ensemble.meanwhile = lambda: ensemble.expect(*ahead)
 
     def advance(self, ensemble: Ensemble, state: InformedState) -> None:
         """See `Method`."""

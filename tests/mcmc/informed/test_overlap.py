@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import fes_mpi as fes
+from fes_mpi.driver.calling.dispatcher import Dispatcher
 from fes_mpi.mcmc.informed.context import Context
 from fes_mpi.mcmc.informed.phases.train_surrogate import TrainSurrogate
 from support import informed, toy, wide
@@ -34,6 +35,13 @@ def test_only_a_budgets_last_calls_are_waited_for(tmp_path, waits, overlap):
     assert run.approximation.source == "realisations" and run.calls_made == 300
     running = [count for _, count in waits]
     assert (min(running[:-3]) >= 20) == bool(overlap) and running[-1] == 0
+
+
+def test_the_first_walkers_go_ahead_of_the_calls_that_may_wait(tmp_path, monkeypatch):
+    posted = []
+    monkeypatch.setattr(Dispatcher, "expect", lambda _, z, first: posted.append((len(z), first)))
+    wide.sample(tmp_path, linear(), 100, overlap=20)
+    assert posted[:2] == [(50, None), (20, 100)]
 
 
 def test_rounds_overlap_again_when_a_spent_budget_is_raised(tmp_path, waits):
