@@ -24,7 +24,7 @@ class Pace(enum.Enum):
 
     #: One solver call a walker, or two, and no waiting.
     ONE_CALL, TWO_CALLS = enum.auto(), enum.auto()
-    #: Each half of the walkers waits for the other, and makes one call.
+    #: Each half of the walkers waits for its partners in the other, and makes one call.
     HALVES = enum.auto()
     #: The same, with a second call while the first half's blocks travel.
     OVERLAPPED = enum.auto()

@@ -13,8 +13,11 @@ T = TypeVar("T")
 class PendingRows(Protocol):
     """Rows that are on their way while this rank computes."""
 
-    def result(self) -> NDArray[Any]:
-        """Wait for all ranks' rows, in walker order."""
+    def __len__(self) -> int:
+        """How many all ranks send."""
+
+    def take(self, indices: Integers) -> NDArray[Any]:
+        """Wait for some of them, which are in walker order, and for no others."""
 
 
 class Peers(Protocol):
@@ -37,7 +40,7 @@ class Peers(Protocol):
     ) -> PendingRows:
         """Start joining ``counts[rank]`` rows from each rank. Nobody has to wait for the result.
 
-        If `readers` is given, only the ranks for which it is not zero may ask for the result.
+        If `readers` is given, only the ranks for which it is not zero may take rows.
         """
 
     def copy_rows(self, rows: NDArray[Any], parents: Integers) -> NDArray[Any]:

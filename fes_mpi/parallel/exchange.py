@@ -21,14 +21,15 @@ class Exchange:
     Parameters
     ----------
     readers
-        Non-zero for each rank that will ask for the result.
+        Non-zero for each rank that will `take` rows.
     """
 
     def __init__(self, team: Team, rows: NDArray[Any], counts: Integers, readers: Integers) -> None:
         self._team = team
         self._rows = self._all = rows = np.ascontiguousarray(rows)
         self._sends: list[Any] = []
-        self._receives: list[Any] = []
+        self._receives: dict[int, Any] = {}
+        self._counts = counts
         if team.size == 1:
             return
         if len(rows):
@@ -46,20 +47,25 @@ class Exchange:
                 self._all[start : start + count] = self._rows
             elif count:
                 part = self._all[start : start + count]
-                self._receives.append(self._team.comm.Irecv(part, rank, _TAG))
+                self._receives[rank] = self._team.comm.Irecv(part, rank, _TAG)
             start += count
+
+    def __len__(self) -> int:
+        return len(self._all)
 
     def done(self) -> bool:
         """Whether MPI has no more use for the buffers."""
-        return mpi().Request.Testall(self._sends + self._receives)
+        return mpi().Request.Testall([*self._sends, *self._receives.values()])
 
-    def result(self) -> NDArray[Any]:
-        """All ranks' rows, in walker order. Only for a reader."""
-        while self._receives:
-            self._team.wait(self._receives.pop())
-        return self._all
+    def take(self, indices: Integers) -> NDArray[Any]:
+        """Some of all ranks' rows. It waits only for those who send them. Only for a reader."""
+        if self._receives:
+            for rank in np.searchsorted(self._counts.cumsum(), indices, "right").tolist():
+                if rank in self._receives:
+                    self._team.wait(self._receives.pop(rank))
+        return self._all.take(indices, axis=0)
 
     def finish(self) -> None:
         """Wait until it is `done`."""
-        for request in self._sends + self._receives:
+        for request in [*self._sends, *self._receives.values()]:
             self._team.wait(request)

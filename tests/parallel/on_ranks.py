@@ -148,13 +148,25 @@ def test_all_ranks_go_back_and_carry_on_when_an_outage_is_over(folder, monkeypat
 
 def test_rows_arrive_while_their_senders_stay_out_of_mpi(folder):
     shard, counts = Shard(world(), 4), np.ones(4, dtype=int)
-    shard.start_gather(np.zeros((1, 3)), counts).result()  # Connections are made on first use.
+    shard.start_gather(np.zeros((1, 3)), counts).finish()  # Connections are made on first use.
     shard.team.barrier()
     pending = shard.start_gather(np.full((1, 3), float(WORLD.rank)), counts)
     if WORLD.rank == 0:
-        assert pending.result()[:, 0].tolist() == [0, 1, 2, 3]
+        assert pending.take(np.arange(4))[:, 0].tolist() == [0, 1, 2, 3]
         folder.touch()
     wait_for(folder.exists)
+    shard.finish_gathers()
+
+
+def test_a_rank_waits_only_for_the_rows_that_it_takes(folder):
+    shard, counts = Shard(world(), 7), np.array([2, 0, 3, 2])
+    if WORLD.rank == 3:
+        wait_for(folder.exists)
+    pending = shard.start_gather(np.full((counts[WORLD.rank], 3), float(WORLD.rank)), counts)
+    if WORLD.rank == 1:
+        assert pending.take(np.array([4, 1, 2, 4]))[:, 0].tolist() == [2, 0, 2, 2]
+        folder.touch()
+    assert pending.take(np.array([5, 0]))[:, 0].tolist() == [3, 0]
     shard.finish_gathers()
 
 

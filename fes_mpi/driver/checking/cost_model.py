@@ -104,7 +104,7 @@ class _Clocks:
         self._gathered_bytes = 8 * block * walkers // 2
         self._rng = np.random.default_rng(0)
         self._seconds, self._spread = seconds, spread
-        self._odd_arrive = 0.0
+        self._odd_arrive: Floats = np.zeros(ranks)
         self.now: Floats = np.zeros(ranks)
         self.solving = 0.0
 
@@ -127,14 +127,20 @@ class _Clocks:
         all_waiting = self.now.max() + rounds * _SECONDS_PER_ROUND
         self.now = np.maximum(self.now, min(meanwhile, all_waiting))
 
-    def _exchange(self, senders: Integers, readers: Integers) -> float:
-        """Have each sender write to each reader, and return when all messages have arrived."""
-        if len(self.now) == 1:
-            return 0.0
+    def _exchange(self, senders: Integers, readers: Integers) -> Floats:
+        """Have each sender write to each reader. Return when each rank has its partners' rows."""
+        arrived = np.zeros(len(self.now))
+        if len(self.now) > 1 and senders.any():
+            partners = self._rng.choice(self._sent(senders, readers), readers.sum())
+            np.maximum.at(arrived, _owners(readers), partners)
+        return arrived
+
+    def _sent(self, senders: Integers, readers: Integers) -> Floats:
+        """Return when each of the senders' walkers reaches the readers."""
         sends, reads = senders > 0, readers > 0
         self.now = self.now + _SECONDS_PER_MESSAGE * (sends * reads.sum() + reads * sends.sum())
         travel = _SECONDS_PER_ROUND + self._gathered_bytes * _SECONDS_PER_BYTE
-        return float(self.now.max(where=sends, initial=0.0)) + travel
+        return self.now[_owners(senders)] + travel
 
     def _fes(self) -> None:
         self._solve(self._even, after=self._odd_arrive)
@@ -144,9 +150,9 @@ class _Clocks:
         self._odd_arrive = self._exchange(self._odd, self._even)
         self._solve(self._even)
 
-    def _solve(self, calls: Integers, after: float = 0.0) -> None:
+    def _solve(self, calls: Integers, after: Floats | float = 0.0) -> None:
         times = _times(self._rng, self._seconds, self._spread, calls.sum())
-        solving = np.bincount(np.repeat(np.arange(len(calls)), calls), times, len(calls))
+        solving = np.bincount(_owners(calls), times, len(calls))
         overhead = _SECONDS_PER_SWEEP + calls * _SECONDS_PER_CALL
         self.now = np.where(calls, np.maximum(self.now, after) + solving + overhead, self.now)
         self.solving += float(times.sum())
@@ -159,19 +165,27 @@ class _SharingClocks(_Clocks):
         super().__init__(ranks, walkers, block, seconds, spread)
         self._ready = np.zeros(walkers)
 
-    def _exchange(self, senders: Integers, readers: Integers) -> float:
-        return float(self._ready_times(senders).max(initial=0.0))
+    def _sent(self, senders: Integers, readers: Integers) -> Floats:
+        owners, latest = _owners(senders), np.zeros(len(senders))
+        np.maximum.at(latest, owners, self._ready_times(senders))
+        return latest[owners]
 
-    def _solve(self, calls: Integers, after: float = 0.0) -> None:
+    def _solve(self, calls: Integers, after: Floats | float = 0.0) -> None:
         ready = self._ready_times(calls)
+        np.maximum(ready, np.broadcast_to(after, len(calls))[_owners(calls)], out=ready)
         times = _times(self._rng, self._seconds, self._spread, len(ready))
         for walker, time in zip(ready.argsort(), times, strict=True):
             rank = self.now.argmin()
-            self.now[rank] = ready[walker] = max(self.now[rank], ready[walker], after) + time
+            self.now[rank] = ready[walker] = max(self.now[rank], ready[walker]) + time
         self.solving += float(times.sum())
 
     def _ready_times(self, group: Integers) -> Floats:
         return self._ready if group is self._all else self._ready[int(group is self._odd) :: 2]
+
+
+def _owners(counts: Integers) -> Integers:
+    """The rank of each of a group's walkers."""
+    return np.repeat(np.arange(len(counts)), counts)
 
 
 def _times(rng: np.random.Generator, mean: float, spread: float, count: int) -> Floats:

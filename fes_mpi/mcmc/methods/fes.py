@@ -19,10 +19,9 @@ from fes_mpi.mcmc.warmup.adapter import Feedback
 from fes_mpi.model.space import Space
 
 
-def stretch_of(ensemble: Ensemble, state: AnyState, block: Integers, turn: groups.Turn) -> Propose:
+def stretch_of(block: Integers, turn: groups.Turn) -> Propose:
     """The stretch move of a turn's walkers."""
-    uniforms = ensemble.random.uniforms("stretch", state.iteration, 2)[turn.rows]
-    return lambda z: stretch(z, block, turn.partners, uniforms)
+    return lambda z: stretch(z, block, turn.partners, turn.uniforms)
 
 
 class FesIteration:
@@ -54,7 +53,7 @@ class FesIteration:
 
         def move_block(turns: Iterable[groups.Turn]) -> None:
             for turn in turns:
-                propose = stretch_of(ensemble, state, block, turn)
+                propose = stretch_of(block, turn)
                 if len(block) < size:
                     proposal = propose(state.z[turn.rows])
                 else:
@@ -72,7 +71,7 @@ class FesIteration:
             return partial(ensemble.step, state, "pcn", proposal, rows, beta)
 
         if self._sequential or not len(block):
-            move_block(groups.one_at_a_time(state, block) if len(block) else ())
+            move_block(groups.one_at_a_time(ensemble, state, block) if len(block) else ())
             propose_rest(ALL)()
             return
         # One group does its pCN while the other's blocks travel. Interweaving moves its block too,
@@ -80,11 +79,11 @@ class FesIteration:
         a, b = self._groups.of(ensemble, state, block)
         from_b = self._sent_ahead or groups.send(ensemble, state, b, block)
         move_rest_of_b = propose_rest(b.rows)
-        move_block(groups.turn_of(a, from_b))
+        move_block(groups.turn_of(ensemble, state, a, from_b))
         from_a = groups.send(ensemble, state, a, block)
         move_rest_of_a = propose_rest(a.rows)
         move_rest_of_b()
-        move_block(groups.turn_of(b, from_a))
+        move_block(groups.turn_of(ensemble, state, b, from_a))
         ahead = repeats and not groups.reshuffled(ensemble.peers.walkers, block)
         self._sent_ahead = groups.send(ensemble, state, b, block) if ahead else None
         move_rest_of_a()

@@ -29,10 +29,11 @@ class Group(NamedTuple):
 
 
 class Turn(NamedTuple):
-    """Some of the rank's rows, and the blocks (k, d) of the walkers that they stretch against."""
+    """Some of the rank's rows, the blocks (n, d) that they stretch against, and a uniform each."""
 
     rows: Rows
     partners: Floats
+    uniforms: Floats
 
 
 class TwoGroups:
@@ -63,17 +64,28 @@ def send(ensemble: Ensemble, state: AnyState, group: Group, block: Integers) -> 
     return ensemble.peers.start_gather(blocks, group.counts, group.others)
 
 
-def turn_of(group: Group, others: PendingRows) -> Iterator[Turn]:
-    """The group's turn on this rank. A rank that holds none of it does not wait for partners."""
+def turn_of(
+    ensemble: Ensemble, state: AnyState, group: Group, others: PendingRows
+) -> Iterator[Turn]:
+    """The group's turn on this rank, which waits only for its own walkers' partners."""
     if group.size:
-        yield Turn(group.rows, others.result())
+        choices, uniforms = _numbers(ensemble, state, group.rows, len(others))
+        yield Turn(group.rows, others.take(choices), uniforms)
 
 
-def one_at_a_time(state: AnyState, block: Integers) -> Iterator[Turn]:
-    """A turn for each walker against all others as they then stand; for a single rank."""
+def one_at_a_time(ensemble: Ensemble, state: AnyState, block: Integers) -> Iterator[Turn]:
+    """A turn for each walker against any other as it then stands; for a single rank."""
     for walker in range(len(state.z)):
-        partners = np.delete(state.z.take(block, axis=1), walker, axis=0)
-        yield Turn(slice(walker, walker + 1), partners)
+        rows = slice(walker, walker + 1)
+        choices, uniforms = _numbers(ensemble, state, rows, len(state.z) - 1)
+        yield Turn(rows, state.z[choices + (choices >= walker)].take(block, axis=1), uniforms)
+
+
+def _numbers(
+    ensemble: Ensemble, state: AnyState, rows: Rows, candidates: int
+) -> tuple[Integers, Floats]:
+    uniforms = ensemble.random.uniforms("stretch", state.iteration, 2)[rows]
+    return (uniforms[:, 0] * candidates).astype(np.intp), uniforms[:, 1]
 
 
 def _group(peers: Peers, members: Flags) -> Group:

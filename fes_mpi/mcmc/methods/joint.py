@@ -107,12 +107,12 @@ class FesJoint(JointMethod[JointTuning]):
     def propose_block(self, ensemble: Ensemble, state: AnyState, block: Integers) -> BlockProposals:
         """See `JointMethod`."""
         for turn in self._turns(ensemble, state, block):
-            yield turn.rows, stretch_of(ensemble, state, block, turn)
+            yield turn.rows, stretch_of(block, turn)
 
     def _turns(self, ensemble: Ensemble, state: AnyState, block: Integers) -> Iterator[groups.Turn]:
         if self.settings.order == "sequential":
-            yield from groups.one_at_a_time(state, block)
+            yield from groups.one_at_a_time(ensemble, state, block)
             return
         a, b = self._groups.of(ensemble, state, block)
-        yield from groups.turn_of(a, groups.send(ensemble, state, b, block))
-        yield from groups.turn_of(b, groups.send(ensemble, state, a, block))
+        yield from groups.turn_of(ensemble, state, a, groups.send(ensemble, state, b, block))
+        yield from groups.turn_of(ensemble, state, b, groups.send(ensemble, state, a, block))

@@ -9,7 +9,7 @@ LARGEST_STRETCH = 2.0
 
 
 def stretch(z: Floats, block: Integers, partners: Floats, uniforms: Floats) -> Proposal:
-    """Slide each walker's block along the line to a random partner.
+    """Slide each walker's block along the line to its partner.
 
     It preserves the posterior of each walker, given the partners and the other coordinates.
 
@@ -17,13 +17,12 @@ def stretch(z: Floats, block: Integers, partners: Floats, uniforms: Floats) -> P
     ----------
     z : (n, size)
     block : (d,) indices of the coordinates that move
-    partners : (k, d) the blocks of walkers that stand still meanwhile
-    uniforms : (n, 2)
+    partners : (n, d) the blocks of random walkers that stand still meanwhile
+    uniforms : (n,)
     """
-    partner = partners[(uniforms[:, 0] * len(partners)).astype(np.intp)]
-    factor = np.square((LARGEST_STRETCH - 1) * uniforms[:, 1] + 1) / LARGEST_STRETCH
+    factor = np.square((LARGEST_STRETCH - 1) * uniforms + 1) / LARGEST_STRETCH
     old = z.take(block, axis=1)
-    moved = with_block(z, block, old, partner + factor[:, np.newaxis] * (old - partner))
+    moved = with_block(z, block, old, partners + factor[:, np.newaxis] * (old - partners))
     return Proposal(moved.z, moved.log_ratio + exponent(len(block)) * np.log(factor))
 
 

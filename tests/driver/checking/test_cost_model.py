@@ -53,7 +53,7 @@ def test_a_slow_solvers_calls_go_to_idle_ranks():
         settings = Settings(walkers=64)
         return efficiency(settings, 16, block=5, seconds=seconds, spread=0.5, **options)
 
-    assert share(0.5) < 0.86 and 0.92 < share(0.5, may_share=True) <= 1
+    assert share(0.5) < 0.9 and 0.95 < share(0.5, may_share=True) <= 1
     assert share(0.01, may_share=True) == share(0.01)
 
 
