@@ -29,7 +29,7 @@ _SETTLED_SPREAD = 2.0  # below which a walker that lags far behind is a straggle
 _APART = (
     f"{doubts.APART} that the surrogate's move seldom or never joins. If "
     "those are separate peaks, their shares of the draws are only as right as warm-up left them. "
-    "Compare a run with another seed, or with surrogate = False and a longer warm-up."
+    "Compare a run with another seed{}."
 )
 
 
@@ -183,7 +183,9 @@ def _ended(run: Context, state: InformedState, *, is_good: bool, may_begin_again
     state.retune(surrogate=surrogate)
     run.share(state, "standby")
     if not (mixes or may_begin_again):
-        state.note(_APART)
+        # No mixture describes facies.
+        other = "" if surrogate.sites else ", or with surrogate = False and a longer warm-up"
+        state.note(_APART.format(other))
     # The search tells a new peak from the known one by this mixture of one.
     mixture = Mixture.of([Gaussian(*surrogate.dynamics.normal_law())], np.ones(1))
     is_poor = may_begin_again and not (is_good and mixes)

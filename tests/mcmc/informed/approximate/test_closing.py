@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import fes_mpi as fes
-from fes_mpi.mcmc.informed.approximate import choice, error_model
+from fes_mpi.mcmc.informed.approximate import choice, error_model, model_draws
 from fes_mpi.mcmc.informed.approximate.model_draws import answer_of
 from fes_mpi.mcmc.informed.learned import Validated
 from support import informed, toy
@@ -52,6 +52,8 @@ def test_a_walker_that_was_thrown_far_out_does_not_reach_the_answer(tmp_path, mo
     monkeypatch.setattr(Validated, "is_adequate", True)
     monkeypatch.setattr(Validated, "predicts_outputs", True)
     monkeypatch.setattr(choice, "answer_of", with_one_lost)
+    # It must be gone before the particles are tuned, not just when stragglers are dropped.
+    monkeypatch.setattr(model_draws, "stragglers", lambda a, *_: np.zeros(len(a), bool))
     if not dropped:
         monkeypatch.setattr(error_model, "_without_lost", lambda _, x: x)
     problem = informed.observing(np.exp, fes.GaussianNoise([1.5, 0.5, 1.2], sd=0.05))
