@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 import fes_mpi as fes
-from fes_mpi.mcmc.informed.approximate import choice, error_model, model_draws
-from fes_mpi.mcmc.informed.approximate.model_draws import answer_of
+from fes_mpi.mcmc.informed.approximate import error_model, model_draws
 from fes_mpi.mcmc.informed.learned import Validated
 from support import informed, toy
 
@@ -44,21 +43,24 @@ def test_a_straight_solvers_realisations_take_two_calls_and_others_four(tmp_path
 
 @pytest.mark.parametrize("dropped", [True, False])
 def test_a_walker_that_was_thrown_far_out_does_not_reach_the_answer(tmp_path, monkeypatch, dropped):
+    farthest = []
+
     def with_one_lost(validated, *others):
         x = validated.x.copy()
-        x[0] = 1e10  # too far to come back by itself
-        return answer_of(replace(validated, x=x), *others)
+        x[0] = 1e10
+        particles = error_model.widened_particles(replace(validated, x=x), *others)
+        farthest.append(np.abs(particles.a).max())
+        return particles
 
     monkeypatch.setattr(Validated, "is_adequate", True)
     monkeypatch.setattr(Validated, "predicts_outputs", True)
-    monkeypatch.setattr(choice, "answer_of", with_one_lost)
-    # It must be gone before the particles are tuned, not just when stragglers are dropped.
-    monkeypatch.setattr(model_draws, "stragglers", lambda a, *_: np.zeros(len(a), bool))
+    monkeypatch.setattr(model_draws, "widened_particles", with_one_lost)
     if not dropped:
         monkeypatch.setattr(error_model, "_without_lost", lambda _, x: x)
     problem = informed.observing(np.exp, fes.GaussianNoise([1.5, 0.5, 1.2], sd=0.05))
     run = fes.sample(problem, tmp_path, method="informed", max_calls=500, seed=1, progress=False)
-    assert (np.abs(run.draws("u")).max() < 6) == dropped
+    assert (max(farthest) < 6) == dropped
+    assert np.abs(run.draws("u")).max() < 6 or not dropped
 
 
 @pytest.mark.slow
