@@ -96,7 +96,8 @@ class Closing:
     members
         How many realisations are under way.
     is_checking, checked
-        Whether the next calls are draws of the surrogate, and whether the latest were.
+        Whether the next calls are draws of the surrogate; and whether the latest were, and were
+        placed well enough for a long round to follow.
     """
 
     limit: int

@@ -106,8 +106,9 @@ class Closer:
             closing = Closing(self._limit, len(old.calls), False)
         else:
             # The smoother does not know facies, so even a poor surrogate places calls better.
+            # Each round still rearranges them, so none is made long.
             has_no_rival = model is not None and model.surrogate.sites > 0
-            closing = Closing(self._limit, 0, is_good or has_no_rival, checked=True)
+            closing = Closing(self._limit, 0, is_good or has_no_rival, checked=not has_no_rival)
             if old and not old.perturbations and is_good:  # Each lot followed a good model.
                 calls = Batch.joined([old.calls, fresh.calls]).rows(slice(-FEWEST_DRAWS, None))
                 fresh = Members.begun(calls, None, fresh.since)
