@@ -111,7 +111,8 @@ def test_a_wrong_table_only_costs_acceptances(tmp_path, monkeypatch):
 def test_a_coarse_solver_that_predicts_negative_counts_serves(tmp_path, monkeypatch, likelihood):
     coarse.force(monkeypatch)
     problem = problem_of(likelihood, coarse=lambda p: 1.2 * rates(p) - 0.05, coarse_cost=0.05)
-    run = informed.sample(tmp_path, problem, iterations=160)
+    # A walker lingers for some 20 iterations where that is so, and batches must outlast it.
+    run = informed.sample(tmp_path, problem, iterations=1000)
     assert run.acceptance["multilevel"] > 0.5
     assert toy.worst_error(run.draws("x"), *exact(poisson_rows)[0]) < toy.LIMIT
 
