@@ -22,8 +22,8 @@ from support import informed, toy
 from support.launch import TESTS, run_python
 
 sys.path.append(str(TESTS.parent / "scripts"))
-from benchmarks import judging  # noqa: E402
-from benchmarks.facies import aquifers, command  # noqa: E402
+from benchmarks import judging
+from benchmarks.facies import aquifers, command
 
 SHARES, VALUES = {"clay": 0.3, "silt": 0.3, "sand": 0.4}, np.array([-1.0, 0.0, 1.5])
 MODEL = np.array([[1.0, 0.5, 0], [0, 1, 1], [1, 0, -1]] * 4)
