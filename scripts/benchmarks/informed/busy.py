@@ -1,7 +1,7 @@
 """Measure how busy the ranks are over a whole run, warm-up included.
 
 It samples an example from the prior: with the informed method and default settings to an ESS of
-1,000, unless OPTIONS of `sample` say otherwise, as in max_calls=600 overlap=40. The solver sleeps
+1,000, unless OPTIONS of `sample` say otherwise, as in max_calls=600 overlap=60. The solver sleeps
 out the rest of each call, and so stands for one with a core of its own. The sampler's own work does
 share this machine's cores, so keep the machine quiet.
 """
