@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fes_mpi.core.arrays import Flags, Floats, Integers
-from fes_mpi.mcmc.ensemble import Ensemble
+from fes_mpi.mcmc.ensemble import ALL, Ensemble
 from fes_mpi.mcmc.peers import Peers, PendingRows
 from fes_mpi.mcmc.state import AnyState
 
@@ -75,10 +75,11 @@ def turn_of(
 
 def one_at_a_time(ensemble: Ensemble, state: AnyState, block: Integers) -> Iterator[Turn]:
     """A turn for each walker against any other as it then stands; for a single rank."""
+    choices, uniforms = _numbers(ensemble, state, ALL, len(state.z) - 1)
+    partners = choices + (choices >= np.arange(len(choices)))
     for walker in range(len(state.z)):
         rows = slice(walker, walker + 1)
-        choices, uniforms = _numbers(ensemble, state, rows, len(state.z) - 1)
-        yield Turn(rows, state.z[choices + (choices >= walker)].take(block, axis=1), uniforms)
+        yield Turn(rows, state.z[partners[rows]].take(block, axis=1), uniforms[rows])
 
 
 def _numbers(
