@@ -130,7 +130,7 @@ class SmoothNoise:
 
         Those and the `places` have the shape (..., scalar). The entries of other scalars are 0.
         """
-        nodes = self.shaping * _NODE_STEP * np.round(places / _NODE_STEP)
+        nodes = self.shaping * self._on_nodes(places)
         white = self._noise.over_noise(outputs @ self._directions(basis), self._scalars(nodes))
         squares, best = np.square(white) @ self._members, np.zeros(places.shape)
         for index in np.flatnonzero(self.counts):
@@ -191,14 +191,12 @@ class SmoothNoise:
         """Return `slopes` from the noise model's own, and from a step in each of its scalars."""
         directions = self._directions(basis)
         deviations = outputs @ directions
-        on_nodes = self.shaping
-        nodes = np.where(on_nodes, _NODE_STEP * np.round(places / _NODE_STEP), places)
-        steps = np.where(on_nodes, np.copysign(_NODE_STEP, places - nodes), _STEP)
+        nodes = self._on_nodes(places)
+        steps = np.where(self.shaping, np.copysign(_NODE_STEP, places - nodes), _STEP)
         value, gradient = self._noise.slopes(deviations, self._scalars(nodes))
         levels = np.empty(places.shape)
         for index, axis in enumerate(np.eye(len(self.coordinates))):
-            ahead = nodes + steps * axis
-            ahead = np.where(on_nodes, _NODE_STEP * np.round(ahead / _NODE_STEP), ahead)
+            ahead = self._on_nodes(nodes + steps * axis)
             beside = self._noise.continued(deviations, self._scalars(ahead))
             levels[..., index] = (beside - value) / steps[..., index]
         return Slopes(value + np.vecdot(levels, places - nodes), gradient @ directions.T, levels)
@@ -216,6 +214,10 @@ class SmoothNoise:
         mixed = (behind.outputs - ahead.outputs) @ jacobian
         rows = np.nan_to_num(mixed + (behind.levels - ahead.levels) @ axes / 2) / (2 * _LONG_STEP)
         return weights * whitened @ whitened.T + axes.T @ rows + rows.T @ axes
+
+    def _on_nodes(self, places: Floats) -> Floats:
+        """Round the coordinates of the `shaping` scalars to the lattice."""
+        return np.where(self.shaping, _NODE_STEP * np.round(places / _NODE_STEP), places)
 
     def _scalars(self, places: Floats) -> dict[str, Floats]:
         values = np.moveaxis(_at(places, self._values), -1, 0)
