@@ -1,6 +1,7 @@
 """Any noise model as weighted least squares, for Gauss-Newton steps."""
 
 import itertools
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -88,7 +89,7 @@ class Noise:
         places = self._levels_drawn(places, anchors, robust.mean(axis=0), prior, root)
         return Squares(robust / np.square(self._levels_at(places)), 0.0, places)
 
-    @property
+    @cached_property
     def _levels(self) -> list[Floats]:
         """Each one on the grid, in its units."""
         each = zip(self._values, self._units.values(), strict=True)
